@@ -1,0 +1,1 @@
+//! Typed settings of every slotmesh role, and their readers.

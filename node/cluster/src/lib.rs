@@ -1,0 +1,1 @@
+//! Gossip, failure detection and elections of the Redis cluster bus, without I/O.

@@ -1,0 +1,1 @@
+//! The Redis commands that read and write keys.

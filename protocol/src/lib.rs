@@ -1,0 +1,1 @@
+//! What the roles of slotmesh share: RESP, key slots, the command table and topology.

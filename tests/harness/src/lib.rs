@@ -1,0 +1,1 @@
+//! Starts slotmesh processes for whole-system tests.
