@@ -1,1 +1,12 @@
 //! What the roles of slotmesh share: RESP, key slots, the command table and topology.
+//!
+//! Nothing here knows which role uses it, and only `client` and `monitoring` touch a socket.
+
+pub mod client;
+pub mod command;
+pub mod glob;
+pub mod monitoring;
+pub mod number;
+pub mod resp;
+pub mod slot;
+pub mod topology;

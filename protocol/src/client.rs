@@ -1,0 +1,1 @@
+//! A small Redis client for control work.
