@@ -69,3 +69,35 @@ fn search_class(mut class: &[u8], byte: u8, ignore_case: bool) -> (bool, &[u8]) 
 fn fold(byte: u8, ignore_case: bool) -> u8 {
     if ignore_case { byte.to_ascii_lowercase() } else { byte }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn follows_redis() {
+        for (pattern, text, expected) in [
+            ("h?llo", "hello", true),
+            ("h*llo", "hllo", true),
+            ("*a*b", "xaxbxb", true),
+            ("*a*b", "xaxbx", false),
+            ("h[^e]llo", "hello", false),
+            ("h[b-a]llo", "hallo", true),
+            ("h[\\]]", "h]", true),
+            ("a[bc", "ac", true),
+            ("a\\*", "ab", false),
+            ("a\\", "a\\", true),
+            ("a**", "a", true),
+            ("*", "", true),
+            ("", "a", false),
+        ] {
+            assert_eq!(matches(pattern.as_bytes(), text.as_bytes(), false), expected, "{pattern}");
+        }
+        assert!(matches(b"MAX[L-N]*", b"maxmemory", true));
+    }
+
+    #[test]
+    fn many_stars_do_not_take_exponential_time() {
+        assert!(!matches(("a*".repeat(200) + "b").as_bytes(), &[b'a'; 2000], false));
+    }
+}

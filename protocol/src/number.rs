@@ -173,3 +173,56 @@ fn lay_out(text: &mut DoubleText, digits: &[u8], scale: i32) {
         text.push(itoa::Buffer::new().format(exponent.abs()).as_bytes());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn integers_have_one_spelling() {
+        for value in [0, 7, -1, i64::MAX, i64::MIN] {
+            assert_eq!(parse_i64(value.to_string().as_bytes()), Some(value));
+        }
+        for text in ["", "-", "-0", "+1", "01", " 1", "1 ", "1.0", "9223372036854775808"] {
+            assert_eq!(parse_i64(text.as_bytes()), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn doubles_follow_strtod() {
+        let infinity = f64::INFINITY;
+        for (text, value) in
+            [("+.5", 0.5), ("1.", 1.0), ("-INF", -infinity), ("0x1.8p1", 3.0), ("0e999", 0.0)]
+        {
+            assert_eq!(parse_f64(text.as_bytes()), Some(value), "{text}");
+        }
+        for text in ["", ".", "nan", " 1", "1 ", "1e", "--1", "0x", "1e400", "1e-400", "0x1p9999"] {
+            assert_eq!(parse_f64(text.as_bytes()), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn doubles_are_laid_out_as_in_redis() {
+        for (value, text) in [
+            (-0.0, "-0"),
+            (3.0, "3"),
+            (0.1, "0.1"),
+            (-1234.5678, "-1234.5678"),
+            (1e18, "1000000000000000000"),
+            (1e19, "1e+19"),
+            (0.000001, "0.000001"),
+            (1.5e-7, "1.5e-7"),
+            (f64::NEG_INFINITY, "-inf"),
+        ] {
+            assert_eq!(str::from_utf8(&format_f64(value)), Ok(text));
+        }
+    }
+
+    #[test]
+    fn every_double_reads_back() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for value in (0..20_000).map(|_| f64::from_bits(rng.u64(..))).filter(|v| !v.is_nan()) {
+            assert_eq!(parse_f64(&format_f64(value)), Some(value));
+        }
+    }
+}

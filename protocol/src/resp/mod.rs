@@ -5,6 +5,8 @@ mod inline;
 mod reply;
 mod request;
 mod scan;
+#[cfg(test)]
+mod tests;
 mod value;
 
 pub use argv::{Argv, ArgvIter, OwnedArgv, encode_command};

@@ -1,4 +1,4 @@
-//! Who is in a cluster and who owns which slots, as `CLUSTER NODES` tells it.
+//! Node IDs and epochs.
 
 use std::fmt;
 
