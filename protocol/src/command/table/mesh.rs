@@ -1,0 +1,34 @@
+//! Our own commands, between a proxy and a node or between nodes. `COMMAND` does not show them.
+
+use super::notation::*;
+
+pub(super) const SPECS: &[Spec] = specs! { Mesh:
+    Mesh "mesh" -2 [HIDDEN] [] "7.2.0" .route(Refused)
+        => "", "Carries the traffic of proxies and coordinators";
+    MeshAll "mesh|all" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
+        => "command [argument...]", "Runs a keyless command on every master as one step";
+    MeshCancel "mesh|cancel" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "session (TIMEOUT | ERROR | GONE)", "Ends a session's wait";
+    MeshExec "mesh|exec" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG] [] "7.2.0"
+        .route(Refused)
+        => "watched [argument...]", "Runs a whole transaction";
+    MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "version", "Turns the connection into a link that carries many sessions";
+    MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
+        => "[argument...]", "Locks keys for a coordinator";
+    MeshStep "mesh|step" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
+        => "[argument...]", "Runs a coordinator's step on locked keys";
+    MeshUnlock "mesh|unlock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "[argument...]", "Frees a coordinator's locks";
+    MeshUnwatch "mesh|unwatch" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "", "Ends a session's watches";
+    MeshWait "mesh|wait" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
+        => "[argument...]", "Tells a coordinator when keys that it waits on are written";
+    MeshWatch "mesh|watch" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .keys(&[rest(2, INSPECT)]) .route(Refused)
+        => "key...", "Watches keys for a session";
+};
