@@ -1,1 +1,18 @@
 //! Typed settings of every slotmesh role, and their readers.
+//!
+//! Each role declares its settings once, in a table. The struct, its defaults, the readers of
+//! YAML, redis.conf syntax and flags, `--help`, and `CONFIG GET`, `SET` and `REWRITE` all derive
+//! from that table. This crate knows nothing of what a setting does.
+
+mod dashboard;
+mod error;
+mod kind;
+mod node;
+mod proxy;
+mod source;
+mod table;
+
+pub use dashboard::DashboardSettings;
+pub use error::{Error, Origin};
+pub use node::*;
+pub use proxy::ProxySettings;

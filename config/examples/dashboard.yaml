@@ -1,0 +1,21 @@
+# The dashboard: slotmesh dashboard dashboard.yaml
+# It only reads the nodes; the cluster runs without it.
+
+listen: 127.0.0.1:8080
+
+# Any nodes of the cluster. One live seed is enough to find the rest.
+seeds:
+  - 127.0.0.1:7000
+  - 127.0.0.1:7001
+  - 127.0.0.1:7002
+# The nodes' requirepass, if they have one.
+# node-password: change-me
+
+# How often each node is asked, and how long it may take to answer.
+poll-interval: 500ms
+poll-timeout: 2s
+
+# Off loopback a token is required. A browser asks for it as the password, with any user name.
+# token: a-long-random-string
+# Names that the page is opened under, besides localhost and IP addresses.
+# allowed-hosts: [dashboard.example.com]

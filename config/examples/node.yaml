@@ -1,0 +1,29 @@
+# A cluster node: slotmesh node node.yaml
+# Every key is a Redis directive, with Redis's meaning. Flags win over this file.
+
+# Clients connect here. Other nodes also use this port plus 10000.
+port: 7000
+# Add this machine's address to be reached from others, and set a password.
+bind: [127.0.0.1]
+# requirepass: change-me
+# masterauth: change-me
+
+cluster-enabled: yes
+# A node that is silent for this many milliseconds is suspected.
+cluster-node-timeout: 15000
+
+# Holds dump.rdb, appendonlydir and nodes.conf. Each node needs its own, and it must exist.
+dir: .
+# Take a snapshot after so many seconds, if there were so many changes. [] is never.
+save: [3600 1, 300 100, 60 10000]
+# Also log every write, and flush the log each second.
+appendonly: yes
+appendfsync: everysec
+
+# With noeviction, writes fail at the limit. A cache wants allkeys-lru.
+maxmemory: 4gb
+maxmemory-policy: noeviction
+
+# /metrics, /healthz and /readyz.
+metrics-listen: 127.0.0.1:9200
+loglevel: notice

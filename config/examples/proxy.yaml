@@ -1,0 +1,17 @@
+# A proxy: slotmesh proxy proxy.yaml
+# It keeps no state, so run as many as you like. `slotmesh proxy --help` lists every key.
+
+# The address to give your application in place of its Redis.
+listen: 127.0.0.1:6379
+
+# Any nodes of the cluster. One live seed is enough to find the rest.
+seeds:
+  - 127.0.0.1:7000
+  - 127.0.0.1:7001
+  - 127.0.0.1:7002
+
+# 0 is one per core.
+threads: 0
+
+# /metrics, /healthz and /readyz.
+metrics-listen: 127.0.0.1:9121

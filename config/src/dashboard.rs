@@ -1,0 +1,44 @@
+//! The settings of `slotmesh dashboard`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::error::Error;
+use crate::kind::*;
+use crate::source::{Invocation, Syntax};
+use crate::table::{Table, settings};
+
+settings! {
+    /// The settings of a dashboard.
+    pub struct DashboardSettings {
+        /// The address of the page, its API and its metrics.
+        listen: SocketAddr = "127.0.0.1:8080", Listen;
+        /// Nodes to learn the cluster from, as HOST:PORT,HOST:PORT. One live seed is enough.
+        seeds: Vec<String> = "", List(Peer);
+        /// How often each node is asked for its state.
+        poll_interval: Duration = "500ms", Time(20, 60_000);
+        /// How long a node may take to answer before it is shown as unreachable.
+        poll_timeout: Duration = "2s", Time(20, 60_000);
+        /// The nodes' requirepass.
+        node_password: Option<String> = "", Optional(Text), secret;
+        /// The secret that browsers and API clients must present. Required off loopback.
+        token: Option<String> = "", Optional(Text), secret;
+        /// Host names that the page may be opened under, besides localhost and IP addresses.
+        allowed_hosts: Vec<String> = "", List(Text);
+    }
+}
+
+impl DashboardSettings {
+    /// Reads a command line of the form `[FILE] [--NAME VALUE]...`. Flags win over the file.
+    pub fn load(args: &[impl AsRef<str>]) -> Result<Self, Error> {
+        let invocation = Invocation::read(args, |_, _| Syntax::Yaml)?;
+        let settings = Self::from_directives(&invocation.directives)?;
+        if settings.seeds.is_empty() {
+            return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
+        }
+        if settings.token.is_none() && !settings.listen.ip().is_loopback() {
+            return Err(invocation.missing("token", "required when 'listen' is not on loopback"));
+        }
+        Ok(settings)
+    }
+}

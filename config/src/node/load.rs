@@ -1,0 +1,75 @@
+//! Reads a node's settings at start-up, and checks the rules that span several.
+
+use super::NodeSettings;
+use crate::error::Error;
+use crate::source::{Directive, Invocation, Syntax};
+use crate::table::{Effect, REFUSAL, Table};
+
+const BUS_PORT_OFFSET: u16 = 10_000;
+
+/// Directives that hold no value of their own, and that it would be unsafe to skip.
+const REFUSED: [&str; 3] = ["user", "rename-command", "loadmodule"];
+
+impl NodeSettings {
+    /// Reads a command line of the form `[FILE] [--DIRECTIVE VALUE...]...`. The file is YAML or
+    /// in redis.conf syntax, and flags win over it.
+    pub fn load(args: &[impl AsRef<str>]) -> Result<Self, Error> {
+        let Invocation { file, mut directives } = Invocation::read(args, Syntax::of)?;
+        let mut settings = Self::accept(&mut directives)?;
+        if let Some((name, problem)) = settings.conflict()
+            && let Some(setting) = Self::find(name)
+            && let Some(given) = directives.iter().rfind(|given| setting.is_named(&given.name))
+        {
+            return Err(Error::at_key(&given.origin, &given.name, problem));
+        }
+        settings.file = file.map(|path| std::path::absolute(&path).unwrap_or(path));
+        Ok(settings)
+    }
+
+    /// The port of the cluster bus.
+    pub fn bus_port(&self) -> u16 {
+        match self.cluster_port {
+            0 => self.port.saturating_add(BUS_PORT_OFFSET),
+            port => port,
+        }
+    }
+
+    pub(super) fn accept(directives: &mut Vec<Directive>) -> Result<Self, Error> {
+        directives.retain(|directive| !restates_default_user(directive));
+        let is_refused =
+            |given: &&Directive| REFUSED.iter().any(|name| name.eq_ignore_ascii_case(&given.name));
+        if let Some(given) = directives.iter().find(is_refused) {
+            return Err(Error::at_key(&given.origin, &given.name, REFUSAL));
+        }
+        let mut settings = Self::from_directives(directives)?;
+        settings.without_effect = Self::table()
+            .iter()
+            .filter(|setting| setting.effect == Effect::Inert)
+            .filter(|setting| directives.iter().any(|given| setting.is_named(&given.name)))
+            .map(|setting| setting.name.as_str())
+            .collect();
+        Ok(settings)
+    }
+
+    fn conflict(&self) -> Option<(&'static str, &'static str)> {
+        if !self.cluster_enabled {
+            None
+        } else if self.replicaof.is_some() {
+            Some(("replicaof", "not allowed in cluster mode; use CLUSTER REPLICATE"))
+        } else if self.cluster_port == 0 && self.port.checked_add(BUS_PORT_OFFSET).is_none() {
+            Some((
+                "port",
+                "must be 55535 or less to leave room for the bus port, unless cluster-port is set",
+            ))
+        } else {
+            None
+        }
+    }
+}
+
+/// Redis's `CONFIG REWRITE` adds a `user` line that grants what is granted anyway.
+fn restates_default_user(directive: &Directive) -> bool {
+    let rules = directive.values.iter().filter(|rule| !rule.ends_with("sanitize-payload"));
+    directive.name.eq_ignore_ascii_case("user")
+        && rules.eq(["default", "on", "nopass", "~*", "&*", "+@all"])
+}

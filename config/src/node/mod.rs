@@ -1,0 +1,20 @@
+//! The settings of `slotmesh node`: Redis 7.2's directives, and a few of our own.
+
+mod choices;
+mod directives;
+mod events;
+mod limits;
+mod load;
+mod network;
+mod persistence;
+mod rewrite;
+mod runtime;
+
+pub use choices::*;
+pub use directives::NodeSettings;
+pub use events::KeyspaceEvents;
+pub use limits::{ClientMemoryLimit, OutputBufferLimit, OutputBufferLimits};
+pub use network::{BindAddress, MasterAddress};
+pub use persistence::{SavePoint, ShutdownFlags};
+pub use rewrite::RewriteError;
+pub use runtime::SetError;

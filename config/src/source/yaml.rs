@@ -1,0 +1,89 @@
+//! Settings as YAML: one mapping from names to values or lists of values.
+
+use std::fmt;
+use std::path::Path;
+
+use serde::de::{Deserializer, MapAccess, Visitor};
+use serde_yaml::{Mapping, Value};
+
+use super::{Directive, text};
+use crate::error::{Error, Origin};
+
+pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
+    let invalid = |error: serde_yaml::Error| {
+        let line = error.location().map(|at| Origin::Line(path.into(), at.line()));
+        Error::new(&line.unwrap_or_else(|| Origin::File(path.into())), error)
+    };
+    let shapes = match serde_yaml::from_str(text).map_err(invalid)? {
+        Value::Null => return Ok(Vec::new()),
+        Value::Mapping(shapes) => shapes,
+        _ => {
+            let line = text.lines().position(|line| super::conf::key_of(line).is_some());
+            let origin = Origin::Line(path.into(), line.unwrap_or(0) + 1);
+            return Err(Error::new(&origin, "expected YAML lines of the form 'name: value'"));
+        }
+    };
+    let entries = serde_yaml::Deserializer::from_str(text).deserialize_map(AsWritten(&shapes));
+    let directive = |(name, values): (String, Vec<String>)| {
+        let origin = line_of(text, &name)
+            .map_or(Origin::File(path.into()), |line| Origin::Line(path.into(), line));
+        if values.iter().any(|value| text::is_damaged(value)) {
+            return Err(Error::at_key(&origin, &name, text::NOT_TEXT));
+        }
+        Ok(Directive { name, values, origin })
+    };
+    entries.map_err(invalid)?.into_iter().map(directive).collect()
+}
+
+/// A second pass that takes each scalar as it was written, so that the password `0x10` does not
+/// become `16`. It needs the first pass to know which values are lists.
+struct AsWritten<'a>(&'a Mapping);
+
+impl<'de> Visitor<'de> for AsWritten<'_> {
+    type Value = Vec<(String, Vec<String>)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a mapping of settings")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let mut entries = Vec::new();
+        let mut shapes = self.0.values();
+        while let Some(name) = map.next_key()? {
+            let values = match shapes.next() {
+                Some(Value::Sequence(_)) => map.next_value()?,
+                _ => vec![map.next_value::<Option<String>>()?.unwrap_or_default()],
+            };
+            entries.push((name, values));
+        }
+        Ok(entries)
+    }
+}
+
+/// The setting that a line opens, if it opens one.
+pub(crate) fn key_of(line: &str) -> Option<&str> {
+    let (key, _) = line.split_once(':').filter(|_| !line.starts_with([' ', '\t', '#', '-']))?;
+    Some(key.trim_end().trim_matches(['"', '\'']))
+}
+
+fn line_of(text: &str, name: &str) -> Option<usize> {
+    let opens = text.lines().position(|line| key_of(line) == Some(name));
+    let mentions =
+        || text.lines().position(|line| !line.trim_start().starts_with('#') && line.contains(name));
+    opens.or_else(mentions).map(|index| index + 1)
+}
+
+/// Writes a value on one line so that it reads back the same.
+pub(crate) fn quote(value: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-".contains(c);
+    let is_special = value.is_empty() || value == "-" || value.eq_ignore_ascii_case("null");
+    if !is_special && value.chars().all(is_plain) {
+        return value.into();
+    }
+    let escape = |c: char| match c {
+        '"' | '\\' => format!("\\{c}"),
+        ' '..='~' => c.into(),
+        _ => format!("\\U{:08x}", u32::from(c)),
+    };
+    format!("\"{}\"", value.chars().map(escape).collect::<String>())
+}

@@ -1,0 +1,217 @@
+//! The table of a role's settings, and the macro that declares one.
+
+use crate::error::Error;
+use crate::kind::{Occurrence, Problem};
+use crate::source::Directive;
+
+/// How alike, from 0 to 1, a known name must be to be offered in place of a misspelt one.
+const MIN_SUGGESTION_LIKENESS: f64 = 0.5;
+
+/// When a setting may change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Change {
+    AnyTime,
+    /// At run time only with `enable-protected-configs`.
+    Protected,
+    AtStart,
+}
+
+/// What slotmesh does about a setting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effect {
+    Honoured,
+    /// Accepted, and named in a warning.
+    Inert,
+    /// It guards data or access and is not honoured, so only its default is accepted.
+    Refused,
+}
+
+/// One row of a table, over the settings struct `S`.
+pub(crate) struct Setting<S> {
+    pub name: String,
+    pub old_name: Option<&'static str>,
+    pub about: &'static str,
+    pub default: &'static str,
+    pub change: Change,
+    pub effect: Effect,
+    pub secret: bool,
+    pub read: fn(&mut S, &[&str], Occurrence) -> Result<(), Problem>,
+    pub show: fn(&S) -> String,
+    /// The arguments of each redis.conf line that spells the value.
+    pub lines: fn(&S) -> Vec<Vec<String>>,
+}
+
+/// The options that may end a table line.
+impl<S> Setting<S> {
+    pub fn alias(self, old_name: &'static str) -> Self {
+        Self { old_name: Some(old_name), ..self }
+    }
+
+    pub fn fixed(self) -> Self {
+        Self { change: Change::AtStart, ..self }
+    }
+
+    pub fn protected(self) -> Self {
+        Self { change: Change::Protected, ..self }
+    }
+
+    pub fn inert(self) -> Self {
+        Self { effect: Effect::Inert, ..self }
+    }
+
+    pub fn refused(self) -> Self {
+        Self { effect: Effect::Refused, ..self }
+    }
+
+    pub fn secret(self) -> Self {
+        Self { secret: true, ..self }
+    }
+}
+
+impl<S> Setting<S> {
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        [self.name.as_str()].into_iter().chain(self.old_name)
+    }
+
+    pub fn is_named(&self, name: &str) -> bool {
+        self.names().any(|own| own.eq_ignore_ascii_case(name))
+    }
+
+    pub fn assign(
+        &self,
+        to: &mut S,
+        words: &[&str],
+        occurrence: Occurrence,
+    ) -> Result<(), Problem> {
+        (self.read)(to, words, occurrence)?;
+        if self.effect == Effect::Refused && (self.show)(to) != self.default {
+            return Err(REFUSAL.into());
+        }
+        Ok(())
+    }
+}
+
+pub(crate) const REFUSAL: &str =
+    "slotmesh does not support this setting, and ignoring it would put data or access at risk";
+
+/// A struct declared by [`settings!`].
+pub(crate) trait Table: Default + 'static {
+    fn table() -> &'static [Setting<Self>];
+
+    fn find(name: &str) -> Option<&'static Setting<Self>> {
+        Self::table().iter().find(|setting| setting.is_named(name))
+    }
+
+    /// The defaults, changed by each directive in turn.
+    fn from_directives(directives: &[Directive]) -> Result<Self, Error> {
+        let mut settings = Self::default();
+        let mut seen = Vec::new();
+        for Directive { name, values, origin } in directives {
+            let fail = |problem| Error::at_key(origin, name, problem);
+            let setting = Self::find(name).ok_or_else(|| fail(Self::unknown(name)))?;
+            let repeated = seen.contains(&&setting.name);
+            let occurrence = if repeated { Occurrence::Repeated } else { Occurrence::First };
+            let words: Vec<&str> = values.iter().map(String::as_str).collect();
+            setting.assign(&mut settings, &words, occurrence).map_err(fail)?;
+            seen.push(&setting.name);
+        }
+        Ok(settings)
+    }
+
+    fn unknown(name: &str) -> Problem {
+        let name = name.to_ascii_lowercase();
+        let nearest = Self::table()
+            .iter()
+            .flat_map(Setting::names)
+            .map(|known| (strsim::normalized_damerau_levenshtein(&name, known), known))
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+            .filter(|(likeness, _)| *likeness >= MIN_SUGGESTION_LIKENESS);
+        match nearest {
+            Some((_, known)) => format!("unknown setting; did you mean '{known}'?"),
+            None => "unknown setting".into(),
+        }
+    }
+
+    /// The documented settings as flags, for `--help`.
+    fn describe_flags() -> String {
+        let documented = Self::table().iter().filter(|setting| !setting.about.is_empty());
+        let entries = documented.map(|Setting { name, about, default, .. }| match *default {
+            "" => format!("  --{name}\n         {about}\n"),
+            _ => format!("  --{name}\n         {about} [default: {default}]\n"),
+        });
+        format!("Settings, as flags or as keys of FILE:\n{}", entries.collect::<String>())
+    }
+}
+
+/// Declares a settings struct and its table. A line reads
+/// `field: Type = "default", Kind, option, ...;` where the setting's name is the field's with
+/// hyphens, the kind is one from [`crate::kind`], and the options are methods of [`Setting`].
+/// Fields after `besides` are not settings, and start at their type's default.
+macro_rules! settings {
+    (
+        $(#[$meta:meta])*
+        pub struct $name:ident {
+            $(
+                $(#[doc = $about:literal])*
+                $field:ident: $type:ty = $default:literal, $kind:expr
+                    $(, $option:ident $(($argument:expr))?)*;
+            )*
+        }
+        $(besides { $($(#[$extra_meta:meta])* $extra:ident: $extra_type:ty,)* })?
+    ) => {
+        $(#[$meta])*
+        #[derive(Clone, PartialEq)]
+        pub struct $name {
+            $($(#[doc = $about])* pub $field: $type,)*
+            $($($(#[$extra_meta])* pub $extra: $extra_type,)*)?
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self {
+                    $($field: $crate::kind::default_of(&$kind, $default),)*
+                    $($($extra: Default::default(),)*)?
+                }
+            }
+        }
+
+        impl std::fmt::Debug for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                let public = <Self as $crate::table::Table>::table().iter().filter(|row| !row.secret);
+                f.debug_map().entries(public.map(|row| (&row.name, (row.show)(self)))).finish()
+            }
+        }
+
+        impl $name {
+            /// The main settings, described for `--help`.
+            pub fn help() -> String {
+                <Self as $crate::table::Table>::describe_flags()
+            }
+        }
+
+        impl $crate::table::Table for $name {
+            fn table() -> &'static [$crate::table::Setting<Self>] {
+                use $crate::kind::Kind;
+                use $crate::table::{Change, Effect, Setting};
+                static TABLE: std::sync::LazyLock<Vec<Setting<$name>>> = std::sync::LazyLock::new(|| {
+                    vec![$(
+                        Setting::<$name> {
+                            name: stringify!($field).replace('_', "-"),
+                            old_name: None,
+                            about: concat!($($about),*),
+                            default: $default,
+                            change: Change::AnyTime,
+                            effect: Effect::Honoured,
+                            secret: false,
+                            read: |to, words, occurrence| $kind.read(&mut to.$field, words, occurrence),
+                            show: |from| $kind.show(&from.$field),
+                            lines: |from| $kind.lines(&from.$field),
+                        }$(.$option($($argument)?))*
+                    ),*]
+                });
+                &TABLE
+            }
+        }
+    };
+}
+pub(crate) use settings;
