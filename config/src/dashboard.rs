@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
+use crate::logging::LogLevel;
 use crate::source::{Invocation, Syntax};
 use crate::table::{Table, settings};
 
@@ -25,6 +26,8 @@ settings! {
         token: Option<String> = "", Optional(Text), secret;
         /// Host names that the page may be opened under, besides localhost and IP addresses.
         allowed_hosts: Vec<String> = "", List(Text);
+        /// debug, verbose, notice, warning or nothing.
+        loglevel: LogLevel = "notice", Choice;
     }
 }
 

@@ -7,6 +7,7 @@
 mod dashboard;
 mod error;
 mod kind;
+mod logging;
 mod node;
 mod proxy;
 mod source;
@@ -14,5 +15,6 @@ mod table;
 
 pub use dashboard::DashboardSettings;
 pub use error::{Error, Origin};
+pub use logging::LogLevel;
 pub use node::*;
 pub use proxy::ProxySettings;

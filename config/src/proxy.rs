@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use crate::error::Error;
 use crate::kind::*;
+use crate::logging::LogLevel;
 use crate::source::{Invocation, Syntax};
 use crate::table::{Table, settings};
 
@@ -18,6 +19,8 @@ settings! {
         threads: usize = "0", Number(0, 1024);
         /// The address of /metrics, /healthz and /readyz.
         metrics_listen: Option<SocketAddr> = "", Optional(Listen);
+        /// debug, verbose, notice, warning or nothing.
+        loglevel: LogLevel = "notice", Choice;
     }
 }
 

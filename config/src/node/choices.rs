@@ -29,11 +29,6 @@ choice! {
 }
 
 choice! {
-    /// The least important messages that are logged.
-    LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" }
-}
-
-choice! {
     /// Who may use a dangerous feature: nobody, everybody, or clients on this machine.
     Permission { No = "no", Yes = "yes", Local = "local" }
 }

@@ -9,6 +9,7 @@ use super::limits::*;
 use super::network::*;
 use super::persistence::*;
 use crate::kind::*;
+use crate::logging::LogLevel;
 use crate::table::settings;
 
 const PORT: Number = Number(0, 65535);

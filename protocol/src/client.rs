@@ -1,1 +1,0 @@
-//! A small Redis client for control work.
