@@ -45,6 +45,10 @@ pub fn push(out: &mut Vec<u8>, value: u64) {
 /// Reads an integer off the front of `input`.
 #[inline]
 pub fn take(input: &mut &[u8]) -> u64 {
+    if let [byte @ ..0x80, rest @ ..] = *input {
+        *input = rest;
+        return u64::from(*byte);
+    }
     let (mut value, mut shift) = (0, 0);
     while let [byte, rest @ ..] = *input {
         *input = rest;

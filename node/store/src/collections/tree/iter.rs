@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{Leaf, Tree};
+use crate::collections::End;
 
 /// Yields each item's leaf and index. It descends afresh for each leaf, and so needs no stack.
 pub(crate) struct Positions<'a, L: Leaf> {
@@ -16,6 +17,10 @@ pub(crate) struct Positions<'a, L: Leaf> {
 impl<'a, L: Leaf> Positions<'a, L> {
     pub(super) fn new(tree: &'a Tree<L>, ranks: Range<usize>) -> Self {
         Positions { tree, ranks, front: None, back: None }
+    }
+
+    pub fn starting_at(mut self, end: End) -> impl Iterator<Item = (&'a L, usize)> {
+        std::iter::from_fn(move || if end == End::Front { self.next() } else { self.next_back() })
     }
 }
 
