@@ -245,7 +245,7 @@ impl Typed for Hash {
 
     fn heap_bytes(large: &LargeHash) -> usize {
         let expiries = large.expiries.as_deref().map_or(0, Ranking::heap_bytes);
-size_of::<LargeHash>() + large.values.heap_bytes() + expiries
+        size_of::<LargeHash>() + large.values.heap_bytes() + expiries
     }
 
     fn next_part_expiry_ms(hash: HashRef<'_>) -> Option<u64> {
@@ -255,7 +255,10 @@ size_of::<LargeHash>() + large.values.heap_bytes() + expiries
 
 impl fmt::Debug for HashRef<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_map().entries(self.iter().map(|(field, value)| (Member::from(field), Member::from(value)))).finish()
+        formatter
+            .debug_map()
+            .entries(self.iter().map(|(field, value)| (Member::from(field), Member::from(value))))
+            .finish()
     }
 }
 

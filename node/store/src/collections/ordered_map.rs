@@ -1,5 +1,6 @@
 //! A sorted map that clones in constant time and knows the rank of each key.
 
+use std::borrow::Borrow;
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
@@ -33,8 +34,8 @@ impl<K: Ord + Clone, V: Clone> Entries<K, V> {
         Arc::make_mut(entries)
     }
 
-    fn search(&self, key: &K) -> Result<usize, usize> {
-        self.get().binary_search_by(|(other, _)| other.cmp(key))
+    fn search<Q: Ord + ?Sized>(&self, key: &Q) -> Result<usize, usize>  where K: Borrow<Q> {
+        self.get().binary_search_by(|(other, _)| other.borrow().cmp(key))
     }
 
     fn insert(&mut self, index: usize, entry: (K, V), spill: &mut Spill<Self>) {
@@ -101,13 +102,13 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         self.0.heap_bytes()
     }
 
-    pub fn get(&self, key: &K) -> Option<&V> {
-        let leaf = self.0.find(|separator| separator <= key);
+    pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>  where K: Borrow<Q> {
+        let leaf = self.0.find(|separator| separator.borrow() <= key);
         leaf.search(key).ok().map(|index| &leaf.get()[index].1)
     }
 
-    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
-        let leaf = self.0.find_mut(|separator| separator <= key);
+    pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>  where K: Borrow<Q> {
+        let leaf = self.0.find_mut(|separator| separator.borrow() <= key);
         leaf.search(key).ok().map(|index| &mut leaf.get_mut()[index].1)
     }
 
@@ -125,9 +126,9 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         )
     }
 
-    pub fn remove(&mut self, key: &K) -> Option<V> {
+    pub fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<V>  where K: Borrow<Q> {
         self.0.edit(
-            |separator| separator <= key,
+            |separator| separator.borrow() <= key,
             |leaf, _| leaf.search(key).ok().map(|index| leaf.get_mut().remove(index).1),
         )
     }

@@ -135,9 +135,8 @@ fn packed_index(bytes: &[u8], member: &[u8]) -> Option<usize> {
 
 /// Whether the member is new, or `None` if the set has outgrown packing.
 fn insert_packed(bytes: &mut Vec<u8>, member: &[u8], packing: &Packing) -> Option<bool> {
-    let fits = |len, member: &[u8]| {
-        len < packing.set_entries && member.len() <= packing.set_value_bytes
-    };
+    let fits =
+        |len, member: &[u8]| len < packing.set_entries && member.len() <= packing.set_value_bytes;
     if let Some(integers) = IntSet::open(bytes) {
         if let Some(integer) = parse_i64(member) {
             let Err(index) = integers.search(integer) else { return Some(false) };

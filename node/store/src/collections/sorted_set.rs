@@ -75,8 +75,8 @@ impl SortedSet {
     pub fn remove(&mut self, member: &[u8]) -> Option<f64> {
         match &mut self.0 {
             Form::Packed(bytes) => {
-                let (span, (_, score)) =
-                    packed::entries(bytes, take_entry).find(|(_, entry)| packed::is_same(entry.0, member))?;
+                let (span, (_, score)) = packed::entries(bytes, take_entry)
+                    .find(|(_, entry)| packed::is_same(entry.0, member))?;
                 packed::remove(bytes, span, 1);
                 Some(score)
             }
@@ -133,7 +133,9 @@ impl<'a> SortedSetRef<'a> {
 
     pub fn score(self, member: &[u8]) -> Option<f64> {
         match self.0 {
-            FormRef::Packed(_) => self.iter().find(|entry| packed::is_same(entry.0, member)).map(|entry| entry.1),
+            FormRef::Packed(_) => {
+                self.iter().find(|entry| packed::is_same(entry.0, member)).map(|entry| entry.1)
+            }
             FormRef::Large(large) => large.score(member),
         }
     }
@@ -220,7 +222,10 @@ impl Typed for SortedSet {
 
 impl fmt::Debug for SortedSetRef<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_map().entries(self.iter().map(|(member, score)| (Member::from(member), score))).finish()
+        formatter
+            .debug_map()
+            .entries(self.iter().map(|(member, score)| (Member::from(member), score)))
+            .finish()
     }
 }
 

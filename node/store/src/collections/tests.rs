@@ -14,7 +14,7 @@ const RUNS: [(usize, u32); 4] = [(500, 10), (1500, 100), (2000, 700), (12_000, 6
 fn text(id: u32) -> Vec<u8> {
     let padding = match id {
         0 => return Vec::new(),
-        ..100 => id % 7,
+        1..100 => id % 7,
         _ if id.is_multiple_of(997) => 70_000,
         _ if id.is_multiple_of(53) => id % 3000,
         _ => id % 20,
@@ -164,7 +164,8 @@ fn a_sorted_set_follows_its_model() {
             }
         },
         |set, model| {
-            let mut sorted: Vec<_> = model.iter().map(|(name, &score)| (&name[..], score)).collect();
+            let mut sorted: Vec<_> =
+                model.iter().map(|(name, &score)| (&name[..], score)).collect();
             sorted.sort_by(|a, b| a.1.total_cmp(&b.1));
             assert!(set.view().iter().eq(sorted.iter().copied()));
             for (rank, &(member, score)) in sorted.iter().enumerate() {

@@ -217,7 +217,11 @@ impl<L: Leaf> Tree<L> {
     }
 
     /// Removes `ranks` a leaf at a time; `remove` must take the given indexes out of a leaf.
-    pub fn remove_range(&mut self, ranks: Range<usize>, mut remove: impl FnMut(&mut L, Range<usize>)) {
+    pub fn remove_range(
+        &mut self,
+        ranks: Range<usize>,
+        mut remove: impl FnMut(&mut L, Range<usize>),
+    ) {
         let mut left = (ranks.start..ranks.end.min(self.len)).len();
         while left > 0 {
             left -= self.edit_at(ranks.start, |leaf, index, _| {
