@@ -23,10 +23,4 @@ macro_rules! awaited {
     )*};
 }
 
-awaited!(List ListRef, Set SetRef, SortedSet SortedSetRef, Hash HashRef, Stream StreamRef);
-
-impl Hash {
-    pub fn remove_expired(&mut self, _now_ms: u64, _limit: usize) -> Vec<Vec<u8>> {
-        Vec::new()
-    }
-}
+awaited!(Stream StreamRef);

@@ -13,10 +13,12 @@ mod text;
 mod typed;
 mod value;
 
-pub use awaited::{Hash, HashRef, List, ListRef, Set, SetRef, SortedSet, SortedSetRef};
+pub use awaited::{Stream, StreamRef};
+pub use collections::{
+    End, Hash, HashRef, List, ListRef, Member, Set, SetRef, SortedSet, SortedSetRef,
+};
 pub use keyspace::{Batch, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Replaced, SnapshotId};
 pub use reaper::Reaper;
-pub use awaited::{Stream, StreamRef};
 pub use text::Text;
 pub use typed::{Form, FormRef, Kind, Packing, Typed};
 pub use value::{Value, ValueRef};

@@ -34,7 +34,10 @@ impl<K: Ord + Clone, V: Clone> Entries<K, V> {
         Arc::make_mut(entries)
     }
 
-    fn search<Q: Ord + ?Sized>(&self, key: &Q) -> Result<usize, usize>  where K: Borrow<Q> {
+    fn search<Q: Ord + ?Sized>(&self, key: &Q) -> Result<usize, usize>
+    where
+        K: Borrow<Q>,
+    {
         self.get().binary_search_by(|(other, _)| other.borrow().cmp(key))
     }
 
@@ -102,12 +105,18 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         self.0.heap_bytes()
     }
 
-    pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>  where K: Borrow<Q> {
+    pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
         let leaf = self.0.find(|separator| separator.borrow() <= key);
         leaf.search(key).ok().map(|index| &leaf.get()[index].1)
     }
 
-    pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>  where K: Borrow<Q> {
+    pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
+    where
+        K: Borrow<Q>,
+    {
         let leaf = self.0.find_mut(|separator| separator.borrow() <= key);
         leaf.search(key).ok().map(|index| &mut leaf.get_mut()[index].1)
     }
@@ -126,7 +135,10 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         )
     }
 
-    pub fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<V>  where K: Borrow<Q> {
+    pub fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
         self.0.edit(
             |separator| separator.borrow() <= key,
             |leaf, _| leaf.search(key).ok().map(|index| leaf.get_mut().remove(index).1),
