@@ -2,8 +2,6 @@
 //!
 //! It knows nothing of commands, replies, files or the clock.
 
-#[allow(dead_code)]
-mod awaited;
 pub mod collections;
 pub mod heap;
 pub mod keyspace;
@@ -13,12 +11,12 @@ mod text;
 mod typed;
 mod value;
 
-pub use awaited::{Stream, StreamRef};
 pub use collections::{
     End, Hash, HashRef, List, ListRef, Member, Set, SetRef, SortedSet, SortedSetRef,
 };
 pub use keyspace::{Batch, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Replaced, SnapshotId};
 pub use reaper::Reaper;
+pub use stream::{Stream, StreamRef};
 pub use text::Text;
 pub use typed::{Form, FormRef, Kind, Packing, Typed};
 pub use value::{Value, ValueRef};

@@ -50,10 +50,9 @@ impl Spec {
         &all()[self.id.index() + 1..][..usize::from(self.subcommand_count)]
     }
 
-    /// How many leading arguments make up the name: 2 for a subcommand, else 1.
     #[inline]
-    pub fn name_len(&self) -> usize {
-        1 + usize::from(self.parent.is_some())
+    pub fn is_subcommand(&self) -> bool {
+        self.parent.is_some()
     }
 }
 
