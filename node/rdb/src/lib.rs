@@ -1,1 +1,21 @@
-//! Reads and writes Redis's RDB files and DUMP payloads.
+//! Redis's RDB format: whole files, and the payloads of `DUMP`.
+//!
+//! It reads what Redis 6.2 to 7.4 and Valkey 9 write, and writes what Redis 7.0 reads wherever
+//! the data allows. It knows nothing of paths, threads or the clock. No length in the input is
+//! believed until the bytes are there.
+
+mod error;
+mod format;
+mod listpack;
+mod lzf;
+mod payload;
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
+
+pub use error::{Cause, Error};
+pub use format::{Format, Usage};
+pub use payload::{PayloadError, dump, dump_functions, restore, restore_functions, verify};
+pub use read::{Item, Reader};
+pub use write::{Options, Writer};

@@ -42,6 +42,35 @@ struct Table {
     walks: Vec<Walk>,
     /// Where the search for expired keys goes on.
     sweep: Position,
+    /// How many values have parts that expire.
+    with_expiring_parts: usize,
+}
+
+impl Table {
+    /// Adds an entry whose key is not here.
+    #[inline]
+    fn add(&mut self, key: Key, marks: u8, entry: Entry) {
+        entry.0.marks().set(marks);
+        self.with_expiring_parts += usize::from(entry.0.parts_expire());
+        self.root.add(key.position(), entry, 0);
+    }
+
+    /// Runs `write` on an existing entry, and keeps its marks and the counts true.
+    #[inline]
+    fn change<R>(&mut self, key: Key, marks: u8, write: impl FnOnce(&mut Entry) -> R) -> Option<R> {
+        let entry = self.root.get_mut(key)?;
+        let had_expiry = entry.0.expires();
+        self.with_expiring_parts -= usize::from(entry.0.parts_expire());
+        let result = write(entry);
+        self.with_expiring_parts += usize::from(entry.0.parts_expire());
+        entry.0.marks().set(marks);
+        let gained = i32::from(entry.0.expires()) - i32::from(had_expiry);
+        let deadline_ms = entry.deadline_ms();
+        if gained != 0 || deadline_ms != u64::MAX {
+            self.root.note_expiry(key.position(), gained, deadline_ms);
+        }
+        Some(result)
+    }
 }
 
 /// What [`Keyspace::set_string`] displaced.
@@ -111,18 +140,20 @@ impl Keyspace {
     pub fn insert(&mut self, db: usize, key: Key, entry: Entry) -> Option<Entry> {
         debug_assert_eq!(key.bytes(), entry.key());
         let marks = self.preserve(db, key);
-        let root = &mut self.tables[db].root;
-        if root.get(key).is_some() {
-            return Self::change(root, key, marks, |old| old.replace(entry));
+        let table = &mut self.tables[db];
+        if table.root.get(key).is_some() {
+            return table.change(key, marks, |old| old.replace(entry));
         }
-        entry.0.marks().set(marks);
-        root.add(key.position(), entry, 0);
+        table.add(key, marks, entry);
         None
     }
 
     pub fn remove(&mut self, db: usize, key: Key) -> Option<Entry> {
         self.preserve(db, key);
-        self.tables[db].root.remove(key, 0)
+        let table = &mut self.tables[db];
+        let entry = table.root.remove(key, 0)?;
+        table.with_expiring_parts -= usize::from(entry.0.parts_expire());
+        Some(entry)
     }
 
     /// Stores a string, in the old one's allocation where it can.
@@ -136,9 +167,9 @@ impl Keyspace {
         usage: u32,
     ) -> Replaced {
         let marks = self.preserve(db, key);
-        let root = &mut self.tables[db].root;
+        let table = &mut self.tables[db];
         let fresh = || Entry::string(key.bytes(), value, expires_at_ms);
-        let replaced = Self::change(root, key, marks, |entry| {
+        let replaced = table.change(key, marks, |entry| {
             let replaced = if entry.overwrite_string(value, expires_at_ms) {
                 Replaced::InPlace
             } else {
@@ -150,8 +181,7 @@ impl Keyspace {
         replaced.unwrap_or_else(|| {
             let entry = fresh();
             entry.set_usage(usage);
-            entry.0.marks().set(marks);
-            root.add(key.position(), entry, 0);
+            table.add(key, marks, entry);
             Replaced::Nothing
         })
     }
@@ -159,8 +189,8 @@ impl Keyspace {
     /// Returns whether the key exists.
     pub fn set_expiry(&mut self, db: usize, key: Key, expires_at_ms: Option<u64>) -> bool {
         let marks = self.preserve(db, key);
-        let root = &mut self.tables[db].root;
-        Self::change(root, key, marks, |entry| entry.0.set_expiry(expires_at_ms)).is_some()
+        let table = &mut self.tables[db];
+        table.change(key, marks, |entry| entry.0.set_expiry(expires_at_ms)).is_some()
     }
 
     /// Changes a value in place, keeping its expiry and usage. Returns `None` if the key is missing
@@ -173,28 +203,8 @@ impl Keyspace {
         change: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
         let marks = self.preserve(db, key);
-        let root = &mut self.tables[db].root;
-        Self::change(root, key, marks, |entry| entry.holds::<T>().then(|| entry.edit(change)))?
-    }
-
-    /// Runs `write` on an existing entry, and keeps its marks and the tree's counts true.
-    #[inline]
-    fn change<R>(
-        root: &mut Node,
-        key: Key,
-        marks: u8,
-        write: impl FnOnce(&mut Entry) -> R,
-    ) -> Option<R> {
-        let entry = root.get_mut(key)?;
-        let had_expiry = entry.0.expires();
-        let result = write(entry);
-        entry.0.marks().set(marks);
-        let gained = i32::from(entry.0.expires()) - i32::from(had_expiry);
-        let deadline_ms = entry.deadline_ms();
-        if gained != 0 || deadline_ms != u64::MAX {
-            root.note_expiry(key.position(), gained, deadline_ms);
-        }
-        Some(result)
+        let table = &mut self.tables[db];
+        table.change(key, marks, |entry| entry.holds::<T>().then(|| entry.edit(change)))?
     }
 
     pub fn len(&self, db: usize) -> usize {
@@ -209,6 +219,11 @@ impl Keyspace {
     /// How many keys have an expiry of their own.
     pub fn expiring_len(&self, db: usize) -> usize {
         self.tables[db].root.expiring_len()
+    }
+
+    /// How many hashes have fields that expire.
+    pub fn expiring_parts_len(&self, db: usize) -> usize {
+        self.tables[db].with_expiring_parts
     }
 
     pub fn slot_len(&self, db: usize, slot: Slot) -> usize {

@@ -262,3 +262,17 @@ fn sampling_reaches_every_key_and_only_those_asked_for() {
 fn a_node_is_half_a_cache_line() {
     assert_eq!(size_of::<Node>(), 32);
 }
+
+#[test]
+fn a_hash_is_due_when_its_first_field_is() {
+    let (mut keyspace, key, mut hash) = (Keyspace::new(1), Key::new(b"h"), crate::Hash::default());
+    hash.insert(b"field", b"value", &crate::Packing::default());
+    keyspace.insert(0, key, Entry::of(b"h", hash, None));
+    keyspace.edit(0, key, |hash: &mut crate::Hash| hash.set_expiry(b"field", 50));
+    assert_eq!((keyspace.expiring_len(0), keyspace.expiring_parts_len(0)), (0, 1));
+    let mut due = Vec::new();
+    assert!(!keyspace.due(0, 49, 10, &mut due) && due.is_empty());
+    assert!(!keyspace.due(0, 50, 10, &mut due) && due == [b"h"]);
+    keyspace.set_string(0, key, b"", None, 0);
+    assert_eq!(keyspace.expiring_parts_len(0), 0);
+}

@@ -1,0 +1,85 @@
+//! The payloads of `DUMP` and `FUNCTION DUMP`: a body, two bytes of version and a checksum.
+
+use std::io;
+
+use slotmesh_store::{Packing, Value, ValueRef};
+
+use crate::error::{Cause, Error, Parsed, ensure};
+use crate::format::{CRC, Format, NEWEST_REDIS_VERSION, VALKEY_VERSION, opcodes};
+use crate::read::{Decoder, Input};
+use crate::write::{Output, value};
+
+#[derive(Debug, thiserror::Error)]
+pub enum PayloadError {
+    #[error("DUMP payload version or checksum are wrong")]
+    Footer,
+    #[error("Bad data format")]
+    Body(#[source] Error),
+}
+
+/// Stamped with the lowest version that holds the value.
+pub fn dump(value: ValueRef) -> Vec<u8> {
+    let format = Format::lowest(value::fields_expire(value));
+    sealed(format, |out| {
+        let value_type = value::type_of(value, format)?;
+        out.raw(&[value_type])?;
+        value::write(out, value_type, value)
+    })
+}
+
+/// The value is never an empty collection.
+pub fn restore(payload: &[u8], packing: &Packing) -> Result<Value, PayloadError> {
+    let (body, version) = unsealed(payload)?;
+    let mut decoder = Decoder::new(Input::new(body), version, packing);
+    let mut decode = || -> Parsed<Value> {
+        let value_type = decoder.input.byte()?;
+        let value = decoder.value(value_type, &[])?;
+        ensure(!value.is_spent(), "a collection is empty").map(|()| value)
+    };
+    decode().map_err(|cause| PayloadError::Body(decoder.input.locate(cause)))
+}
+
+/// Checks a payload's version and checksum alone.
+pub fn verify(payload: &[u8]) -> Result<(), PayloadError> {
+    unsealed(payload).map(drop)
+}
+
+/// A payload with the sources of function libraries.
+pub fn dump_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+    sealed(Format::Redis70, |out| {
+        sources.into_iter().try_for_each(|source| {
+            out.raw(&[opcodes::FUNCTION])?;
+            out.string(source)
+        })
+    })
+}
+
+pub fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
+    let (body, _) = unsealed(payload)?;
+    let (mut input, mut sources) = (Input::new(body), Vec::new());
+    while input.offset() < body.len() as u64 {
+        let source = input.byte().and_then(|opcode| match opcode {
+            opcodes::FUNCTION => input.string(),
+            other => Err(Cause::UnknownType(other)),
+        });
+        sources.push(source.map_err(|cause| PayloadError::Body(input.locate(cause)))?);
+    }
+    Ok(sources)
+}
+
+fn sealed(format: Format, body: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
+    let mut out = Output::new(Vec::new(), true);
+    body(&mut out)
+        .and_then(|()| out.raw(&format.version().to_le_bytes()))
+        .and_then(|()| out.finish(true))
+        .expect("a vector takes any bytes, and the format fits the value")
+}
+
+fn unsealed(payload: &[u8]) -> Result<(&[u8], u16), PayloadError> {
+    let (summed, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
+    let (body, version) = summed.split_last_chunk().ok_or(PayloadError::Footer)?;
+    let version = u16::from_le_bytes(*version);
+    let is_known = version <= NEWEST_REDIS_VERSION || version == VALKEY_VERSION;
+    let is_whole = u64::from_le_bytes(*checksum) == CRC.checksum(summed);
+    if is_known && is_whole { Ok((body, version)) } else { Err(PayloadError::Footer) }
+}
