@@ -1,1 +1,40 @@
 //! The Redis commands that read and write keys.
+//!
+//! A handler sees its arguments, one database and a reply. It knows nothing of sockets, replicas,
+//! files or RESP versions: every write goes through [`Db`], which records its [`Effects`] for the
+//! server to pass on.
+
+mod args;
+mod context;
+mod dataset;
+mod db;
+mod effects;
+mod error;
+mod event;
+mod handlers;
+#[cfg(test)]
+mod testing;
+mod usage;
+
+mod bitmaps;
+mod dump;
+mod geo;
+mod hashes;
+mod hyperloglog;
+mod keys;
+mod lists;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod streams;
+mod strings;
+
+pub use args::{Args, Keyword};
+pub use context::{Context, Wait};
+pub use dataset::{Counters, Dataset, ExpiredKeys, Rules, Scope};
+pub use db::{Db, Edit, Expiry};
+pub use effects::{Change, Effects};
+pub use error::{CommandResult, Error};
+pub use event::{Event, EventClass};
+pub use handlers::{Handler, handler, index_families};
+pub use usage::UsagePolicy;

@@ -1,0 +1,134 @@
+//! Keys and hash fields whose time is past, and keys evicted for memory.
+
+use slotmesh_store::collections::Hash;
+use slotmesh_store::{Entry, Key, Typed, Value};
+
+use super::Db;
+use crate::dataset::Sighting;
+use crate::{Event, ExpiredKeys};
+
+/// The most fields named in one replicated `HDEL`.
+const FIELDS_PER_COMMAND: usize = 1024;
+
+impl Db<'_> {
+    /// Whether a key given this expiry time is to be deleted at once. It never is during a
+    /// replay, which waits for the master's own `DEL`.
+    pub fn is_past(&self, at_ms: i64) -> bool {
+        self.scope.expired != ExpiredKeys::Keep && at_ms <= self.scope.now_ms as i64
+    }
+
+    /// Deletes `key` if its time is past, or else up to `max_fields` of its expired fields.
+    pub fn expire(&mut self, key: &[u8], max_fields: usize) {
+        self.expire_key(self.key(key), max_fields);
+    }
+
+    /// Deletes `key` to make room, and returns it so that the caller chooses where it is freed.
+    pub fn evict(&mut self, key: &[u8]) -> Option<Entry> {
+        let entry = self.drop_key(self.key(key), Event::EVICTED)?;
+        self.state.counters.evicted_keys += 1;
+        Some(entry)
+    }
+
+    /// `entry` as a read may see it.
+    #[inline]
+    pub(super) fn unexpired<'e>(&'e self, entry: &'e Entry) -> Option<&'e Entry> {
+        if self.is_due(entry) { self.remains_of(entry) } else { Some(entry) }
+    }
+
+    #[inline]
+    pub(super) fn is_due(&self, entry: &Entry) -> bool {
+        self.has_passed(entry.expires_at_ms()) || self.has_passed(entry.next_part_expiry_ms())
+    }
+
+    #[inline]
+    fn has_passed(&self, at_ms: Option<u64>) -> bool {
+        at_ms.is_some_and(|at| at < self.scope.now_ms && self.scope.expired != ExpiredKeys::Keep)
+    }
+
+    #[cold]
+    fn remains_of(&self, entry: &Entry) -> Option<&Entry> {
+        if self.scope.expired == ExpiredKeys::Delete {
+            self.note(entry.key(), Sighting::Expired);
+        }
+        if self.has_passed(entry.expires_at_ms()) {
+            return None;
+        }
+        let Value::Hash(mut hash) = entry.to_value() else { return None };
+        hash.remove_expired(self.scope.now_ms, usize::MAX);
+        if hash.is_spent() {
+            return None;
+        }
+        let remains = Entry::new(entry.key(), hash.into(), entry.expires_at_ms());
+        remains.set_usage(entry.usage());
+        Some(self.pruned.get_or_init(typed_arena::Arena::new).alloc(remains))
+    }
+
+    #[cold]
+    pub(super) fn note(&self, key: &[u8], sighting: Sighting) {
+        self.state.sightings.borrow_mut().push((self.scope.db, key.to_vec(), sighting));
+    }
+
+    /// Acts on what reads have noted.
+    #[inline]
+    pub(super) fn settle(&mut self) {
+        if !self.state.sightings.get_mut().is_empty() {
+            self.settle_sightings();
+        }
+    }
+
+    #[cold]
+    fn settle_sightings(&mut self) {
+        self.pruned.take();
+        for (db, key, sighting) in self.state.sightings.take() {
+            match sighting {
+                Sighting::Expired => self.in_database(db, |db| db.expire(&key, usize::MAX)),
+                Sighting::Missing => self.state.effects.key_changed(db, &key, Event::KEY_MISS),
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn expire_key(&mut self, key: Key, max_fields: usize) {
+        let Some(entry) = self.state.keyspace.get(self.scope.db, key) else { return };
+        if self.has_passed(entry.expires_at_ms()) {
+            self.state.counters.expired_keys += 1;
+            let entry = self.drop_key(key, Event::EXPIRED);
+            self.discard(entry);
+        } else if self.has_passed(entry.next_part_expiry_ms()) {
+            self.expire_fields(key, max_fields);
+        }
+    }
+
+    fn expire_fields(&mut self, key: Key, max_fields: usize) {
+        let (db, now_ms) = (self.scope.db, self.scope.now_ms);
+        self.remember(key);
+        let prune = |hash: &mut Hash| (hash.remove_expired(now_ms, max_fields), hash.is_spent());
+        let Some((fields, spent)) = self.state.keyspace.edit(db, key, prune) else { return };
+        self.state.counters.expired_fields += fields.len() as u64;
+        for fields in fields.chunks(FIELDS_PER_COMMAND) {
+            let mut words = vec![&b"HDEL"[..], key.bytes()];
+            words.extend(fields.iter().map(Vec::as_slice));
+            self.log_own(&words);
+        }
+        self.state.effects.key_changed(db, key.bytes(), Event::FIELDS_EXPIRED);
+        if spent {
+            self.state.keyspace.remove(db, key);
+            self.state.effects.key_changed(db, key.bytes(), Event::DEL);
+        }
+    }
+
+    fn drop_key(&mut self, key: Key, event: Event) -> Option<Entry> {
+        self.remember(key);
+        let entry = self.state.keyspace.remove(self.scope.db, key)?;
+        self.state.effects.key_changed(self.scope.db, key.bytes(), event);
+        self.log_own(&[b"DEL", key.bytes()]);
+        Some(entry)
+    }
+
+    /// Logs a write of the server's own, beside whatever the command logs.
+    fn log_own(&mut self, words: &[&[u8]]) {
+        if self.rules.keeps_log {
+            self.state.effects.log_words(self.scope.db, words);
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! `DUMP` and `RESTORE`.
+
+use crate::handlers::Family;
+
+pub(crate) const HANDLERS: Family = &[];

@@ -1,0 +1,106 @@
+//! The record of what commands did, from which the server serves everyone who cares.
+//!
+//! It has two parts. The *changes* name keys, for `WATCH`, blocked clients, keyspace events and
+//! tracking. The *log* holds the commands that repeat the writes, for replicas and the AOF.
+
+use std::ops::Range;
+
+use slotmesh_protocol::resp::{Argv, encode_command};
+
+use crate::Event;
+
+/// Buffers that one large command has grown past this are not kept for the next.
+const RETAINED_BYTES: usize = 64 * 1024;
+
+/// One thing that happened to the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change<Key> {
+    Key { db: usize, key: Key, event: Event },
+    Flushed { db: usize },
+    Swapped { first: usize, second: usize },
+}
+
+#[derive(Default)]
+pub struct Effects {
+    changes: Vec<Change<(usize, usize)>>,
+    key_bytes: Vec<u8>,
+    /// The database of each logged command, and where it lies in `log_bytes`.
+    log: Vec<(usize, Range<usize>)>,
+    log_bytes: Vec<u8>,
+}
+
+impl Effects {
+    #[inline]
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    #[inline]
+    pub fn has_log(&self) -> bool {
+        !self.log.is_empty()
+    }
+
+    pub fn changes(&self) -> impl Iterator<Item = Change<&[u8]>> {
+        self.changes.iter().map(|change| match *change {
+            Change::Key { db, key: (start, end), event } => {
+                Change::Key { db, key: &self.key_bytes[start..end], event }
+            }
+            Change::Flushed { db } => Change::Flushed { db },
+            Change::Swapped { first, second } => Change::Swapped { first, second },
+        })
+    }
+
+    /// Each logged command in RESP, with its database.
+    pub fn log(&self) -> impl ExactSizeIterator<Item = (usize, &[u8])> {
+        self.log.iter().map(|(db, range)| (*db, &self.log_bytes[range.clone()]))
+    }
+
+    #[inline]
+    pub fn clear_changes(&mut self) {
+        clear(&mut self.changes);
+        clear(&mut self.key_bytes);
+    }
+
+    #[inline]
+    pub fn clear_log(&mut self) {
+        clear(&mut self.log);
+        clear(&mut self.log_bytes);
+    }
+
+    #[inline]
+    pub(crate) fn key_changed(&mut self, db: usize, key: &[u8], event: Event) {
+        let start = self.key_bytes.len();
+        self.key_bytes.extend_from_slice(key);
+        self.changes.push(Change::Key { db, key: (start, self.key_bytes.len()), event });
+    }
+
+    pub(crate) fn flushed(&mut self, db: usize) {
+        self.changes.push(Change::Flushed { db });
+    }
+
+    pub(crate) fn swapped(&mut self, first: usize, second: usize) {
+        self.changes.push(Change::Swapped { first, second });
+    }
+
+    pub(crate) fn log_words(&mut self, db: usize, words: &[&[u8]]) {
+        self.log_with(db, |bytes| encode_command(bytes, words));
+    }
+
+    pub(crate) fn log_argv(&mut self, db: usize, argv: Argv) {
+        self.log_with(db, |bytes| argv.encode(bytes));
+    }
+
+    fn log_with(&mut self, db: usize, encode: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.log_bytes.len();
+        encode(&mut self.log_bytes);
+        self.log.push((db, start..self.log_bytes.len()));
+    }
+}
+
+#[inline]
+fn clear<T>(buffer: &mut Vec<T>) {
+    buffer.clear();
+    if buffer.capacity() * size_of::<T>() > RETAINED_BYTES {
+        *buffer = Vec::new();
+    }
+}

@@ -1,0 +1,5 @@
+//! The commands on hyperloglog.
+
+use crate::handlers::Family;
+
+pub(crate) const HANDLERS: Family = &[];

@@ -1,0 +1,5 @@
+//! The commands on keys.
+
+use crate::handlers::Family;
+
+pub(crate) const HANDLERS: Family = &[];

@@ -1,0 +1,5 @@
+//! `SORT` and `SORT_RO`.
+
+use crate::handlers::Family;
+
+pub(crate) const HANDLERS: Family = &[];
