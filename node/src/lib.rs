@@ -1,1 +1,45 @@
-//! The data node of slotmesh.
+//! The data node: a Redis server that can be a member of a cluster.
+//!
+//! One thread owns a [`node::Node`] and runs its [`event_loop`]. A request is read by [`clients`],
+//! checked and run by [`dispatch`], and what it wrote is passed on by [`effects`]. Every other
+//! module is a concern that those call at fixed points. This crate knows nothing of the proxy's or
+//! the dashboard's insides, and the commands on keys live in `slotmesh-commands`.
+
+mod access;
+mod admin;
+mod blocking;
+mod clients;
+mod clock;
+mod cluster;
+mod dispatch;
+mod effects;
+mod error;
+mod event_loop;
+mod memory;
+mod mesh;
+mod net;
+mod node;
+mod pause;
+mod persistence;
+mod pubsub;
+mod replication;
+mod scripting;
+mod shutdown;
+mod stats;
+mod tracking;
+mod transaction;
+
+pub use error::Error;
+use slotmesh_config::NodeSettings;
+pub use slotmesh_store::heap::Allocator;
+
+/// Runs a node until it is told to shut down.
+pub fn run(settings: NodeSettings) -> Result<(), Error> {
+    let mut node = node::Node::new(settings)?;
+    admin::start(&mut node)?;
+    cluster::start(&mut node)?;
+    persistence::start(&mut node)?;
+    replication::start(&mut node)?;
+    tracing::info!(port = node.settings.port, "Ready to accept connections");
+    event_loop::run(&mut node)
+}

@@ -1,0 +1,157 @@
+//! A client's replies, on their way to its socket.
+
+use std::io::ErrorKind;
+use std::mem::take;
+use std::time::{Duration, Instant};
+
+use slotmesh_protocol::resp::{Protocol, Reply};
+
+use super::{ClientId, Closing, Role, Transport, close};
+use crate::node::Node;
+
+/// With this much unsent, a client's requests wait until it has read some. They are still
+/// buffered, so a client that writes a long pipeline before it reads anything does finish.
+const FULL_BYTES: usize = 16 << 20;
+/// The largest buffer that an idle client keeps.
+const KEPT_BYTES: usize = 1024;
+
+#[derive(Default)]
+pub(crate) struct Output {
+    /// While a command of this client runs, its replies are lent to it, and this collects what
+    /// others send to the client meanwhile.
+    pub(crate) reply: Reply,
+    sent: usize,
+    /// `sent`, while the replies that it counts are lent.
+    lent_sent: usize,
+    /// The socket took less than it was given, and will say when it has room.
+    is_blocked: bool,
+    over_soft_limit_since: Option<Instant>,
+}
+
+impl Output {
+    /// The bytes not yet sent.
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.reply.len() - self.sent
+    }
+
+    #[inline]
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.reply.protocol()
+    }
+
+    /// Takes the replies, for a command to add its own while it has the whole node borrowed.
+    #[inline]
+    pub(crate) fn lend(&mut self) -> Reply {
+        self.lent_sent = take(&mut self.sent);
+        let stand_in = Reply::new(self.protocol());
+        std::mem::replace(&mut self.reply, stand_in)
+    }
+
+    #[inline]
+    pub(crate) fn give_back(&mut self, reply: Reply) {
+        let meanwhile = std::mem::replace(&mut self.reply, reply);
+        self.sent = self.lent_sent;
+        if !meanwhile.is_empty() {
+            self.reply.raw(meanwhile.as_bytes());
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.len() >= FULL_BYTES
+    }
+
+    /// Notes that the socket has room, and says whether there is something to put in it.
+    pub(super) fn unblock(&mut self) -> bool {
+        self.is_blocked = false;
+        self.len() > 0
+    }
+
+    pub(super) fn shrink(&mut self) {
+        if self.reply.is_empty() && self.reply.buffer_mut().capacity() > KEPT_BYTES {
+            *self.reply.buffer_mut() = Vec::new();
+        }
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.sent += count;
+        // Moving the rest only once most is sent keeps the copying linear.
+        if self.sent >= self.len() {
+            self.reply.buffer_mut().drain(..take(&mut self.sent));
+        }
+    }
+}
+
+/// Sends a client something that is not the reply to a running command, if it is still there.
+pub(crate) fn push(node: &mut Node, id: ClientId, write: impl FnOnce(&mut Reply)) {
+    let Some(client) = node.clients.get_mut(id).filter(|client| !client.is_closed()) else {
+        return;
+    };
+    write(&mut client.output.reply);
+    node.clients.make_unflushed(id);
+    enforce_limit(node, id);
+}
+
+/// Writes to every socket that has output, once.
+pub(crate) fn flush(node: &mut Node) {
+    let mut unflushed = take(&mut node.clients.unflushed);
+    for id in unflushed.drain(..) {
+        if let Some(client) = node.clients.get_mut(id) {
+            client.is_listed_unflushed = false;
+            flush_one(node, id);
+        }
+    }
+    unflushed.append(&mut node.clients.unflushed);
+    node.clients.unflushed = unflushed;
+}
+
+fn flush_one(node: &mut Node, id: ClientId) {
+    let client = &mut node.clients[id];
+    let Transport::Socket(socket) = &client.transport else { return };
+    if client.is_running || client.closing == Closing::Now {
+        return;
+    }
+    let output = &mut client.output;
+    let was_full = output.is_full();
+    if output.len() > 0 && !output.is_blocked {
+        let count = match socket.send(&output.reply.as_bytes()[output.sent..]) {
+            Ok(count) => count,
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => 0,
+            Err(_) => return close(node, id),
+        };
+        output.advance(count);
+        output.is_blocked = output.len() > 0;
+        node.stats.bytes_out += count as u64;
+    }
+    if output.len() == 0 && client.closing == Closing::AfterReply {
+        return close(node, id);
+    }
+    if was_full && !output.is_full() {
+        node.clients.make_ready(id);
+    }
+    enforce_limit(node, id);
+}
+
+/// Closes a client whose unsent replies are past `client-output-buffer-limit`.
+pub(super) fn enforce_limit(node: &mut Node, id: ClientId) {
+    let (limits, now) = (&node.settings.client_output_buffer_limit, node.clock.now());
+    let client = &mut node.clients[id];
+    let limit = match client.role {
+        Role::Normal if client.subscriptions.is_active() => limits.pubsub,
+        Role::Normal => limits.normal,
+        Role::Replica => limits.replica,
+        Role::Link(_) | Role::Master | Role::Loader => return,
+    };
+    let output = &mut client.output;
+    let unsent = output.len() as u64;
+    let exceeds = |limit_bytes| limit_bytes > 0 && unsent >= limit_bytes;
+    let since = &mut output.over_soft_limit_since;
+    *since = exceeds(limit.soft_bytes).then(|| since.unwrap_or(now));
+    let soft_time = Duration::from_secs(limit.soft_seconds);
+    if exceeds(limit.hard_bytes) || since.is_some_and(|since| now - since > soft_time) {
+        tracing::warn!(id = id.number(), unsent, "Closing a client at client-output-buffer-limit");
+        node.stats.output_limit_disconnections += 1;
+        close(node, id);
+    }
+}

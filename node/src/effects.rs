@@ -1,0 +1,109 @@
+//! Passes on what commands have written: the one path to everyone who must hear of a write.
+//!
+//! Changed keys go to `WATCH`, blocked clients, keyspace events and tracking after each command.
+//! The log goes to replicas and the AOF after each *unit*, which is a command, a transaction or a
+//! script. A unit that logged several commands is sent between `MULTI` and `EXEC`.
+
+use std::mem::take;
+
+use slotmesh_commands::Change;
+
+use crate::dispatch::Caller;
+use crate::node::Node;
+use crate::{blocking, persistence, pubsub, replication, tracking, transaction};
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+#[derive(Default)]
+pub(crate) struct Unit {
+    depth: usize,
+}
+
+impl Unit {
+    /// Whether a command is running further up the stack.
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.depth > 0
+    }
+}
+
+/// Runs `work` so that replicas and the AOF get all of its writes or none.
+#[inline]
+pub(crate) fn as_unit<R>(
+    node: &mut Node,
+    caller: &mut Caller,
+    work: impl FnOnce(&mut Node, &mut Caller) -> R,
+) -> R {
+    node.unit.depth += 1;
+    let result = work(node, caller);
+    node.unit.depth -= 1;
+    if !node.unit.is_open() {
+        pass_on_changes(node, Some(caller));
+        if node.data.effects().has_log() {
+            let wraps = node.data.effects().log().len() > 1;
+            pass_on_log(node, wraps);
+            replication::note_write(node, caller);
+        }
+    }
+    result
+}
+
+/// Passes on writes that the server made itself, such as expiry and eviction.
+pub(crate) fn pass_on_own(node: &mut Node) {
+    pass_on_changes(node, None);
+    if !node.unit.is_open() {
+        pass_on_log(node, false);
+        blocking::serve_ready(node);
+    }
+}
+
+#[inline]
+pub(crate) fn pass_on_changes(node: &mut Node, writer: Option<&Caller>) {
+    // What a trial has written may yet be taken back.
+    if !node.data.effects().has_changes() || node.data.in_trial() {
+        return;
+    }
+    let has_audience = !node.watches.is_empty()
+        || !node.blocking.is_empty()
+        || tracking::is_active(node)
+        || pubsub::wants_key_events(node);
+    if has_audience {
+        let effects = take(node.data.effects());
+        effects.changes().for_each(|change| pass_on_change(node, change, writer));
+        *node.data.effects() = effects;
+    }
+    node.data.effects().clear_changes();
+}
+
+fn pass_on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&Caller>) {
+    transaction::on_change(node, change);
+    blocking::on_change(node, change);
+    tracking::on_change(node, change, writer);
+    if let Change::Key { db, key, event } = change {
+        pubsub::publish_key_event(node, db, key, event);
+    }
+}
+
+fn pass_on_log(node: &mut Node, wraps: bool) {
+    let effects = take(node.data.effects());
+    let mut last_db = None;
+    for (db, command) in effects.log() {
+        if wraps && last_db.is_none() {
+            feed(node, db, MULTI);
+        }
+        feed(node, db, command);
+        last_db = Some(db);
+    }
+    if let Some(db) = last_db.filter(|_| wraps) {
+        feed(node, db, EXEC);
+    }
+    *node.data.effects() = effects;
+    node.data.effects().clear_log();
+}
+
+#[inline]
+fn feed(node: &mut Node, db: usize, command: &[u8]) {
+    replication::feed(node, db, command);
+    persistence::feed(node, db, command);
+}

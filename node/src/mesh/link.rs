@@ -1,0 +1,210 @@
+//! One connection that carries many sessions, from a proxy or a coordinator.
+//!
+//! A session's request runs on the link's own client, at no extra cost. Only when it has to wait
+//! does the session get a client of its own, which holds its later requests too and goes away when
+//! it has answered them all. `docs/proxy-link.md` has the bytes.
+
+use ahash::AHashMap;
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::resp::{Argv, Protocol, Reply};
+
+use crate::clients::{self, Client, ClientId, Interruption, Role, Transport};
+use crate::dispatch::{Call, Origin};
+use crate::node::Node;
+use crate::transaction::{self, Watcher};
+
+const VERSION: i64 = 1;
+/// Stands in a link's replies for one that comes later.
+pub(super) const DEFERRED: u8 = b'^';
+
+/// Says whose requests follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SessionHeader {
+    pub(super) session: u64,
+    pub(super) db: u16,
+    pub(super) protocol: Protocol,
+}
+
+impl SessionHeader {
+    /// Starts a header, and a deferred reply.
+    pub(crate) const MARK: u8 = b'@';
+    pub(crate) const LEN: usize = 12;
+
+    #[inline]
+    pub(crate) fn decode(bytes: &[u8; Self::LEN]) -> Self {
+        let [_, session @ .., db_low, db_high, protocol] = *bytes;
+        SessionHeader {
+            session: u64::from_le_bytes(session),
+            db: u16::from_le_bytes([db_low, db_high]),
+            protocol: if protocol == 3 { Protocol::Resp3 } else { Protocol::Resp2 },
+        }
+    }
+
+    pub(super) fn encode(self, out: &mut Vec<u8>) {
+        out.push(Self::MARK);
+        out.extend(self.session.to_le_bytes());
+        out.extend(self.db.to_le_bytes());
+        out.push(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Link {
+    session: u64,
+    /// The clients of the sessions that have deferred requests.
+    deferred: AHashMap<u64, ClientId>,
+    /// The running request has been deferred.
+    owes_mark: bool,
+}
+
+impl Link {
+    #[inline]
+    pub(crate) fn session(&self) -> u64 {
+        self.session
+    }
+}
+
+#[inline]
+fn link_of(client: &mut Client) -> Option<&mut Link> {
+    match &mut client.role {
+        Role::Link(link) => Some(link),
+        _ => None,
+    }
+}
+
+/// `MESH LINK version`
+pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
+    if call.args.integer()? != VERSION {
+        return Err(Error::text(format!("ERR this node speaks version {VERSION} of the link")));
+    }
+    let client = &mut node.clients[call.caller.client];
+    if call.caller.origin != Origin::Client || !matches!(client.role, Role::Normal) {
+        return Err(Error::new("ERR this connection cannot become a link"));
+    }
+    client.role = Role::Link(Box::default());
+    call.reply.ok();
+    Ok(())
+}
+
+/// `MESH CANCEL session TIMEOUT|ERROR|GONE`
+pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
+    let session = session_argument(call.args.bytes()?)?;
+    let how = match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
+        b"TIMEOUT" => Interruption::Timeout,
+        b"ERROR" => Interruption::Unblocked,
+        b"GONE" => Interruption::Gone,
+        _ => return Err(Error::SYNTAX),
+    };
+    let link = link_of(&mut node.clients[call.caller.client]);
+    let id = link.and_then(|link| link.deferred.get(&session).copied());
+    let was_waiting = id.is_some_and(|id| clients::interrupt(node, id, how));
+    if how == Interruption::Gone {
+        transaction::unwatch(node, Watcher::Session(session));
+        if let Some(id) = id {
+            abandon(node, id);
+        }
+    }
+    call.reply.integer(was_waiting.into());
+    Ok(())
+}
+
+pub(super) fn session_argument(text: &[u8]) -> CommandResult<u64> {
+    str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or(Error::NOT_INTEGER)
+}
+
+/// Has the waiting requests of a session whose client has left answered with errors.
+fn abandon(node: &mut Node, id: ClientId) {
+    if let Transport::Session { is_abandoned, .. } = &mut node.clients[id].transport {
+        *is_abandoned = true;
+    }
+}
+
+#[inline]
+pub(crate) fn switch_session(node: &mut Node, id: ClientId, header: SessionHeader) {
+    let db = usize::from(header.db);
+    if db >= node.settings.databases {
+        tracing::warn!(db, "Closing a link that names a database which this node lacks");
+        return clients::close(node, id);
+    }
+    let client = &mut node.clients[id];
+    client.db = db;
+    client.output.reply.set_protocol(header.protocol);
+    link_of(client).into_iter().for_each(|link| link.session = header.session);
+}
+
+/// Takes a request that must not run now: its session has earlier ones waiting, or has left.
+#[inline]
+pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -> bool {
+    let client = &mut node.clients[id];
+    if let Transport::Session { is_abandoned: true, .. } = client.transport {
+        client.output.reply.error("ERR the client has left");
+        return true;
+    }
+    let link = link_of(client).filter(|link| !link.deferred.is_empty());
+    let Some(session) = link.and_then(|link| link.deferred.get(&link.session).copied()) else {
+        return false;
+    };
+    client.output.reply.buffer_mut().push(DEFERRED);
+    let (db, protocol) = (client.db, client.output.protocol());
+    clients::enqueue(node, session, argv, db, protocol);
+    if node.clients[session].input.len() > node.settings.client_query_buffer_limit {
+        tracing::warn!("Closing a link with a session at client-query-buffer-limit");
+        clients::close(node, id);
+    }
+    true
+}
+
+/// The client to suspend for a request of `id`: a new one if `id` is a link.
+pub(crate) fn defer_if_link(node: &mut Node, id: ClientId) -> ClientId {
+    let parent = &mut node.clients[id];
+    let Some(session) = link_of(parent).map(|link| link.session) else { return id };
+    let transport = Transport::Session { link: id, session, is_abandoned: false };
+    let mut client = Client::new(transport, node.clock.now());
+    (client.peer, client.local, client.db) = (parent.peer, parent.local, parent.db);
+    (client.login, client.routing) = (parent.login.clone(), parent.routing.clone());
+    client.last_command = parent.last_command;
+    client.output.reply.set_protocol(parent.output.protocol());
+    let client = node.clients.add(client);
+    if let Some(link) = link_of(&mut node.clients[id]) {
+        link.deferred.insert(session, client);
+        link.owes_mark = true;
+    }
+    client
+}
+
+#[inline]
+pub(crate) fn mark_if_deferred(client: &mut Client, reply: &mut Reply) {
+    if link_of(client).is_some_and(|link| std::mem::take(&mut link.owes_mark)) {
+        reply.buffer_mut().push(DEFERRED);
+    }
+}
+
+/// Sends the reply that a session's client holds down its link.
+pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
+    let client = &mut node.clients[id];
+    let Transport::Session { link, session, .. } = client.transport else { return };
+    let bytes = std::mem::take(client.output.reply.buffer_mut());
+    if !bytes.is_empty() {
+        clients::push(node, link, |reply| {
+            reply.buffer_mut().push(SessionHeader::MARK);
+            reply.raw(&session.to_le_bytes());
+            reply.raw(&bytes);
+        });
+    }
+}
+
+/// Lets a session that has nothing left waiting run on its link again.
+#[inline]
+pub(crate) fn release_if_session(node: &mut Node, id: ClientId) {
+    if let Transport::Session { link, session, .. } = node.clients[id].transport {
+        if let Some(link) = node.clients.get_mut(link).and_then(link_of) {
+            link.deferred.remove(&session);
+        }
+        clients::close(node, id);
+    }
+}
+
+/// The clients of a link's sessions, which close with it.
+pub(crate) fn sessions_of(client: &mut Client) -> Vec<ClientId> {
+    link_of(client).map_or_else(Vec::new, |link| link.deferred.values().copied().collect())
+}

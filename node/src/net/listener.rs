@@ -1,0 +1,177 @@
+//! Listens for clients, and lets them in.
+
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slotmesh_config::NodeSettings;
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+
+use super::Source;
+use crate::clients::{Client, Transport};
+use crate::node::Node;
+use crate::{Error, access};
+
+/// Descriptors kept free of clients, for files and links to other nodes.
+const RESERVED_DESCRIPTORS: u64 = 128;
+/// So that a flood of connections cannot keep the loop from its clients.
+const MAX_ACCEPTS_PER_TURN: usize = 1000;
+
+pub(super) struct Listeners {
+    sockets: Vec<Socket>,
+    unix_path: Option<PathBuf>,
+    /// Connections may be waiting that no event will announce.
+    has_backlog: bool,
+}
+
+impl Listeners {
+    pub(super) fn open(settings: &mut NodeSettings) -> Result<Self, Error> {
+        fit_descriptor_limit(settings);
+        let mut sockets = Vec::new();
+        if settings.port != 0 {
+            sockets = listen_on_all(settings, settings.port, "port")?;
+        }
+        if let Some(path) = &settings.unixsocket {
+            sockets.push(listen_unix(path, settings).map_err(|cause| Error::file(path, cause))?);
+        }
+        if sockets.is_empty() {
+            return Err(Error::Settings("nothing to listen on: set port or unixsocket".into()));
+        }
+        Ok(Listeners { sockets, unix_path: settings.unixsocket.clone(), has_backlog: false })
+    }
+
+    pub(super) fn sockets(&self) -> impl Iterator<Item = &Socket> {
+        self.sockets.iter()
+    }
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        if let Some(path) = &self.unix_path {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+/// Listens on `port` of every address in `bind`. An error names `setting` as the one to change.
+pub(crate) fn listen_on_all(
+    settings: &NodeSettings,
+    port: u16,
+    setting: &'static str,
+) -> Result<Vec<Socket>, Error> {
+    let mut sockets = Vec::new();
+    for bind in &settings.bind {
+        let address = SocketAddr::new(bind.ip, port);
+        match listen_tcp(address, settings.tcp_backlog) {
+            Ok(socket) => sockets.push(socket),
+            Err(cause) if bind.optional && cause.kind() != ErrorKind::AddrInUse => {
+                tracing::debug!(%address, %cause, "Skipping an optional address");
+            }
+            Err(cause) => return Err(Error::Listen { address, setting, cause }),
+        }
+    }
+    Ok(sockets)
+}
+
+fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    Ok(socket)
+}
+
+fn listen_unix(path: &Path, settings: &NodeSettings) -> io::Result<Socket> {
+    if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+        fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if settings.unixsocketperm != 0 {
+        fs::set_permissions(path, Permissions::from_mode(settings.unixsocketperm))?;
+    }
+    socket.listen(settings.tcp_backlog)?;
+    Ok(socket)
+}
+
+/// Raises the limit on open files as far as it goes, and lowers `maxclients` if that is too low.
+fn fit_descriptor_limit(settings: &mut NodeSettings) {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let room = limit.saturating_sub(RESERVED_DESCRIPTORS).max(1);
+    if room < settings.maxclients as u64 {
+        tracing::warn!(limit, maxclients = room, "Too few open files allowed; lowering maxclients");
+        settings.maxclients = room as usize;
+    }
+}
+
+pub(crate) fn accept(node: &mut Node, listener: usize) {
+    for _ in 0..MAX_ACCEPTS_PER_TURN {
+        match node.net.listeners.sockets[listener].accept() {
+            Ok((socket, peer)) => {
+                if let Err(cause) = admit(node, socket, peer.as_socket()) {
+                    tracing::debug!(%cause, "Lost a new connection");
+                }
+            }
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => return,
+            Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => {}
+            Err(cause) => {
+                tracing::warn!(%cause, "Cannot accept a connection");
+                break;
+            }
+        }
+    }
+    node.net.listeners.has_backlog = true;
+}
+
+pub(crate) fn tick(node: &mut Node) {
+    if std::mem::take(&mut node.net.listeners.has_backlog) {
+        (0..node.net.listeners.sockets.len()).for_each(|listener| accept(node, listener));
+    }
+}
+
+fn admit(node: &mut Node, socket: Socket, peer: Option<SocketAddr>) -> io::Result<()> {
+    socket.set_nonblocking(true)?;
+    let refusal = if node.clients.connected() >= node.settings.maxclients {
+        Some("ERR max number of clients reached")
+    } else {
+        access::refusal_of_connection(node, peer)
+    };
+    if let Some(refusal) = refusal {
+        node.stats.rejected_connections += 1;
+        return socket.send(format!("-{refusal}\r\n").as_bytes()).map(drop);
+    }
+    if peer.is_some() {
+        socket.set_tcp_nodelay(true)?;
+        keep_alive(&socket, node.settings.tcp_keepalive);
+    }
+    node.net.register(&socket, Source::Client(node.clients.next_index()))?;
+    let local = socket.local_addr()?.as_socket();
+    let mut client = Client::new(Transport::Socket(socket), node.clock.now());
+    (client.peer, client.local) = (peer, local);
+    client.login = access::first_login(node);
+    node.clients.add(client);
+    node.stats.connections += 1;
+    Ok(())
+}
+
+fn keep_alive(socket: &Socket, idle_seconds: u64) {
+    if idle_seconds > 0 {
+        let (idle, interval) = (idle_seconds, (idle_seconds / 3).max(1));
+        let probes = TcpKeepalive::new()
+            .with_time(Duration::from_secs(idle))
+            .with_interval(Duration::from_secs(interval))
+            .with_retries(3);
+        if let Err(cause) = socket.set_tcp_keepalive(&probes) {
+            tracing::debug!(%cause, "Cannot set tcp-keepalive");
+        }
+    }
+}
