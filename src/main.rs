@@ -1,1 +1,44 @@
-fn main() {}
+//! The command line of slotmesh: a file per subcommand, and none of the work itself.
+
+mod cluster;
+mod logging;
+mod up;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A Redis cluster that plain Redis clients use as one server.
+#[derive(Parser)]
+#[command(name = "slotmesh", version, propagate_version = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole cluster on this machine: nodes, a proxy and the dashboard
+    Up(up::Options),
+    /// Change a running cluster
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Up(options) => block_on(up::run(options)),
+        Command::Cluster(command) => block_on(cluster::run(command)),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("slotmesh: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}

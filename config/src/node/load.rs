@@ -5,7 +5,8 @@ use crate::error::Error;
 use crate::source::{Directive, Invocation, Syntax};
 use crate::table::{Effect, REFUSAL, Table};
 
-const BUS_PORT_OFFSET: u16 = 10_000;
+/// How far above the client port the cluster bus listens, unless `cluster-port` is set.
+pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 /// Directives that hold no value of their own, and that it would be unsafe to skip.
 const REFUSED: [&str; 3] = ["user", "rename-command", "loadmodule"];

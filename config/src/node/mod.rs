@@ -14,6 +14,7 @@ pub use choices::*;
 pub use directives::NodeSettings;
 pub use events::KeyspaceEvents;
 pub use limits::{ClientMemoryLimit, OutputBufferLimit, OutputBufferLimits};
+pub use load::BUS_PORT_OFFSET;
 pub use network::{BindAddress, MasterAddress};
 pub use persistence::{SavePoint, ShutdownFlags};
 pub use rewrite::RewriteError;

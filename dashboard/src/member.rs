@@ -1,0 +1,130 @@
+//! A connection to one node of a cluster, with the questions that operations and the page ask it.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::io;
+use std::net::IpAddr;
+use std::str::FromStr;
+use std::time::Duration;
+
+use slotmesh_protocol::client::Connection;
+use slotmesh_protocol::topology::{Address, Node, Topology};
+
+/// What it takes to talk to the nodes.
+#[derive(Clone)]
+pub struct Access {
+    pub password: Option<String>,
+    /// How long one node may take over one request.
+    pub timeout: Duration,
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        Self { password: None, timeout: Duration::from_secs(30) }
+    }
+}
+
+/// A node could not be reached, or refused a request.
+#[derive(Debug, thiserror::Error)]
+#[error("{address}: {problem}")]
+pub struct MemberError {
+    pub address: Address,
+    pub problem: String,
+}
+
+impl MemberError {
+    fn io(address: &Address, error: &io::Error) -> Self {
+        let problem =
+            error.raw_os_error().map_or_else(|| error.to_string(), |_| error.kind().to_string());
+        Self { address: address.clone(), problem }
+    }
+}
+
+/// One node, connected.
+pub struct Member {
+    address: Address,
+    ip: IpAddr,
+    connection: Connection,
+}
+
+impl Member {
+    pub async fn connect(address: &Address, access: &Access) -> Result<Self, MemberError> {
+        let fail = |error| MemberError::io(address, &error);
+        let target = (address.host.as_str(), address.port);
+        let connection = Connection::connect(target, access.timeout).await.map_err(fail)?;
+        let ip = connection.stream().peer_addr().map_err(fail)?.ip();
+        let mut member = Self { address: address.clone(), ip, connection };
+        if let Some(password) = &access.password {
+            member.run(&["AUTH", password]).await?;
+        }
+        Ok(member)
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub(crate) fn ip(&self) -> IpAddr {
+        self.ip
+    }
+
+    pub(crate) fn error(&self, problem: impl Display) -> MemberError {
+        MemberError { address: self.address.clone(), problem: problem.to_string() }
+    }
+
+    /// Runs a command that must succeed, and returns its reply if that is text.
+    pub async fn run(&mut self, args: &[&str]) -> Result<String, MemberError> {
+        let reply = self
+            .connection
+            .query(args)
+            .await
+            .map_err(|error| MemberError::io(&self.address, &error))?;
+        Ok(String::from_utf8_lossy(reply.as_bytes().unwrap_or_default()).into_owned())
+    }
+
+    /// The node's view of the cluster, and its own line of that.
+    pub async fn topology(&mut self) -> Result<(Topology, Node), MemberError> {
+        let text = self.run(&["CLUSTER", "NODES"]).await?;
+        let topology = Topology::parse(&text).map_err(|error| self.error(error))?;
+        let topology = topology.reached_at(&self.ip.to_string());
+        let myself = topology.myself().cloned();
+        Ok((
+            topology,
+            myself.ok_or_else(|| self.error("CLUSTER NODES does not list the node itself"))?,
+        ))
+    }
+
+    /// The fields of `INFO` and `CLUSTER INFO`.
+    pub(crate) async fn info(&mut self) -> Result<Info, MemberError> {
+        let text = self.run(&["INFO"]).await? + "\n" + &self.run(&["CLUSTER", "INFO"]).await?;
+        Ok(Info::parse(&text))
+    }
+}
+
+/// The `name:value` lines of an `INFO` reply.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Info(HashMap<String, String>);
+
+impl Info {
+    pub fn parse(text: &str) -> Self {
+        let fields = text.lines().filter_map(|line| line.split_once(':'));
+        Self(fields.map(|(name, value)| (name.into(), value.into())).collect())
+    }
+
+    pub fn text(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", String::as_str)
+    }
+
+    /// Zero if the node does not report the field.
+    pub fn number<T: FromStr + Default>(&self, name: &str) -> T {
+        self.text(name).parse().unwrap_or_default()
+    }
+
+    /// The keys of all databases.
+    pub fn keys(&self) -> u64 {
+        let databases = self.0.iter().filter(|(name, _)| name.starts_with("db"));
+        let counts = databases
+            .filter_map(|(_, value)| value.strip_prefix("keys=")?.split(',').next()?.parse().ok());
+        counts.fold(0, u64::saturating_add)
+    }
+}

@@ -1,0 +1,122 @@
+//! Brings nodes together, and waits for gossip and replication to finish what was started.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use slotmesh_protocol::topology::{NodeFlags, NodeId, Topology};
+
+use super::Error;
+use crate::member::Member;
+
+const RETRY: Duration = Duration::from_millis(50);
+/// Each node is introduced to this many others at most; gossip does the rest.
+const MAX_INTRODUCTIONS: usize = 16;
+
+/// What still has to happen, in words; `None` once nothing does.
+type Obstacle = Result<Option<String>, Error>;
+
+async fn poll(patience: Duration, mut check: impl AsyncFnMut() -> Obstacle) -> Result<(), Error> {
+    let started = Instant::now();
+    while let Some(obstacle) = check().await? {
+        if started.elapsed() > patience {
+            return Err(Error::Unsettled { patience, obstacle });
+        }
+        tokio::time::sleep(RETRY).await;
+    }
+    Ok(())
+}
+
+/// Has the nodes meet those of the others that they do not know at their present address.
+pub async fn introduce(members: &mut [Member]) -> Result<(), Error> {
+    let mut contacts = Vec::new();
+    for member in members.iter_mut() {
+        contacts.push((member.ip().to_string(), member.topology().await?.1));
+    }
+    for member in members {
+        let (view, myself) = member.topology().await?;
+        for (ip, other) in
+            contacts.iter().filter(|(_, other)| other.id != myself.id).take(MAX_INTRODUCTIONS)
+        {
+            if view.node(other.id).is_none_or(|known| known.address.port != other.address.port) {
+                let (port, bus_port) = (other.address.port.to_string(), other.bus_port.to_string());
+                member.run(&["CLUSTER", "MEET", ip, &port, &bus_port]).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Waits until a node knows another as a master.
+pub(super) async fn await_known(
+    member: &mut Member,
+    master: NodeId,
+    patience: Duration,
+) -> Result<(), Error> {
+    poll(patience, async || {
+        let known = member.topology().await?.0.node(master).is_some_and(|node| node.is_master());
+        Ok((!known)
+            .then(|| format!("{} has not met {master}; are the bus ports open?", member.address())))
+    })
+    .await
+}
+
+/// Waits until the nodes agree on roles and slots, serve every slot, and replicate.
+pub async fn await_settled(members: &mut [Member], patience: Duration) -> Result<(), Error> {
+    poll(patience, async || unsettled(members).await).await
+}
+
+async fn unsettled(members: &mut [Member]) -> Obstacle {
+    let mut agreed: Option<Topology> = None;
+    for member in members {
+        let ((view, myself), info) = (member.topology().await?, member.info().await?);
+        let unwell = NodeFlags::HANDSHAKE | NodeFlags::PFAIL | NodeFlags::FAIL;
+        let problem = if view.nodes.iter().any(|node| node.flags.intersects(unwell)) {
+            "cannot reach every other node"
+        } else if info.text("cluster_state") != "ok" {
+            "says that the cluster is down"
+        } else if !myself.is_master() && info.text("master_link_status") != "up" {
+            "has not synchronised with its master"
+        } else if !same_layout(agreed.get_or_insert_with(|| view.clone()), &view) {
+            "disagrees with the others about roles or slots"
+        } else {
+            continue;
+        };
+        return Ok(Some(format!("{} {problem}", member.address())));
+    }
+    Ok(None)
+}
+
+fn same_layout(a: &Topology, b: &Topology) -> bool {
+    let layout = |view: &Topology| -> BTreeSet<_> {
+        view.nodes
+            .iter()
+            .map(|node| (node.id, node.master_id, node.slots.ranges().collect::<Vec<_>>()))
+            .collect()
+    };
+    layout(a) == layout(b)
+}
+
+/// Waits until each connected replica among the nodes has all that its master has now.
+pub async fn await_caught_up(members: &mut [Member], patience: Duration) -> Result<(), Error> {
+    let mut nodes = Vec::new();
+    for member in members.iter_mut() {
+        nodes.push((
+            member.topology().await?.1,
+            member.info().await?.number::<u64>("master_repl_offset"),
+        ));
+    }
+    for (member, (node, _)) in members.iter_mut().zip(&nodes) {
+        let Some((_, wanted)) = nodes.iter().find(|(master, _)| Some(master.id) == node.master_id)
+        else {
+            continue;
+        };
+        poll(patience, async || {
+            let info = member.info().await?;
+            let behind = info.text("master_link_status") == "up"
+                && info.number::<u64>("slave_repl_offset") < *wanted;
+            Ok(behind.then(|| format!("{} is still behind its master", member.address())))
+        })
+        .await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,41 @@
+# shellcheck shell=bash
+# Sourced by the scripts that need outside programs. Installs those that are missing.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+PATH=$PATH:/usr/sbin
+
+# need_programs PROGRAM:DEBIAN_PACKAGE...
+need_programs() {
+    local pair missing=() as_root=()
+    for pair in "$@"; do
+        command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    [ "$(id -u)" -eq 0 ] || as_root=(sudo)
+    echo "Installing ${missing[*]}" >&2
+    "${as_root[@]}" apt-get update -qq >&2
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+}
+
+# Puts a Python with requirements.txt first on PATH. SLOTMESH_VENV says where it is kept.
+need_python() {
+    local venv=${SLOTMESH_VENV:-$root/target/venv} wanted=$root/tests/interop/requirements.txt
+    if ! cmp -s "$wanted" "$venv/requirements.txt"; then
+        python3 -c 'import ensurepip' 2>/dev/null || need_programs ensurepip:python3-venv
+        [ -x "$venv/bin/pip" ] || python3 -m venv "$venv"
+        "$venv/bin/pip" install -q -r "$wanted" >&2
+        cp "$wanted" "$venv/requirements.txt"
+    fi
+    PATH=$venv/bin:$PATH
+}
+
+# Builds the release binary, unless SLOTMESH_BIN names one.
+need_slotmesh() {
+    if [ -z "${SLOTMESH_BIN:-}" ]; then
+        (cd "$root" && cargo build --release --locked)
+        SLOTMESH_BIN=${CARGO_TARGET_DIR:-$root/target}/release/slotmesh
+    fi
+    SLOTMESH_BIN=$(realpath "$SLOTMESH_BIN")
+    export SLOTMESH_BIN
+}
