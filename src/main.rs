@@ -2,11 +2,15 @@
 
 mod cluster;
 mod logging;
+mod node;
 mod up;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: slotmesh_node::Allocator = slotmesh_node::Allocator;
 
 /// A Redis cluster that plain Redis clients use as one server.
 #[derive(Parser)]
@@ -20,6 +24,8 @@ struct Cli {
 enum Command {
     /// Run a whole cluster on this machine: nodes, a proxy and the dashboard
     Up(up::Options),
+    /// Run a data node, standalone or as a member of a cluster
+    Node(node::Options),
     /// Change a running cluster
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -28,12 +34,13 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Up(options) => block_on(up::run(options)),
+        Command::Node(options) => node::run(&options),
         Command::Cluster(command) => block_on(cluster::run(command)),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("slotmesh: {error:#}");
+            eprintln!("slotmesh: {}", describe(&error));
             ExitCode::FAILURE
         }
     }
@@ -41,4 +48,11 @@ fn main() -> ExitCode {
 
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// The error and its causes, without those that an outer message already spells out.
+fn describe(error: &anyhow::Error) -> String {
+    error.chain().skip(1).fold(error.to_string(), |text, cause| {
+        if text.contains(&cause.to_string()) { text } else { format!("{text}: {cause}") }
+    })
 }
