@@ -15,3 +15,14 @@ threads: 0
 
 # /metrics, /healthz and /readyz.
 metrics-listen: 127.0.0.1:9121
+
+# fast splits MGET, MSET and DEL by node, and lets a pipeline overlap across nodes.
+# strict makes them atomic, and runs a pipeline in order.
+consistency: fast
+
+# master, or replicas if reads may be stale.
+read-from: master
+
+# How long requests wait for a shard that has no working master. Keep it above the nodes'
+# cluster-node-timeout, so that clients see a pause and no error.
+failover-hold: 30s

@@ -17,4 +17,4 @@ pub use dashboard::DashboardSettings;
 pub use error::{Error, Origin};
 pub use logging::LogLevel;
 pub use node::*;
-pub use proxy::ProxySettings;
+pub use proxy::{Consistency, ProxySettings, ReadFrom};

@@ -1,12 +1,31 @@
 //! The settings of `slotmesh proxy`.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::LogLevel;
 use crate::source::{Invocation, Syntax};
 use crate::table::{Table, settings};
+
+const HOUR_MS: u64 = 3_600_000;
+
+choice! {
+    /// What a client may assume of commands that involve several shards.
+    Consistency {
+        Fast = "fast",
+        Strict = "strict",
+    }
+}
+
+choice! {
+    /// Which of a shard's nodes serve its reads.
+    ReadFrom {
+        Master = "master",
+        Replicas = "replicas",
+    }
+}
 
 settings! {
     /// The settings of a proxy.
@@ -19,6 +38,33 @@ settings! {
         threads: usize = "0", Number(0, 1024);
         /// The address of /metrics, /healthz and /readyz.
         metrics_listen: Option<SocketAddr> = "", Optional(Listen);
+        /// fast or strict. Strict makes MGET, MSET, DEL and their like atomic across shards, and
+        /// runs a pipeline in order across them.
+        consistency: Consistency = "fast", Choice;
+        /// master or replicas. Reads from replicas may be stale.
+        read_from: ReadFrom = "master", Choice;
+        /// How long requests are held for a shard that has no working master.
+        failover_hold: Duration = "30s", Time(0, HOUR_MS);
+        /// How long a node that owes a reply may stay silent. Blocking commands are exempt.
+        request_timeout: Duration = "30s", Time(10, HOUR_MS);
+        /// How long a node may take to accept and greet a connection.
+        connect_timeout: Duration = "2s", Time(10, HOUR_MS);
+        /// The most clients at once.
+        max_clients: usize = "50000", Number(1, 10_000_000);
+        /// The most requests of one client that are with the nodes at once.
+        max_pipeline: usize = "256", Number(1, 65_536);
+        /// The longest argument. Keep it within the nodes' proto-max-bulk-len.
+        max_bulk_size: usize = "512mb", Size(1 << 10, 1 << 32);
+        /// The longest request or transaction. Keep it within the nodes' client-query-buffer-limit.
+        max_request_size: usize = "1gb", Size(1 << 10, 1 << 33);
+        /// A client is dropped when its unread replies, or its waiting requests, exceed this.
+        max_client_buffer: usize = "256mb", Size(1 << 20, 1 << 40);
+        /// The password that clients must give.
+        password: Option<String> = "", Optional(Text), secret;
+        /// The user that the proxy logs in to nodes as.
+        backend_user: Option<String> = "", Optional(Text);
+        /// The password that the proxy gives to nodes.
+        backend_password: Option<String> = "", Optional(Text), secret;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
     }
