@@ -37,3 +37,19 @@ pub(crate) fn publish_key_event(
 ) {
 }
 pub(crate) fn forget_client(_: &mut Node, _: ClientId) {}
+/// The two sets of channels: those of `PUBLISH`, and those of `SPUBLISH`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Space {
+    Global,
+    Shard,
+}
+/// Sends a message to this node's subscribers alone, and counts them.
+pub(crate) fn deliver(_: &mut Node, _: Space, _channel: &[u8], _message: &[u8]) -> usize {
+    0
+}
+/// What [`deliver`] would return.
+pub(crate) fn count_receivers(_: &Node, _: Space, _channel: &[u8]) -> usize {
+    0
+}
+/// Ends the subscriptions to shard channels whose slots this node no longer serves.
+pub(crate) fn drop_shard_channels(_: &mut Node, _lost: &slotmesh_protocol::slot::SlotSet) {}

@@ -33,3 +33,5 @@ pub(crate) fn after_command(
 ) {
 }
 pub(crate) fn count_rejection(_: &mut Node, _: Option<Cmd>, _: &slotmesh_commands::Error) {}
+/// Records a delay for `LATENCY`, if it reaches `latency-monitor-threshold`.
+pub(crate) fn note_latency(_: &mut Node, _event: &'static str, _: Duration) {}

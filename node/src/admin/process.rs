@@ -1,0 +1,166 @@
+//! The node as a process: what it is, how long it has run and what it has cost.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Instant, SystemTime};
+
+use slotmesh_commands::CommandResult;
+use slotmesh_protocol::command::describe;
+use slotmesh_protocol::monitoring::Metrics;
+
+use super::{Info, Part, Section};
+use crate::Error;
+use crate::dispatch::Call;
+use crate::node::Node;
+
+/// The version of Redis whose behaviour the node has.
+pub(super) const REDIS_VERSION: &str = "7.2.4";
+
+pub(super) const PART: Part = Part { info, metrics, reconfigure, ..Part::NONE };
+
+pub(super) struct Process {
+    started: Instant,
+    /// Tells this run from every other.
+    run_id: String,
+    pid_file: Option<PathBuf>,
+}
+
+impl Default for Process {
+    fn default() -> Self {
+        Process { started: Instant::now(), run_id: String::new(), pid_file: None }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if let Some(path) = &self.pid_file {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+pub(super) fn start(node: &mut Node) -> Result<(), Error> {
+    node.admin.process.run_id = (0..40).map(|_| node.rng.digit(16)).collect();
+    if let Some(path) = &node.settings.pidfile {
+        match fs::write(path, format!("{}\n", std::process::id())) {
+            Ok(()) => node.admin.process.pid_file = Some(node.settings.dir.join(path)),
+            Err(cause) => tracing::warn!(?path, %cause, "Cannot write the pidfile"),
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn mode(node: &Node) -> &'static str {
+    if node.settings.cluster_enabled { "cluster" } else { "standalone" }
+}
+
+/// `TIME`
+pub(super) fn time(_: &mut Node, call: &mut Call) -> CommandResult {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    call.reply.array(2);
+    call.reply.bulk_integer(now.as_secs() as i64);
+    call.reply.bulk_integer(now.subsec_micros().into());
+    Ok(())
+}
+
+/// `COMMAND` and its subcommands.
+pub(super) fn command(_: &mut Node, call: &mut Call) -> CommandResult {
+    describe(call.args.spec().id, call.args.argv(), call.reply);
+    Ok(())
+}
+
+fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
+    match name {
+        "loglevel" => node.settings.loglevel.make_current(),
+        "dir" => {
+            let entered = std::env::set_current_dir(&node.settings.dir);
+            let dir = entered.and_then(|()| std::env::current_dir());
+            node.settings.dir = dir.map_err(|cause| cause.to_string())?;
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+fn info(node: &Node, section: Section, info: &mut Info) {
+    match section {
+        Section::Server => server_info(node, info),
+        Section::Cpu => cpu_info(info),
+        Section::Cluster => info.flag("cluster_enabled", node.settings.cluster_enabled),
+        _ => {}
+    }
+}
+
+fn server_info(node: &Node, info: &mut Info) {
+    let (settings, process) = (&node.settings, &node.admin.process);
+    let system = rustix::system::uname();
+    let os = [system.sysname(), system.release(), system.machine()].map(|it| it.to_string_lossy());
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let uptime = process.started.elapsed().as_secs();
+    info.field("redis_version", REDIS_VERSION);
+    info.field("slotmesh_version", env!("CARGO_PKG_VERSION"));
+    info.field("redis_git_sha1", "00000000");
+    info.field("redis_git_dirty", 0);
+    info.field("redis_build_id", 0);
+    info.field("redis_mode", mode(node));
+    info.field("os", os.join(" "));
+    info.field("arch_bits", usize::BITS);
+    info.field("monotonic_clock", "POSIX clock_gettime");
+    info.field("multiplexing_api", "epoll");
+    info.field("process_id", std::process::id());
+    info.field("process_supervised", "no");
+    info.field("run_id", &process.run_id);
+    info.field("tcp_port", settings.port);
+    info.field("server_time_usec", now.as_micros());
+    info.field("uptime_in_seconds", uptime);
+    info.field("uptime_in_days", uptime / 86_400);
+    info.field("hz", settings.hz.clamp(1, 500));
+    info.field("configured_hz", settings.hz.clamp(1, 500));
+    info.field("lru_clock", now.as_secs() % (1 << 24));
+    info.field("executable", std::env::current_exe().unwrap_or_default().display());
+    info.field("config_file", settings.file.clone().unwrap_or_default().display());
+    info.field("io_threads_active", 0);
+    if let Some(address) = settings.metrics_listen {
+        info.field("metrics_listen", address);
+    }
+}
+
+fn cpu_info(info: &mut Info) {
+    let (process, thread) = (CpuTime::of("self"), CpuTime::of("thread-self"));
+    for (suffix, time) in [("", process), ("_children", CpuTime::NONE), ("_main_thread", thread)] {
+        info.field(format_args!("used_cpu_sys{suffix}"), format_args!("{:.6}", time.system));
+        info.field(format_args!("used_cpu_user{suffix}"), format_args!("{:.6}", time.user));
+    }
+}
+
+fn metrics(node: &Node, metrics: &mut Metrics) {
+    let uptime = node.admin.process.started.elapsed().as_secs_f64();
+    metrics.gauge("slotmesh_node_uptime_seconds", "Time since the node started.", &[], uptime);
+    let time = CpuTime::of("self");
+    for (mode, seconds) in [("user", time.user), ("system", time.system)] {
+        let help = "CPU time of all the node's threads.";
+        metrics.counter("slotmesh_node_cpu_seconds_total", help, &[("mode", mode)], seconds);
+    }
+}
+
+/// Seconds spent on a processor.
+struct CpuTime {
+    user: f64,
+    system: f64,
+}
+
+impl CpuTime {
+    const NONE: CpuTime = CpuTime { user: 0.0, system: 0.0 };
+
+    /// That of an entry of /proc.
+    fn of(task: &str) -> Self {
+        let stat = fs::read_to_string(format!("/proc/{task}/stat")).unwrap_or_default();
+        // The program's name, in brackets, may hold spaces.
+        let after_name = stat.rsplit_once(") ").map_or("", |(_, rest)| rest);
+        let seconds = |index| {
+            let ticks = after_name.split(' ').nth(index).and_then(|it| it.parse::<f64>().ok());
+            ticks.unwrap_or_default() / rustix::param::clock_ticks_per_second() as f64
+        };
+        CpuTime { user: seconds(11), system: seconds(12) }
+    }
+}
