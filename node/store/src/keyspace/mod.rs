@@ -21,7 +21,7 @@ pub use entry::Entry;
 pub use key::Key;
 use key::Position;
 pub use snapshot::{Batch, MAX_SNAPSHOTS, SnapshotId};
-use snapshot::{Snapshot, Walk};
+use snapshot::{Snapshot, Walk, Write};
 use tree::Node;
 
 use crate::Typed;
@@ -139,7 +139,7 @@ impl Keyspace {
     /// Stores `entry`, whose key is `key`, and returns the one that it replaces.
     pub fn insert(&mut self, db: usize, key: Key, entry: Entry) -> Option<Entry> {
         debug_assert_eq!(key.bytes(), entry.key());
-        let marks = self.preserve(db, key);
+        let marks = self.preserve(db, key, Write::Displaces);
         let table = &mut self.tables[db];
         if table.root.get(key).is_some() {
             return table.change(key, marks, |old| old.replace(entry));
@@ -149,7 +149,7 @@ impl Keyspace {
     }
 
     pub fn remove(&mut self, db: usize, key: Key) -> Option<Entry> {
-        self.preserve(db, key);
+        self.preserve(db, key, Write::Displaces);
         let table = &mut self.tables[db];
         let entry = table.root.remove(key, 0)?;
         table.with_expiring_parts -= usize::from(entry.0.parts_expire());
@@ -166,7 +166,7 @@ impl Keyspace {
         expires_at_ms: Option<u64>,
         usage: u32,
     ) -> Replaced {
-        let marks = self.preserve(db, key);
+        let marks = self.preserve(db, key, Write::Displaces);
         let table = &mut self.tables[db];
         let fresh = || Entry::string(key.bytes(), value, expires_at_ms);
         let replaced = table.change(key, marks, |entry| {
@@ -188,7 +188,7 @@ impl Keyspace {
 
     /// Returns whether the key exists.
     pub fn set_expiry(&mut self, db: usize, key: Key, expires_at_ms: Option<u64>) -> bool {
-        let marks = self.preserve(db, key);
+        let marks = self.preserve(db, key, Write::Edits);
         let table = &mut self.tables[db];
         table.change(key, marks, |entry| entry.0.set_expiry(expires_at_ms)).is_some()
     }
@@ -202,7 +202,7 @@ impl Keyspace {
         key: Key,
         change: impl FnOnce(&mut T) -> R,
     ) -> Option<R> {
-        let marks = self.preserve(db, key);
+        let marks = self.preserve(db, key, Write::Edits);
         let table = &mut self.tables[db];
         table.change(key, marks, |entry| entry.holds::<T>().then(|| entry.edit(change)))?
     }

@@ -42,8 +42,18 @@ pub(super) struct Snapshot {
     mark: u8,
     slots: Option<Box<SlotSet>>,
     preserved: VecDeque<(usize, Entry)>,
+    /// About how much memory only `preserved` holds.
+    preserved_bytes: usize,
     /// Nobody reads it any more; it walks on only to clear its marks.
     cancelled: bool,
+}
+
+/// What a write does with a large value.
+#[derive(Clone, Copy)]
+pub(super) enum Write {
+    /// It stays in the keyspace, and shares nearly all its memory with the snapshot.
+    Edits,
+    Displaces,
 }
 
 /// One snapshot's progress through one table.
@@ -111,8 +121,9 @@ impl Keyspace {
         self.snapshots_begun += 1;
         let id = SnapshotId(self.snapshots_begun);
         let slots = slots.cloned().map(Box::new);
-        let preserved = VecDeque::new();
-        self.snapshots.push(Snapshot { id, mark, slots, preserved, cancelled: false });
+        let (preserved, preserved_bytes) = Default::default();
+        let snapshot = Snapshot { id, mark, slots, preserved, preserved_bytes, cancelled: false };
+        self.snapshots.push(snapshot);
         Some(id)
     }
 
@@ -126,6 +137,8 @@ impl Keyspace {
         let snapshot = &mut self.snapshots[index];
         let mut batch = Batch::default();
         let preserved = snapshot.preserved.len().min(budget.max(1));
+        let bytes_each = snapshot.preserved_bytes.div_ceil(snapshot.preserved.len().max(1));
+        snapshot.preserved_bytes = snapshot.preserved_bytes.saturating_sub(preserved * bytes_each);
         batch.entries.extend(snapshot.preserved.drain(..preserved));
         // The walk always gains ground, however fast writes preserve entries.
         let mut budget = budget.saturating_sub(preserved).max(budget / 2).max(1);
@@ -149,7 +162,7 @@ impl Keyspace {
     pub fn cancel_snapshot(&mut self, id: SnapshotId) -> Garbage {
         let mut garbage = Garbage::default();
         if let Some(snapshot) = self.snapshots.iter_mut().find(|snapshot| snapshot.id == id) {
-            snapshot.cancelled = true;
+            (snapshot.cancelled, snapshot.preserved_bytes) = (true, 0);
             garbage.entries = mem::take(&mut snapshot.preserved);
         }
         garbage
@@ -161,13 +174,18 @@ impl Keyspace {
         Some(self.advance_snapshot(id, budget).garbage)
     }
 
-    /// Call before any write to `key`. Returns the marks that the entry must have afterwards.
-    #[inline]
-    pub(super) fn preserve(&mut self, db: usize, key: Key) -> u8 {
-        if self.tables[db].walks.is_empty() { 0 } else { self.preserve_for_walks(db, key) }
+    /// About how much memory is held only for snapshots, by keys since changed or removed.
+    pub fn preserved_bytes(&self) -> usize {
+        self.snapshots.iter().map(|snapshot| snapshot.preserved_bytes).sum()
     }
 
-    fn preserve_for_walks(&mut self, db: usize, key: Key) -> u8 {
+    /// Call before any write to `key`. Returns the marks that the entry must have afterwards.
+    #[inline]
+    pub(super) fn preserve(&mut self, db: usize, key: Key, write: Write) -> u8 {
+        if self.tables[db].walks.is_empty() { 0 } else { self.preserve_for_walks(db, key, write) }
+    }
+
+    fn preserve_for_walks(&mut self, db: usize, key: Key, write: Write) -> u8 {
         let table = &self.tables[db];
         let mut marks = 0;
         for snapshot in self.snapshots.iter_mut().filter(|s| !s.cancelled && s.covers(key.slot())) {
@@ -176,6 +194,11 @@ impl Keyspace {
             marks |= walk.mark;
             if let Some(old) = table.root.get(key).filter(|e| e.0.marks().get() & walk.mark == 0) {
                 snapshot.preserved.push_back((walk.db, old.clone()));
+                snapshot.preserved_bytes += size_of::<(usize, Entry)>()
+                    + match write {
+                        Write::Edits => old.0.size(),
+                        Write::Displaces => old.memory_bytes(),
+                    };
             }
         }
         marks
