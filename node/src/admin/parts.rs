@@ -10,6 +10,8 @@ use crate::node::Node;
 /// Every concern that has something to say, in the order in which its fields are shown.
 pub(super) const PARTS: &[Part] = &[
     super::process::PART,
+    crate::memory::PART,
+    crate::persistence::PART,
     // One to a line.
 ];
 

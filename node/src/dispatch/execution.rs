@@ -1,12 +1,12 @@
 //! Calls a command's handler, and tells those who watch commands go by.
 
 use slotmesh_commands::{Args, CommandResult, ExpiredKeys, Scope, Wait};
-use slotmesh_protocol::command::Flags;
+use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::Reply;
 
 use super::{Call, Caller, Request, handlers};
 use crate::node::Node;
-use crate::{effects, mesh, stats, tracking};
+use crate::{effects, mesh, persistence, stats, tracking};
 
 pub(crate) enum Outcome {
     Done,
@@ -47,6 +47,9 @@ pub(crate) fn execute_in<'a>(
     let elapsed = node.clock.read() - started;
     stats::after_command(node, caller, request, elapsed, result.as_ref().err());
     effects::pass_on_changes(node, Some(caller));
+    if request.spec.id == Cmd::Flushall && result.is_ok() {
+        persistence::note_flushall(node);
+    }
     if request.has(Flags::READONLY) {
         tracking::note_read(node, caller, request);
     }

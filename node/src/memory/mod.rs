@@ -1,23 +1,67 @@
-//! Keeping the data within bounds: expiry and eviction.
+//! Keeping the data within bounds: expiry and eviction, and reports on memory.
 
-#![allow(unused_imports)]
-use crate::Error;
-use crate::clients::{ClientId, Interruption};
-use crate::dispatch::{Call, Caller, Family, Intent, Request};
+mod eviction;
+mod expiry;
+mod report;
+
+pub(crate) use eviction::make_room;
+use slotmesh_commands::CommandResult;
+use slotmesh_protocol::command::Cmd;
+use slotmesh_store::heap;
+
+use crate::admin::Part;
+use crate::dispatch::{Call, Family};
 use crate::node::Node;
-use mio::event::Event;
-use slotmesh_commands::{Change, CommandResult};
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
-use std::net::SocketAddr;
-use std::time::Duration;
 
-pub(crate) const HANDLERS: Family = &[];
+pub(crate) const HANDLERS: Family = &[
+    (Cmd::MemoryDoctor, report::doctor),
+    (Cmd::MemoryMallocStats, report::malloc_stats),
+    (Cmd::MemoryPurge, report::purge),
+    (Cmd::MemoryStats, report::stats),
+    (Cmd::MemoryUsage, report::usage),
+];
 
-#[derive(Default)]
-pub(crate) struct Memory {}
-/// Evicts down to `maxmemory`, unless a unit is open, and refuses with `OOM`.
-pub(crate) fn make_room(_: &mut Node, _: Intent) -> CommandResult {
+pub(crate) const PART: Part = Part {
+    info: report::info,
+    metrics: report::metrics,
+    reset_stats,
+    debug: &[("SET-ACTIVE-EXPIRE", set_active_expire)],
+    ..Part::NONE
+};
+
+pub(crate) struct Memory {
+    expiry: expiry::Expiry,
+    eviction: eviction::Eviction,
+    startup_bytes: usize,
+    peak_bytes: usize,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        let (expiry, eviction) = Default::default();
+        Memory { expiry, eviction, startup_bytes: heap::used_bytes(), peak_bytes: 0 }
+    }
+}
+
+fn set_active_expire(node: &mut Node, call: &mut Call) -> CommandResult {
+    node.memory.expiry.is_disabled = call.args.integer()? == 0;
+    call.reply.ok();
     Ok(())
 }
-pub(crate) fn tick(_: &mut Node) {}
-pub(crate) fn turn(_: &mut Node) {}
+
+fn reset_stats(node: &mut Node) {
+    node.memory.peak_bytes = 0;
+    node.memory.expiry.stats = Default::default();
+}
+
+pub(crate) fn tick(node: &mut Node) {
+    node.memory.peak_bytes = node.memory.peak_bytes.max(heap::used_bytes());
+    expiry::begin_round(node);
+    // This finds a lowered `maxmemory` on a node that no command reaches.
+    eviction::evict(node);
+}
+
+pub(crate) fn turn(node: &mut Node) {
+    expiry::turn(node);
+    eviction::turn(node);
+}

@@ -45,3 +45,18 @@ pub(crate) fn replicas_have_all(_: &mut Node) -> bool {
 pub(crate) fn tick(_: &mut Node) {}
 pub(crate) fn turn(_: &mut Node) {}
 pub(crate) fn before_replies(_: &mut Node) {}
+/// The offset that the stream has reached, which the AOF notes for `WAITAOF`.
+pub(crate) fn offset(_: &Node) -> u64 {
+    0
+}
+/// What an RDB file saved now says of the stream, if the node has one.
+pub(crate) fn position(_: &Node) -> Option<crate::persistence::StreamPosition> {
+    None
+}
+/// Memory held for replicas beyond the backlog, which eviction does not count.
+pub(crate) fn buffered_bytes(_: &Node) -> usize {
+    0
+}
+pub(crate) fn backlog_bytes(_: &Node) -> usize {
+    0
+}

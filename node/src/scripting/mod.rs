@@ -23,3 +23,14 @@ pub(crate) fn declared_flags(_: &mut Node, request: Request) -> Flags {
 pub(crate) fn check_not_busy(_: &Node, _: Intent) -> CommandResult {
     Ok(())
 }
+/// The source of each function library.
+pub(crate) fn libraries(_: &Node) -> Vec<Vec<u8>> {
+    Vec::new()
+}
+/// Replaces all function libraries or none, and logs nothing.
+pub(crate) fn replace_libraries(_: &mut Node, _: Vec<Vec<u8>>) -> Result<(), String> {
+    Ok(())
+}
+pub(crate) fn memory_bytes(_: &Node) -> usize {
+    0
+}

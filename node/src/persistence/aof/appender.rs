@@ -1,0 +1,205 @@
+//! Appends commands to the newest file of the AOF, and has them synced.
+//!
+//! A turn's commands are written before its replies are sent, so the death of the process loses
+//! nothing that was answered. The sync policy decides what the death of the machine can lose.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use mio::Waker;
+use slotmesh_protocol::resp::encode_command;
+
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// A buffer that has grown past this is not kept once it is written.
+const KEPT_BUFFER_BYTES: usize = 1 << 20;
+
+/// Syncs files in order on its own thread, and reports the offset that came with each.
+struct Syncer {
+    requests: Sender<(Arc<File>, u64)>,
+    reports: Receiver<io::Result<u64>>,
+    /// One for each second or rewrite, as a timed sync waits for the last to end.
+    pending: usize,
+}
+
+impl Syncer {
+    fn start(waker: Arc<Waker>) -> io::Result<Syncer> {
+        let ((requests, queue), (report, reports)) =
+            (mpsc::channel::<(Arc<File>, _)>(), mpsc::channel());
+        thread::Builder::new().name("aof-sync".into()).spawn(move || {
+            for (file, offset) in queue {
+                // A file is synced even if the AOF has been turned off and nobody listens.
+                let _ = report.send(file.sync_data().map(|()| offset));
+                let _ = waker.wake();
+            }
+        })?;
+        Ok(Syncer { requests, reports, pending: 0 })
+    }
+}
+
+pub(super) struct Appender {
+    file: Arc<File>,
+    pub(super) file_bytes: u64,
+    pub(super) buffer: Vec<u8>,
+    db: Option<usize>,
+    stamped_second: u64,
+    /// The file holds bytes for which no sync has been asked.
+    is_dirty: bool,
+    /// The replication offset that the file has reached, and the one that the disk has.
+    written_offset: u64,
+    pub(super) synced_offset: u64,
+    syncer: Syncer,
+    last_sync: Instant,
+    write_failure: Option<String>,
+    sync_failure: Option<String>,
+}
+
+impl Appender {
+    pub(super) fn new(file: File, waker: Arc<Waker>, now: Instant) -> io::Result<Appender> {
+        Ok(Appender {
+            file_bytes: file.metadata()?.len(),
+            file: Arc::new(file),
+            buffer: Vec::new(),
+            db: None,
+            stamped_second: 0,
+            is_dirty: false,
+            written_offset: 0,
+            synced_offset: 0,
+            syncer: Syncer::start(waker)?,
+            last_sync: now,
+            write_failure: None,
+            sync_failure: None,
+        })
+    }
+
+    /// `second` is the Unix time, if the file is to be annotated with it.
+    #[inline]
+    pub(super) fn append(&mut self, db: usize, command: &[u8], second: Option<u64>) {
+        if let Some(second) = second.filter(|second| *second > self.stamped_second) {
+            self.stamped_second = second;
+            self.buffer.extend_from_slice(format!("#TS:{second}\r\n").as_bytes());
+        }
+        if self.db.replace(db) != Some(db) {
+            encode_command(&mut self.buffer, &[b"SELECT", db.to_string().as_bytes()]);
+        }
+        self.buffer.extend_from_slice(command);
+    }
+
+    /// Writes the buffer, which ends at replication offset `offset`. After a failure the buffer
+    /// keeps what the file does not hold.
+    pub(super) fn write(&mut self, offset: u64) -> io::Result<()> {
+        if !self.buffer.is_empty() {
+            if let Err(cause) = self.file.write_all(&self.buffer) {
+                self.take_back_partial_write();
+                note_failure(&mut self.write_failure, &cause);
+                return Err(cause);
+            }
+            self.file_bytes += self.buffer.len() as u64;
+            self.is_dirty = true;
+            self.buffer.clear();
+            self.buffer.shrink_to(KEPT_BUFFER_BYTES);
+            note_success(&mut self.write_failure);
+        }
+        self.written_offset = offset;
+        if !self.is_dirty && self.syncer.pending == 0 {
+            self.synced_offset = offset;
+        }
+        Ok(())
+    }
+
+    fn take_back_partial_write(&mut self) {
+        if self.file.set_len(self.file_bytes).is_err()
+            && let Ok(metadata) = self.file.metadata()
+        {
+            let kept = metadata.len().saturating_sub(self.file_bytes).min(self.buffer.len() as u64);
+            self.buffer.drain(..kept as usize);
+            self.file_bytes += kept;
+        }
+    }
+
+    /// Returns when all that was written is on disk.
+    pub(super) fn sync_now(&mut self) -> io::Result<()> {
+        while self.syncer.pending > 0 {
+            let report = self.syncer.reports.recv().map_err(io::Error::other)?;
+            self.on_report(report);
+        }
+        if self.is_dirty {
+            self.file
+                .sync_data()
+                .inspect_err(|cause| note_failure(&mut self.sync_failure, cause))?;
+            (self.is_dirty, self.synced_offset) = (false, self.written_offset);
+            note_success(&mut self.sync_failure);
+        }
+        Ok(())
+    }
+
+    /// Starts a sync if the last began a second ago and has ended.
+    pub(super) fn sync_if_due(&mut self, now: Instant) {
+        if self.is_dirty && self.syncer.pending == 0 && now - self.last_sync >= SYNC_INTERVAL {
+            self.last_sync = now;
+            self.sync_in_background();
+        }
+    }
+
+    pub(super) fn sync_in_background(&mut self) {
+        let request = (Arc::clone(&self.file), self.written_offset);
+        if self.is_dirty && self.syncer.requests.send(request).is_ok() {
+            self.syncer.pending += 1;
+            self.is_dirty = false;
+        }
+    }
+
+    pub(super) fn collect_reports(&mut self) {
+        while self.syncer.pending > 0
+            && let Ok(report) = self.syncer.reports.try_recv()
+        {
+            self.on_report(report);
+        }
+    }
+
+    fn on_report(&mut self, report: io::Result<u64>) {
+        self.syncer.pending -= 1;
+        match report {
+            Ok(offset) => {
+                self.synced_offset = offset;
+                note_success(&mut self.sync_failure);
+            }
+            Err(cause) => {
+                self.is_dirty = true;
+                note_failure(&mut self.sync_failure, &cause);
+            }
+        }
+    }
+
+    /// Goes on in a new, empty file. The buffer must have been written.
+    pub(super) fn switch_to(&mut self, file: File) {
+        self.sync_in_background();
+        (self.file, self.file_bytes) = (Arc::new(file), 0);
+        (self.db, self.stamped_second) = (None, 0);
+    }
+
+    pub(super) fn pending_syncs(&self) -> usize {
+        self.syncer.pending
+    }
+
+    #[inline]
+    pub(super) fn failure(&self) -> Option<&str> {
+        self.write_failure.as_deref().or(self.sync_failure.as_deref())
+    }
+}
+
+fn note_failure(failure: &mut Option<String>, cause: &io::Error) {
+    let text = cause.to_string().split(" (os error").take(1).collect();
+    if failure.replace(text).is_none() {
+        tracing::error!(%cause, "Cannot write the AOF; writes are refused until it can be");
+    }
+}
+
+fn note_success(failure: &mut Option<String>) {
+    if failure.take().is_some() {
+        tracing::warn!("The AOF can be written again");
+    }
+}

@@ -1,0 +1,136 @@
+//! The AOF's directory. Whatever happens, its manifest lists files that load.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+
+use slotmesh_config::NodeSettings;
+
+use super::manifest::{Manifest, Part};
+use crate::Error;
+use crate::persistence::staged_file::{StagedFile, sync_directory_of};
+
+pub(super) struct Directory {
+    pub(super) path: PathBuf,
+    /// What the names of the files start with.
+    stem: String,
+    /// As it is on disk; empty if there is none yet.
+    pub(super) manifest: Manifest,
+}
+
+impl Directory {
+    /// Reads the manifest, and changes nothing.
+    pub(super) fn open(settings: &NodeSettings) -> Result<Directory, Error> {
+        let (path, stem) = (settings.dir.join(&settings.appenddirname), &settings.appendfilename);
+        let mut directory = Directory { path, stem: stem.clone(), manifest: Manifest::default() };
+        let path = directory.manifest_path();
+        match fs::read(&path) {
+            Ok(text) => {
+                directory.manifest =
+                    Manifest::parse(&text).map_err(|cause| Error::file(path, cause))?;
+            }
+            Err(cause) if cause.kind() != ErrorKind::NotFound => {
+                return Err(Error::file(path, cause));
+            }
+            Err(_)
+                if directory.own_files().next().is_some() && !directory.marker_path().exists() =>
+            {
+                return Err(Error::file(
+                    path,
+                    "it is missing, but the files that it lists are there",
+                ));
+            }
+            Err(_) => {}
+        }
+        Ok(directory)
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.path.join(format!("{}.manifest", self.stem))
+    }
+
+    /// Exists until the first manifest does, to tell an unfinished AOF from a damaged one.
+    fn marker_path(&self) -> PathBuf {
+        self.path.join(format!("temp-{}.unfinished", self.stem))
+    }
+
+    pub(super) fn has_manifest(&self) -> bool {
+        self.manifest.parts().next().is_some()
+    }
+
+    pub(super) fn path_of(&self, part: &Part) -> PathBuf {
+        self.path.join(&part.name)
+    }
+
+    /// The names of the files that look like parts, listed or not.
+    fn own_files(&self) -> impl Iterator<Item = String> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).filter(|name| {
+            let rest = name.strip_prefix(&self.stem).and_then(|rest| rest.strip_prefix('.'));
+            rest.and_then(|rest| rest.split_once('.')).is_some_and(|(seq, ending)| {
+                seq.parse::<u64>().is_ok() && matches!(ending, "base.rdb" | "base.aof" | "incr.aof")
+            })
+        })
+    }
+
+    /// Call before a file is made.
+    pub(super) fn prepare(&self) -> io::Result<()> {
+        if self.has_manifest() {
+            return Ok(());
+        }
+        fs::create_dir_all(&self.path)?;
+        File::create(self.marker_path())?;
+        sync_directory_of(&self.marker_path())?;
+        sync_directory_of(&self.path)
+    }
+
+    pub(super) fn next_base(&self, is_rdb: bool) -> Part {
+        self.part_after(self.manifest.base.as_ref(), if is_rdb { "base.rdb" } else { "base.aof" })
+    }
+
+    /// Makes an empty file to follow the last increment. It is not listed yet.
+    pub(super) fn create_increment(&self) -> io::Result<(Part, File)> {
+        let part = self.part_after(self.manifest.increments.last(), "incr.aof");
+        let file = File::options().create(true).append(true).open(self.path_of(&part))?;
+        file.set_len(0)?;
+        Ok((part, file))
+    }
+
+    fn part_after(&self, last: Option<&Part>, ending: &str) -> Part {
+        let seq = last.map_or(1, |last| last.seq + 1);
+        Part { name: format!("{}.{seq}.{ending}", self.stem), seq }
+    }
+
+    pub(super) fn commit(&mut self, manifest: Manifest) -> io::Result<()> {
+        let mut file = StagedFile::create(self.manifest_path(), false)?;
+        file.write_all(manifest.to_string().as_bytes())?;
+        if let Err(cause) = file.commit() {
+            // Only the sync of the directory can fail with the new manifest in place. The files
+            // that it lists must then be kept and written, like those of any manifest.
+            if fs::read(self.manifest_path()).ok() != Some(manifest.to_string().into_bytes()) {
+                return Err(cause);
+            }
+            tracing::warn!(path = ?self.path, %cause, "Cannot sync the AOF's directory");
+        }
+        self.manifest = manifest;
+        let _ = fs::remove_file(self.marker_path());
+        Ok(())
+    }
+
+    /// The size of the listed files.
+    pub(super) fn size_bytes(&self) -> u64 {
+        let size = |part| fs::metadata(self.path_of(part)).map_or(0, |metadata| metadata.len());
+        self.manifest.parts().map(size).sum()
+    }
+
+    /// Removes the parts that are not listed. Their space is freed, which can take long, only when
+    /// the returned files are dropped.
+    pub(super) fn remove_unlisted(&self) -> Vec<File> {
+        let is_unlisted = |name: &String| self.manifest.parts().all(|part| part.name != *name);
+        let remove = |name: String| {
+            let file = File::open(self.path.join(&name)).ok();
+            fs::remove_file(self.path.join(name)).ok().and(file)
+        };
+        self.own_files().filter(is_unlisted).filter_map(remove).collect()
+    }
+}

@@ -1,0 +1,141 @@
+//! Loads the AOF at start-up.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+
+use slotmesh_commands::CommandResult;
+use slotmesh_config::PropagationErrorBehavior;
+use slotmesh_protocol::command::{self, Cmd};
+use slotmesh_protocol::resp::Argv;
+
+use super::Directory;
+use super::scan::{Ending, scan};
+use crate::clients::{self, Client, ClientId, Role};
+use crate::dispatch::{self, Call, Nesting};
+use crate::node::Node;
+use crate::persistence::load::{self, Loaded, Loader, PROGRESS_BYTES};
+use crate::persistence::save::READ_BUFFER_BYTES;
+use crate::persistence::{begin_loading, end_loading, serve_while_loading};
+use crate::{Error, replication};
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+/// Returns false if there is no AOF. No file is changed unless all of them load.
+pub(in crate::persistence) fn load_at_start(node: &mut Node) -> Result<bool, Error> {
+    let measured = |path: PathBuf| match fs::metadata(&path) {
+        Ok(metadata) => Ok((path, metadata.len())),
+        Err(cause) => Err(Error::file(path, cause)),
+    };
+    let files: Vec<_> = paths(node)?.into_iter().map(measured).collect::<Result<_, _>>()?;
+    let (total_bytes, mut read_bytes) = (files.iter().map(|(_, size)| size).sum(), 0);
+    begin_loading(node, total_bytes);
+    for (path, size) in &files {
+        let ending = replay(node, path, read_bytes).map_err(|cause| Error::file(path, cause))?;
+        read_bytes += size;
+        if let Ending::Torn(offset) = ending {
+            let is_tail = read_bytes == total_bytes;
+            cut(node, path, offset, is_tail).map_err(|cause| Error::file(path, cause))?;
+            tracing::warn!(?path, offset, bytes = size - offset, "Cut a torn tail off the AOF");
+        }
+    }
+    if !files.is_empty() {
+        tracing::info!(keys = node.data.keyspace().total_len(), "Loaded the AOF");
+    }
+    Ok(!files.is_empty())
+}
+
+/// Loads the AOF again in place of the data, as a restart would.
+pub(in crate::persistence) fn debug_loadaof(node: &mut Node, call: &mut Call) -> CommandResult {
+    let refusal = |text: &str| slotmesh_commands::Error::text(format!("ERR {text}"));
+    let is_alone = call.caller.nesting == Nesting::None && !replication::reads_log(node);
+    if !is_alone || super::fsynced_offset(node).is_none() {
+        return Err(refusal("DEBUG LOADAOF needs a whole AOF, no replication and no transaction"));
+    }
+    super::close(node, false).map_err(|cause| refusal(&cause.to_string()))?;
+    let log = node.persistence.aof.log.take();
+    node.refresh_rules();
+    let loaded = load::replace_data(node, Loaded::empty(node.settings.databases))
+        .and_then(|()| load_at_start(node).map_err(|cause| cause.to_string()));
+    end_loading(node);
+    if let Err(cause) = loaded {
+        // Going on would let a later save or rewrite make the loss permanent.
+        tracing::error!(cause, "Exiting, as DEBUG LOADAOF has dropped the data and cannot load it");
+        std::process::exit(1);
+    }
+    node.persistence.aof.log = log;
+    node.refresh_rules();
+    call.reply.ok();
+    Ok(())
+}
+
+/// The files of the manifest, or else the single file that Redis 6 keeps.
+fn paths(node: &Node) -> Result<Vec<PathBuf>, Error> {
+    let directory = Directory::open(&node.settings)?;
+    let single = node.settings.dir.join(&node.settings.appendfilename);
+    if !directory.has_manifest() && single.exists() {
+        tracing::warn!(path = ?single, "Upgrading a one-file AOF; it will not be read again");
+        return Ok(vec![single]);
+    }
+    Ok(directory.manifest.parts().map(|part| directory.path_of(part)).collect())
+}
+
+fn cut(node: &Node, path: &Path, offset: u64, is_tail: bool) -> Result<(), Cause> {
+    let torn = format!("at offset {offset}: the file ends inside a command or transaction");
+    if !is_tail {
+        return Err(format!("{torn}, and later files hold more").into());
+    }
+    if !node.settings.aof_load_truncated {
+        return Err(format!("{torn}, and aof-load-truncated is no").into());
+    }
+    let file = File::options().write(true).open(path)?;
+    file.set_len(offset)?;
+    Ok(file.sync_all()?)
+}
+
+/// Loads one file, which follows `bytes_before` of others.
+fn replay(node: &mut Node, path: &Path, bytes_before: u64) -> Result<Ending, Cause> {
+    let mut source = BufReader::with_capacity(READ_BUFFER_BYTES, File::open(path)?);
+    let mut start = 0;
+    let is_named_rdb = path.extension().is_some_and(|ending| ending == "rdb");
+    if is_named_rdb || bytes_before == 0 && matches!(source.fill_buf()?, [b'R' | b'V', ..]) {
+        let loaded =
+            Loader::new(node).read(&mut source, |offset| serve_while_loading(node, offset))?;
+        start = loaded.bytes;
+        load::replace_data(node, loaded)?;
+    }
+    let client = node.clients.add(Client::internal(Role::Loader, node.clock.now()));
+    let (mut reported, mut failures) = (start, 0);
+    let ending = scan(source, start, |argv, offset| {
+        if offset - reported >= PROGRESS_BYTES {
+            reported = offset;
+            serve_while_loading(node, bytes_before + offset);
+        }
+        if let Some(error) = run(node, client, argv)? {
+            failures += 1;
+            if failures == 1 {
+                tracing::warn!(
+                    ?path,
+                    offset,
+                    ?error,
+                    "A command of the AOF failed; others may too"
+                );
+            }
+        }
+        Ok(())
+    });
+    clients::close(node, client);
+    Ok(ending?)
+}
+
+/// Returns the error of a command that failed, if the load can go on as Redis's does.
+fn run(node: &mut Node, client: ClientId, argv: Argv) -> Result<Option<String>, String> {
+    let quoted = |message: &[u8]| message.escape_ascii().to_string();
+    let spec = command::lookup(argv).map_err(|error| quoted(&error.message(argv)))?;
+    let Err(error) = dispatch::replay(node, client, argv) else { return Ok(None) };
+    let is_strict = node.settings.propagation_error_behavior == PropagationErrorBehavior::Panic;
+    if is_strict || spec.id == Cmd::Select {
+        return Err(format!("{} failed: {}", spec.name, quoted(error.as_bytes())));
+    }
+    Ok(Some(error.to_string()))
+}

@@ -1,0 +1,199 @@
+//! Replaces the AOF's files by a new base.
+//!
+//! At the moment of the snapshot the log moves on to a new increment. So the old files with that
+//! increment are a whole AOF, and so is the new base with it. Renaming the manifest goes from the
+//! one to the other.
+
+use std::io::{self, BufWriter};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use slotmesh_commands::{CommandResult, Error};
+
+use super::manifest::{Manifest, Part};
+use super::{Appender, Directory, Log, add_increment, plain};
+use crate::dispatch::{Call, Nesting};
+use crate::node::Node;
+use crate::persistence::snapshot::{Header, Keys, SnapshotJob};
+use crate::persistence::staged_file::StagedFile;
+use crate::replication;
+
+/// Each attempt adds an increment, so they must not come often.
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+/// While there is no AOF at all, a retry is urgent and leaves nothing behind.
+const LONGEST_FIRST_RETRY: Duration = Duration::from_secs(5);
+
+pub(super) struct Rewrite {
+    pub(super) job: SnapshotJob<()>,
+    base: Part,
+}
+
+/// All that is needed to write a base, on any thread.
+struct Plan {
+    header: Header,
+    path: PathBuf,
+    is_rdb: bool,
+    syncs_incrementally: bool,
+}
+
+impl Plan {
+    fn new(node: &Node, directory: &Directory) -> (Part, Plan) {
+        let is_rdb = node.settings.aof_use_rdb_preamble;
+        let (base, mut header) = (directory.next_base(is_rdb), Header::new(node, None));
+        header.aux.push(("aof-base", "1".into()));
+        let syncs_incrementally = node.settings.aof_rewrite_incremental_fsync;
+        let plan = Plan { header, path: directory.path_of(&base), is_rdb, syncs_incrementally };
+        (base, plan)
+    }
+
+    fn write(self, keys: impl Keys) -> io::Result<()> {
+        let mut file = StagedFile::create(self.path, self.syncs_incrementally)?;
+        if self.is_rdb {
+            self.header.write_rdb(&mut file, keys)?;
+        } else {
+            plain::write(BufWriter::new(&mut file), &self.header.libraries, keys)?;
+        }
+        file.commit().map(drop)
+    }
+}
+
+pub(in crate::persistence) fn bgrewriteaof(node: &mut Node, call: &mut Call) -> CommandResult {
+    if node.persistence.aof.rewrite.is_some() {
+        return Err(Error::new("ERR Background append only file rewriting already in progress"));
+    }
+    if call.caller.nesting == Nesting::None {
+        let refusal = |cause| format!("ERR Can't execute an AOF background rewriting: {cause}");
+        begin(node).map_err(|cause| Error::text(refusal(cause)))?;
+        call.reply.status("Background append only file rewriting started");
+    } else {
+        node.persistence.aof.is_scheduled = true;
+        call.reply.status("Background append only file rewriting scheduled");
+    }
+    Ok(())
+}
+
+/// Makes the data as it stands the whole AOF, on this thread.
+pub(super) fn write_now(node: &Node, directory: &mut Directory) -> io::Result<()> {
+    directory.prepare()?;
+    let (base, plan) = Plan::new(node, directory);
+    plan.write(node.data.keyspace())?;
+    adopt(node, directory, Manifest { base: Some(base), increments: Vec::new() })
+}
+
+fn adopt(node: &Node, directory: &mut Directory, manifest: Manifest) -> io::Result<()> {
+    directory.commit(manifest)?;
+    if !node.settings.aof_disable_auto_gc {
+        node.data.reaper().discard(directory.remove_unlisted());
+    }
+    Ok(())
+}
+
+pub(super) fn begin(node: &mut Node) -> io::Result<()> {
+    node.persistence.aof.is_scheduled = false;
+    node.persistence.aof.history.begin(node.clock.now());
+    let directory = node.persistence.aof.directory.take();
+    let directory = directory.map_or_else(|| Directory::open(&node.settings), Ok);
+    let outcome = directory.map_err(io::Error::other).and_then(|mut directory| {
+        let rewrite = start_job(node, &mut directory);
+        node.persistence.aof.directory = Some(directory);
+        node.persistence.aof.rewrite = Some(rewrite?);
+        Ok(())
+    });
+    node.persistence.aof.measure();
+    node.refresh_rules();
+    outcome.inspect_err(|cause| fail(node, cause))
+}
+
+fn start_job(node: &mut Node, directory: &mut Directory) -> io::Result<Rewrite> {
+    directory.prepare()?;
+    let offset = replication::offset(node);
+    match &mut node.persistence.aof.log {
+        Some(log) => {
+            log.appender.write(offset)?;
+            if node.settings.appendfsync == slotmesh_config::AppendFsync::Always {
+                log.appender.sync_now()?;
+            }
+            let (part, file) = add_increment(directory)?;
+            log.appender.switch_to(file);
+            log.part = part;
+        }
+        None if node.settings.appendonly => {
+            let (part, file) = directory.create_increment()?;
+            let appender = Appender::new(file, node.net.waker(), node.clock.now())?;
+            node.persistence.aof.log = Some(Log { appender, part, is_listed: false });
+        }
+        None => {}
+    }
+    let (base, plan) = Plan::new(node, directory);
+    let job = SnapshotJob::start(node, None, |feed| plan.write(feed))?;
+    tracing::info!("Rewriting the AOF in the background");
+    Ok(Rewrite { job, base })
+}
+
+pub(super) fn turn(node: &mut Node) {
+    if let Some(mut rewrite) = node.persistence.aof.rewrite.take() {
+        match rewrite.job.poll(node) {
+            None => node.persistence.aof.rewrite = Some(rewrite),
+            Some(outcome) => {
+                if let Err(cause) = outcome.and_then(|()| finish(node, rewrite.base)) {
+                    fail(node, &cause);
+                }
+            }
+        }
+    }
+    let aof = &node.persistence.aof;
+    let lacks_log = node.settings.appendonly && aof.log.is_none();
+    if lacks_log && aof.history.may_retry(node.clock.now(), LONGEST_FIRST_RETRY) {
+        // One that began while the AOF was off has no increment to go with it.
+        cancel(node);
+    } else if !aof.is_scheduled || aof.rewrite.is_some() {
+        return;
+    }
+    // A failure is logged and counted.
+    let _ = begin(node);
+}
+
+fn finish(node: &mut Node, base: Part) -> io::Result<()> {
+    let aof = &mut node.persistence.aof;
+    let increments = aof.log.iter().map(|log| log.part.clone()).collect();
+    let mut directory = aof.directory.take().expect("a rewrite has a directory");
+    let adopted = adopt(node, &mut directory, Manifest { base: Some(base), increments });
+    let aof = &mut node.persistence.aof;
+    aof.directory = aof.log.is_some().then_some(directory);
+    adopted?;
+    aof.log.iter_mut().for_each(|log| log.is_listed = true);
+    aof.measure();
+    aof.rewritten_bytes = aof.size_bytes();
+    aof.history.end(node.clock.now(), true);
+    tracing::info!("Rewrote the AOF");
+    Ok(())
+}
+
+fn fail(node: &mut Node, cause: &io::Error) {
+    tracing::error!(%cause, "Cannot rewrite the AOF");
+    let aof = &mut node.persistence.aof;
+    aof.history.end(node.clock.now(), false);
+    if aof.log.as_ref().is_none_or(|log| !log.is_listed) {
+        super::stop(node);
+    }
+}
+
+pub(super) fn cancel(node: &mut Node) {
+    if let Some(rewrite) = node.persistence.aof.rewrite.take() {
+        let _ = rewrite.job.cancel(node).join();
+        node.persistence.aof.history.running_since = None;
+    }
+}
+
+/// Applies `auto-aof-rewrite-percentage` and `auto-aof-rewrite-min-size`.
+pub(super) fn schedule_if_grown(node: &mut Node) {
+    let (aof, settings) = (&mut node.persistence.aof, &node.settings);
+    let (size, percentage) = (aof.size_bytes(), settings.auto_aof_rewrite_percentage);
+    let growth = size.saturating_sub(aof.rewritten_bytes) * 100 / aof.rewritten_bytes.max(1);
+    aof.is_scheduled |= aof.log.is_some()
+        && aof.rewrite.is_none()
+        && percentage > 0
+        && growth >= percentage
+        && size > settings.auto_aof_rewrite_min_size
+        && aof.history.may_retry(node.clock.now(), LONGEST_RETRY);
+}

@@ -1,0 +1,143 @@
+//! Splits an AOF into commands, and tells a torn tail from other damage.
+
+use std::io::{self, Read};
+
+use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser};
+
+const READ_BYTES: u64 = 256 * 1024;
+/// How many of the last places that look like the start of a command are tried as one.
+const MAX_TAIL_GUESSES: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+#[error("at offset {offset}: {cause}")]
+pub(super) struct Damage {
+    offset: u64,
+    cause: String,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Ending {
+    Clean,
+    /// The file ends inside the command or transaction that starts at this offset.
+    Torn(u64),
+}
+
+/// Passes each command of `source`, which starts at `offset` in its file, to `run` with its offset.
+/// A torn transaction is passed on as far as it goes, without its `EXEC`.
+pub(super) fn scan(
+    mut source: impl Read,
+    mut offset: u64,
+    mut run: impl FnMut(Argv, u64) -> Result<(), String>,
+) -> Result<Ending, Damage> {
+    let (mut parser, mut buffer, mut start) = (RequestParser::default(), Vec::new(), 0);
+    let mut transaction = None;
+    loop {
+        let damage = |cause: String| Damage { offset, cause };
+        let rest = &buffer[start..];
+        let len = match rest.first() {
+            // After a power cut, some file systems fill what was not written with zeros.
+            None | Some(0) => None,
+            Some(b'#') => memchr::memchr(b'\n', rest).map(|end| end + 1),
+            Some(b'*') => parser.parse(rest, &limits()).or_else(|cause| {
+                let is_padding = rest.ends_with(&[0]) && is_unfinished(without_zeros(rest));
+                parser = RequestParser::default();
+                if is_padding { Ok(None) } else { Err(damage(cause.to_string())) }
+            })?,
+            Some(_) => return Err(damage("a command should start here".into())),
+        };
+        let Some(len) = len else {
+            if rest.first() == Some(&0) && !without_zeros(rest).is_empty() {
+                return Err(damage("a command should start here".into()));
+            }
+            buffer.drain(..std::mem::take(&mut start));
+            if read_more(&mut source, &mut buffer).map_err(|cause| damage(cause.to_string()))? {
+                continue;
+            }
+            return match transaction {
+                _ if ends_with_whole_command(&buffer) => {
+                    Err(damage("a length runs past the end, over whole commands".into()))
+                }
+                None if buffer.is_empty() => Ok(Ending::Clean),
+                _ => Ok(Ending::Torn(transaction.unwrap_or(offset))),
+            };
+        };
+        if rest[0] == b'*' {
+            let argv = parser.argv(rest);
+            let name = argv.get(0).ok_or_else(|| damage("a command is empty".into()))?;
+            if name.eq_ignore_ascii_case(b"MULTI") {
+                transaction = Some(offset);
+            } else if name.eq_ignore_ascii_case(b"EXEC") {
+                transaction = None;
+            }
+            run(argv, offset).map_err(damage)?;
+        }
+        (start, offset) = (start + len, offset + len as u64);
+    }
+}
+
+/// The file's size is the limit: what was once accepted must load under any settings.
+fn limits() -> RequestLimits {
+    let most = isize::MAX as usize / 2;
+    RequestLimits { max_bulk_bytes: most, max_request_bytes: most, ..RequestLimits::default() }
+}
+
+fn read_more(source: &mut impl Read, buffer: &mut Vec<u8>) -> io::Result<bool> {
+    let wanted = READ_BYTES.max(buffer.len() as u64);
+    Ok(source.take(wanted).read_to_end(buffer)? > 0)
+}
+
+fn without_zeros(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)]
+}
+
+fn is_unfinished(bytes: &[u8]) -> bool {
+    matches!(RequestParser::default().parse(bytes, &limits()), Ok(None))
+}
+
+/// A damaged length makes the rest of a file look like one torn command, and cutting it off would
+/// lose good data. A real tear hardly ever ends with something that parses.
+fn ends_with_whole_command(tail: &[u8]) -> bool {
+    memchr::memmem::rfind_iter(tail, b"\r\n*").take(MAX_TAIL_GUESSES).any(|at| {
+        let command = &tail[at + 2..];
+        RequestParser::default()
+            .parse(command, &limits())
+            .is_ok_and(|len| len == Some(command.len()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DEL: &str = "*2\r\n$3\r\nDEL\r\n$1\r\nk\r\n";
+    const MULTI: &str = "*1\r\n$5\r\nMULTI\r\n";
+    const EXEC: &str = "*1\r\n$4\r\nEXEC\r\n";
+
+    fn ending(text: &str) -> Result<Ending, String> {
+        scan(text.as_bytes(), 0, |_, _| Ok(())).map_err(|damage| damage.to_string())
+    }
+
+    #[test]
+    fn every_cut_goes_back_to_the_last_whole_unit() {
+        let units = ["#TS:1\r\n", DEL, &[MULTI, DEL, DEL, EXEC].concat(), DEL];
+        let (text, mut start) = (units.concat(), 0);
+        for unit in units {
+            for cut in start + 1..start + unit.len() {
+                assert_eq!(ending(&text[..cut]), Ok(Ending::Torn(start as u64)), "{cut}");
+                let padded = [&text[..cut], &"\0".repeat(50)].concat();
+                assert_eq!(ending(&padded), Ok(Ending::Torn(start as u64)), "{cut}");
+            }
+            start += unit.len();
+            assert_eq!(ending(&text[..start]), Ok(Ending::Clean));
+        }
+    }
+
+    #[test]
+    fn damage_in_the_middle_is_not_taken_for_a_tear() {
+        for middle in ["junk", "\0\0\0", "*0\r\n", "*1\r\n$9000\r\nDEL\r\n", "*1\r\n$2\r\nDEL\r\n"]
+        {
+            let error = ending(&[DEL, middle, DEL].concat()).unwrap_err();
+            assert!(error.starts_with("at offset 20: "), "{error}");
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Reads an RDB into a fresh keyspace, and puts that in the place of the node's data.
+
+use std::io::BufRead;
+
+use slotmesh_commands::UsagePolicy;
+use slotmesh_rdb::{Item, Reader, Usage};
+use slotmesh_store::{Key, Keyspace, Packing};
+
+use crate::node::Node;
+use crate::{effects, scripting};
+
+/// Progress is reported each time this much more has been read.
+pub(super) const PROGRESS_BYTES: u64 = 512 * 1024;
+
+/// The place in a replication stream at which a snapshot was taken.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct StreamPosition {
+    pub(crate) id: String,
+    pub(crate) offset: u64,
+    /// The database that the stream has selected there.
+    pub(crate) db: usize,
+}
+
+impl StreamPosition {
+    pub(super) fn into_aux(self) -> [(&'static str, String); 3] {
+        let (db, offset) = (self.db.to_string(), self.offset.to_string());
+        [("repl-stream-db", db), ("repl-id", self.id), ("repl-offset", offset)]
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LoadError {
+    #[error(transparent)]
+    Format(#[from] slotmesh_rdb::Error),
+    #[error("at offset {offset}: it uses database {db}, and `databases` is only {databases}")]
+    NoSuchDatabase { offset: u64, db: u64, databases: usize },
+    #[error("at offset {offset}: it holds a key twice")]
+    Duplicate { offset: u64 },
+}
+
+/// What loading needs to know of the node. It can be sent to another thread.
+#[derive(Clone, Copy)]
+pub(crate) struct Loader {
+    databases: usize,
+    packing: Packing,
+    usage: UsagePolicy,
+    now_ms: u64,
+    /// Leaves out expired keys, unless the file continues a replication stream, in which their
+    /// deletion must appear.
+    pub(super) drops_expired: bool,
+}
+
+pub(crate) struct Loaded {
+    pub(crate) keyspace: Keyspace,
+    pub(crate) libraries: Vec<Vec<u8>>,
+    pub(crate) position: Option<StreamPosition>,
+    pub(crate) bytes: u64,
+    expired_keys: usize,
+}
+
+impl Loaded {
+    pub(super) fn empty(databases: usize) -> Loaded {
+        let keyspace = Keyspace::new(databases);
+        Loaded { keyspace, libraries: Vec::new(), position: None, bytes: 0, expired_keys: 0 }
+    }
+}
+
+impl Loader {
+    pub(crate) fn new(node: &Node) -> Loader {
+        Loader {
+            databases: node.settings.databases,
+            packing: node.data.rules.packing,
+            usage: node.data.rules.usage,
+            now_ms: node.clock.unix_ms(),
+            drops_expired: false,
+        }
+    }
+
+    /// Reads up to the file's last byte and no further, telling `progress` the offset now and then.
+    pub(crate) fn read(
+        self,
+        source: impl BufRead,
+        mut progress: impl FnMut(u64),
+    ) -> Result<Loaded, LoadError> {
+        let mut reader = Reader::new(source, &self.packing)?;
+        let (mut keyspace, mut libraries) = (Keyspace::new(self.databases), Vec::new());
+        let (mut id, mut stream_offset, mut stream_db) = (None, None, None);
+        let (mut reported, mut expired_keys) = (0, 0);
+        while let Some(item) = reader.next_item()? {
+            let offset = reader.offset();
+            match item {
+                Item::Aux { name, value } => match (&name[..], String::from_utf8(value)) {
+                    (b"repl-id", Ok(text)) => id = Some(text),
+                    (b"repl-offset", Ok(text)) => stream_offset = text.parse().ok(),
+                    (b"repl-stream-db", Ok(text)) => stream_db = text.parse().ok(),
+                    _ => {}
+                },
+                Item::Function(source) => libraries.push(source),
+                Item::Key { entry, .. }
+                    if self.drops_expired
+                        && id.is_none()
+                        && entry.expires_at_ms().is_some_and(|at_ms| at_ms < self.now_ms) =>
+                {
+                    expired_keys += 1;
+                }
+                Item::Key { db, entry, usage } => {
+                    if db >= self.databases as u64 {
+                        let databases = self.databases;
+                        return Err(LoadError::NoSuchDatabase { offset, db, databases });
+                    }
+                    entry.set_usage(self.usage_bits(usage));
+                    let name = smallvec::SmallVec::<[u8; 64]>::from_slice(entry.key());
+                    if keyspace.insert(db as usize, Key::new(&name), entry).is_some() {
+                        return Err(LoadError::Duplicate { offset });
+                    }
+                }
+            }
+            if offset - reported >= PROGRESS_BYTES {
+                reported = offset;
+                progress(offset);
+            }
+        }
+        let db = stream_db.filter(|db| *db < self.databases);
+        let position = (|| Some(StreamPosition { id: id?, offset: stream_offset?, db: db? }))();
+        Ok(Loaded { keyspace, libraries, position, bytes: reader.offset(), expired_keys })
+    }
+
+    fn usage_bits(self, saved: Option<Usage>) -> u32 {
+        match (saved, self.usage) {
+            (Some(Usage::IdleSeconds(seconds)), UsagePolicy::Recency) => {
+                UsagePolicy::idle_for(seconds, self.now_ms)
+            }
+            (Some(Usage::Frequency(count)), UsagePolicy::Frequency { .. }) => {
+                UsagePolicy::with_frequency(count, self.now_ms)
+            }
+            _ => self.usage.fresh(self.now_ms),
+        }
+    }
+}
+
+/// Replaces the node's keys and functions. Watchers, trackers and blocked clients hear of it, and
+/// an AOF starts afresh; replicas do not. If a library does not compile, nothing changes.
+pub(crate) fn install(node: &mut Node, loaded: Loaded) -> Result<(), String> {
+    replace_data(node, loaded)?;
+    super::aof::restart(node);
+    Ok(())
+}
+
+pub(super) fn replace_data(node: &mut Node, loaded: Loaded) -> Result<(), String> {
+    if let Err(cause) = scripting::replace_libraries(node, loaded.libraries) {
+        node.data.reaper().discard(loaded.keyspace);
+        return Err(format!("a function library cannot be loaded: {cause}"));
+    }
+    node.persistence.last_load = (loaded.keyspace.total_len(), loaded.expired_keys);
+    let (databases, scope) = (0..node.settings.databases, node.scope(0));
+    for db in databases.clone() {
+        if node.data.keyspace().len(db) > 0 {
+            node.data.db(scope).flush(db);
+        }
+    }
+    effects::pass_on_changes(node, None);
+    let garbage = node.data.keyspace_mut().replace(loaded.keyspace);
+    node.data.reaper().discard(garbage);
+    for db in databases {
+        if node.data.keyspace().len(db) > 0 {
+            // To those who wait on keys, new contents are like a swap.
+            node.data.db(scope).swap(db, db);
+        }
+    }
+    effects::pass_on_own(node);
+    Ok(())
+}
