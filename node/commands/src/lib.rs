@@ -12,6 +12,7 @@ mod effects;
 mod error;
 mod event;
 mod handlers;
+mod long_double;
 #[cfg(test)]
 mod testing;
 mod usage;

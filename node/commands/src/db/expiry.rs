@@ -17,6 +17,11 @@ impl Db<'_> {
         self.scope.expired != ExpiredKeys::Keep && at_ms <= self.scope.now_ms as i64
     }
 
+    /// Whether a read must leave the data just as it is, as on a replica.
+    pub fn is_frozen(&self) -> bool {
+        self.scope.expired == ExpiredKeys::Hide
+    }
+
     /// Deletes `key` if its time is past, or else up to `max_fields` of its expired fields.
     pub fn expire(&mut self, key: &[u8], max_fields: usize) {
         self.expire_key(self.key(key), max_fields);
