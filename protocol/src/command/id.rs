@@ -29,9 +29,9 @@ commands! {
     ObjectFreq ObjectHelp ObjectIdletime ObjectRefcount Persist Pexpire Pexpireat Pexpiretime Pttl
     Randomkey Rename Renamenx Restore Scan Sort SortRo Touch Ttl Type Unlink Wait Waitaof
 
-    Hdel Hexists Hexpire Hexpireat Hexpiretime Hget Hgetall Hincrby Hincrbyfloat Hkeys Hlen Hmget
-    Hmset Hpersist Hpexpire Hpexpireat Hpexpiretime Hpttl Hrandfield Hscan Hset Hsetnx Hstrlen Httl
-    Hvals
+    Hdel Hexists Hexpire Hexpireat Hexpiretime Hget Hgetall Hgetdel Hgetex Hincrby Hincrbyfloat
+    Hkeys Hlen Hmget Hmset Hpersist Hpexpire Hpexpireat Hpexpiretime Hpttl Hrandfield Hscan Hset
+    Hsetex Hsetnx Hstrlen Httl Hvals
 
     Blmove Blmpop Blpop Brpop Brpoplpush Lindex Linsert Llen Lmove Lmpop Lpop Lpos Lpush Lpushx
     Lrange Lrem Lset Ltrim Rpop Rpoplpush Rpush Rpushx

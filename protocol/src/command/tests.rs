@@ -139,7 +139,7 @@ const MANUAL_INTRODUCTION: &str = "\
 # Commands
 
 A node has every command of Redis 7.2 except those that load modules, and the expiry of hash fields
-from Redis 7.4. `[a]` is optional, `a | b` is a choice, and `a...` may be repeated.
+from Redis 7.4 and 8.0. `[a]` is optional, `a | b` is a choice, and `a...` may be repeated.
 
 The last column says where a proxy sends the command:
 

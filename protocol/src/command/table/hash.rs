@@ -19,6 +19,12 @@ pub(super) const SPECS: &[Spec] = specs! { Hash:
         => "key field", "Reads a field";
     Hgetall "hgetall" 2 [READONLY] [HASH] "2.0.0" .keys(&[one(1, READ)]) .tips(&[RANDOM_ORDER])
         => "key", "Reads every field with its value";
+    Hgetdel "hgetdel" -5 [WRITE FAST] [HASH] "8.0.0" .keys(&[one(1, TAKE)])
+        => "key FIELDS numfields field...", "Reads fields and deletes them";
+    Hgetex "hgetex" -5 [WRITE FAST] [HASH] "8.0.0" .keys(&[one(1, READ_UPDATE)])
+        => "key [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
+            PXAT unix-time-milliseconds | PERSIST] FIELDS numfields field...",
+        "Reads fields and changes their expiry";
     Hincrby "hincrby" 4 [WRITE DENYOOM FAST] [HASH] "2.0.0" .keys(&[one(1, READ_UPDATE)])
         => "key field increment", "Adds an amount to an integer field";
     Hincrbyfloat "hincrbyfloat" 4 [WRITE DENYOOM FAST] [HASH] "2.6.0" .keys(&[one(1, READ_UPDATE)])
@@ -51,6 +57,10 @@ pub(super) const SPECS: &[Spec] = specs! { Hash:
         => "key cursor [MATCH pattern] [COUNT count]", "Walks the fields, a few at a call";
     Hset "hset" -4 [WRITE DENYOOM FAST] [HASH] "2.0.0" .keys(&[one(1, UPDATE)])
         => "key (field value)...", "Writes fields and counts the new ones";
+    Hsetex "hsetex" -6 [WRITE DENYOOM FAST] [HASH] "8.0.0" .keys(&[one(1, UPDATE)])
+        => "key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
+            PXAT unix-time-milliseconds | KEEPTTL] FIELDS numfields (field value)...",
+        "Writes fields with an expiry";
     Hsetnx "hsetnx" 4 [WRITE DENYOOM FAST] [HASH] "2.0.0" .keys(&[one(1, INSERT)])
         => "key field value", "Writes a field unless it exists";
     Hstrlen "hstrlen" 3 [READONLY FAST] [HASH] "3.2.0" .keys(&[one(1, INSPECT)])
