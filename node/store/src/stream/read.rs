@@ -93,12 +93,9 @@ impl<'a> StreamRef<'a> {
 
     /// How many entries `group` has yet to be given, if that can be told.
     pub fn lag(self, group: &Group) -> Option<i64> {
-        let History { max_deleted_id, entries_added, .. } = self.history();
-        if entries_added == 0 || self.is_empty() {
+        let entries_added = self.history().entries_added;
+        if entries_added == 0 {
             return Some(0);
-        }
-        if group.last_delivered.max(max_deleted_id) < self.first_id() {
-            return Some(self.len() as i64);
         }
         let counted = group.entries_read.filter(|_| !self.has_gap_from(group.last_delivered));
         let read = counted.or_else(|| self.entries_up_to(group.last_delivered))?;
