@@ -9,6 +9,7 @@ mod flags;
 mod id;
 mod keys;
 mod lookup;
+mod merge;
 mod spec;
 mod syntax;
 mod table;
