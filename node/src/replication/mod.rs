@@ -60,3 +60,11 @@ pub(crate) fn buffered_bytes(_: &Node) -> usize {
 pub(crate) fn backlog_bytes(_: &Node) -> usize {
     0
 }
+/// Becomes a replica of this address.
+pub(crate) fn follow(_: &mut Node, _master: Option<SocketAddr>) {}
+/// Becomes a master.
+pub(crate) fn lead(_: &mut Node) {}
+/// Whether this is a replica that has finished its sync with its present master, and has a link.
+pub(crate) fn is_linked(_: &Node) -> bool {
+    false
+}
