@@ -60,8 +60,7 @@ pub(crate) fn pass_on_own(node: &mut Node) {
 
 #[inline]
 pub(crate) fn pass_on_changes(node: &mut Node, writer: Option<&Caller>) {
-    // What a trial has written may yet be taken back.
-    if !node.data.effects().has_changes() || node.data.in_trial() {
+    if !node.data.effects().has_changes() || node.data.is_provisional() {
         return;
     }
     let has_audience = !node.watches.is_empty()

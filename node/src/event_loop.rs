@@ -57,7 +57,7 @@ enum Mode {
 /// How long the next poll may wait.
 fn patience(node: &mut Node) -> Duration {
     let deadlines = [node.net.take_wake_time(), node.clients.next_deadline()];
-    if node.clients.has_work() {
+    if node.clients.has_work() || mesh::has_work(node) {
         return Duration::ZERO;
     }
     let until = |deadline: Instant| deadline.saturating_duration_since(node.clock.now());

@@ -74,7 +74,7 @@ pub(crate) fn holds(node: &mut Node, caller: &Caller, request: Request, intent: 
     let Some(extent) = node.pause.active.iter().map(|pause| pause.1).max() else { return false };
     let is_covered = extent == Extent::All || intent.has(Flags::WRITE | Flags::MAY_REPLICATE);
     let is_exempt = matches!(node.clients[caller.client].role, Role::Replica)
-        || crate::mesh::outlasts_pause(caller, request);
+        || crate::mesh::outlasts_pause(node, caller, request);
     if is_covered && !is_exempt {
         let id = clients::postpone(node, caller, request.argv, Suspension::Pause);
         node.pause.held.push(id);

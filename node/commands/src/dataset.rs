@@ -81,6 +81,8 @@ pub(crate) struct State {
     pub(crate) changes: u64,
     pub(crate) reaper: Reaper,
     pub(crate) undo: Option<Undo>,
+    /// A [`Draft`](crate::Draft) stands in for the keyspace.
+    pub(crate) is_drafting: bool,
     /// What reads have come across, to be dealt with when the keyspace is no longer borrowed.
     pub(crate) sightings: RefCell<Vec<(usize, Vec<u8>, Sighting)>>,
 }
@@ -93,7 +95,7 @@ pub(crate) enum Sighting {
 
 pub struct Dataset {
     pub rules: Rules,
-    state: State,
+    pub(crate) state: State,
     rng: fastrand::Rng,
 }
 
@@ -106,6 +108,7 @@ impl Dataset {
             changes: 0,
             reaper: Reaper::new(),
             undo: None,
+            is_drafting: false,
             sightings: RefCell::default(),
         };
         Dataset { rules: Rules::default(), state, rng: fastrand::Rng::with_seed(seed) }
@@ -195,9 +198,10 @@ impl Dataset {
         self.state.undo = Some(Undo::default());
     }
 
+    /// Whether the effects so far may yet be taken back, in a trial or a draft.
     #[inline]
-    pub fn in_trial(&self) -> bool {
-        self.state.undo.is_some()
+    pub fn is_provisional(&self) -> bool {
+        self.state.undo.is_some() || self.state.is_drafting
     }
 
     pub fn keep_trial(&mut self) {

@@ -74,6 +74,19 @@ impl Effects {
         self.changes.push(Change::Key { db, key: (start, self.key_bytes.len()), event });
     }
 
+    pub(crate) fn append(&mut self, later: &Effects) {
+        for change in later.changes() {
+            match change {
+                Change::Key { db, key, event } => self.key_changed(db, key, event),
+                Change::Flushed { db } => self.flushed(db),
+                Change::Swapped { first, second } => self.swapped(first, second),
+            }
+        }
+        for (db, command) in later.log() {
+            self.log_with(db, |bytes| bytes.extend_from_slice(command));
+        }
+    }
+
     pub(crate) fn flushed(&mut self, db: usize) {
         self.changes.push(Change::Flushed { db });
     }

@@ -80,11 +80,12 @@ pub(crate) fn enqueue(node: &mut Node, id: ClientId, argv: Argv, db: usize, prot
     node.clients[id].input.push_back(Queued { argv: argv.to_owned(), db, protocol });
 }
 
-fn serve(node: &mut Node, id: ClientId) {
-    let client = &mut node.clients[id];
-    if client.is_running || client.is_closed() {
+/// Reads and runs what a client has sent, as far as it can now.
+pub(crate) fn serve(node: &mut Node, id: ClientId) {
+    let Some(client) = node.clients.get_mut(id).filter(|it| !it.is_running && !it.is_closed())
+    else {
         return;
-    }
+    };
     client.is_running = true;
     let (mut bytes, mut consumed) =
         (take(&mut client.input.bytes), take(&mut client.input.consumed));

@@ -8,7 +8,7 @@ use super::{Caller, Request};
 use crate::clients::Role;
 use crate::cluster::{self, Placement};
 use crate::node::Node;
-use crate::{access, memory, persistence, pubsub, replication, scripting, transaction};
+use crate::{access, memory, mesh, persistence, pubsub, replication, scripting, transaction};
 
 /// What a request may do. It is its command's flags, but for `EXEC`, where it is what the queued
 /// commands may do, and for scripts, which can declare their own.
@@ -27,6 +27,7 @@ impl Intent {
                 let queued = node.clients[caller.client].transaction.as_ref();
                 queued.map_or(Intent(request.spec.flags), |queued| queued.intent())
             }
+            Group::Mesh => mesh::intent(node, caller, request),
             _ => Intent(request.spec.flags),
         }
     }
@@ -38,7 +39,7 @@ impl Intent {
 
     /// That of a transaction with one more command.
     pub(crate) fn and(self, Intent(other): Intent) -> Self {
-        Intent((self.0 | other) - Self::PERMISSIONS | (self.0 & other & Self::PERMISSIONS))
+        Intent(((self.0 | other) - Self::PERMISSIONS) | (self.0 & other & Self::PERMISSIONS))
     }
 
     #[inline]
@@ -74,6 +75,7 @@ pub(super) fn check(
     let placement = match request.spec.id {
         _ if node.cluster.is_none() => Placement::Here,
         Cmd::Exec => transaction::route(node, caller)?,
+        Cmd::MeshExec => mesh::route(node, caller, request, intent)?,
         _ => cluster::route(node, caller, &[request], intent)?,
     };
     check_state(node, request.spec.id, intent)?;

@@ -57,7 +57,7 @@ pub(crate) fn is_locked(_: &Node, _key: &[u8]) -> bool {
 pub(crate) fn is_quiet(_: &Node) -> bool {
     true
 }
-pub(crate) fn outlasts_pause(_: &Caller, _: Request) -> bool {
+pub(crate) fn outlasts_pause(_: &Node, _: &Caller, _: Request) -> bool {
     false
 }
 pub(crate) fn interrupt(_: &mut Node, _: ClientId, _: Interruption) -> bool {
@@ -67,3 +67,17 @@ pub(crate) fn forget_client(_: &mut Node, _: ClientId) {}
 pub(crate) fn on_event(_: &mut Node, _: usize, _: &Event) {}
 pub(crate) fn tick(_: &mut Node) {}
 pub(crate) fn turn(_: &mut Node) {}
+pub(crate) fn has_work(_: &Node) -> bool {
+    false
+}
+pub(crate) fn intent(_: &mut Node, _: &Caller, request: Request) -> crate::dispatch::Intent {
+    crate::dispatch::Intent(request.spec.flags)
+}
+pub(crate) fn route(
+    _: &mut Node,
+    _: &Caller,
+    _: Request,
+    _: crate::dispatch::Intent,
+) -> slotmesh_commands::CommandResult<Placement> {
+    Ok(Placement::Here)
+}
