@@ -1,6 +1,7 @@
 //! The command line of slotmesh: a file per subcommand, and none of the work itself.
 
 mod cluster;
+mod dashboard;
 mod logging;
 mod node;
 mod up;
@@ -26,6 +27,8 @@ enum Command {
     Up(up::Options),
     /// Run a data node, standalone or as a member of a cluster
     Node(node::Options),
+    /// Run the web page and API that show a cluster
+    Dashboard(dashboard::Options),
     /// Change a running cluster
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Up(options) => block_on(up::run(options)),
         Command::Node(options) => node::run(&options),
+        Command::Dashboard(options) => dashboard::run(&options),
         Command::Cluster(command) => block_on(cluster::run(command)),
     };
     match outcome {

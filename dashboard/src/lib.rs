@@ -1,9 +1,49 @@
 //! The HTTP API and web page of slotmesh, and the cluster operations that the CLI shares.
 //!
-//! It knows nodes only through commands that a stock Redis answers too, and the cluster runs
-//! without it.
+//! `observe` polls the nodes and publishes one [`observe::Picture`] at a time; `http` only ever
+//! reads the latest, so no request waits for a node. Nodes are known through commands that a stock
+//! Redis answers too, and the cluster runs without any of this.
 
+mod http;
 mod member;
+mod metrics;
+mod observe;
 pub mod operations;
 
+use std::io;
+use std::net::SocketAddr;
+
 pub use member::{Access, Member, MemberError};
+use slotmesh_config::DashboardSettings;
+use slotmesh_protocol::monitoring;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Why the dashboard cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("cannot listen on {address}: {cause}; choose another with --listen")]
+    Listen { address: SocketAddr, cause: io::Error },
+    #[error("cannot handle signals: {0}")]
+    Signals(#[from] io::Error),
+}
+
+/// Runs a dashboard until SIGINT or SIGTERM.
+pub async fn run(settings: DashboardSettings) -> Result<(), Error> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let address = settings.listen;
+    let listener =
+        TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
+    tracing::info!("The dashboard is at http://{}", listener.local_addr().unwrap_or(address));
+    let observer = observe::Observer::new(&settings);
+    let routes = http::routes(&settings, observer.pictures());
+    tokio::select! {
+        () = observer.run() => {}
+        () = monitoring::serve(listener, routes) => {}
+        _ = interrupt.recv() => {}
+        _ = terminate.recv() => {}
+    }
+    Ok(())
+}

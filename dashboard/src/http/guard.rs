@@ -1,0 +1,142 @@
+//! Who may see the dashboard.
+//!
+//! Loopback alone does not keep out another site that is open in the operator's browser. That site
+//! can send requests here, which `Origin` and `Sec-Fetch-Site` give away, or point its own name at
+//! this address, which `Host` gives away.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use slotmesh_config::DashboardSettings;
+
+/// Routes that tell nothing, and that probes call with no credentials.
+const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
+
+const RESPONSE_HEADERS: [(HeaderName, &str); 4] = [
+    (
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    ),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::REFERRER_POLICY, "same-origin"),
+    (header::CACHE_CONTROL, "no-store"),
+];
+
+pub(super) struct Guard {
+    allowed_hosts: Vec<String>,
+    token: Option<String>,
+}
+
+enum Refusal {
+    UnknownHost,
+    OtherSite,
+    NoToken,
+}
+
+pub(super) async fn admit(
+    State(guard): State<Arc<Guard>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let mut response = match guard.check(request.uri().path(), request.headers()) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => refusal.into_response(),
+    };
+    response
+        .headers_mut()
+        .extend(RESPONSE_HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+impl Guard {
+    pub fn new(settings: &DashboardSettings) -> Self {
+        Self { allowed_hosts: settings.allowed_hosts.clone(), token: settings.token.clone() }
+    }
+
+    fn check(&self, path: &str, headers: &HeaderMap) -> Result<(), Refusal> {
+        if OPEN_PATHS.contains(&path) {
+            return Ok(());
+        }
+        let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+        let host = text("host").filter(|host| self.knows(host)).ok_or(Refusal::UnknownHost)?;
+        let is_own = |origin: &str| {
+            origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(host))
+        };
+        // A link from another site may open the page, and do no more.
+        let from_elsewhere =
+            path != "/" && matches!(text("sec-fetch-site"), Some("cross-site" | "same-site"));
+        if from_elsewhere || !text("origin").is_none_or(is_own) {
+            return Err(Refusal::OtherSite);
+        }
+        let Some(token) = &self.token else { return Ok(()) };
+        let presented = text("authorization").and_then(presented_token);
+        presented
+            .filter(|presented| same_secret(presented, token.as_bytes()))
+            .map(drop)
+            .ok_or(Refusal::NoToken)
+    }
+
+    fn knows(&self, host: &str) -> bool {
+        let Ok(authority) = host.parse::<Authority>() else { return false };
+        let name = authority.host();
+        name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+            || name.eq_ignore_ascii_case("localhost")
+            || self.allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(name))
+    }
+}
+
+/// A bearer token, or the password of basic authentication.
+fn presented_token(authorization: &str) -> Option<Vec<u8>> {
+    let (scheme, credentials) = authorization.split_once(' ')?;
+    match scheme.to_ascii_lowercase().as_str() {
+        "bearer" => Some(credentials.into()),
+        "basic" => Some(
+            BASE64_STANDARD
+                .decode(credentials)
+                .ok()?
+                .splitn(2, |byte| *byte == b':')
+                .nth(1)?
+                .into(),
+        ),
+        _ => None,
+    }
+}
+
+/// Takes a time that depends only on the length of what was presented.
+fn same_secret(presented: &[u8], secret: &[u8]) -> bool {
+    let pairs = presented.iter().zip(secret.iter().cycle());
+    pairs.fold(presented.len() ^ secret.len(), |differences, (a, b)| {
+        std::hint::black_box(differences | usize::from(a ^ b))
+    }) == 0
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        match self {
+            Self::UnknownHost => (
+                StatusCode::FORBIDDEN,
+                "This host name is not among the dashboard's allowed-hosts.\n",
+            )
+                .into_response(),
+            Self::OtherSite => {
+                (StatusCode::FORBIDDEN, "Requests from other sites are refused.\n").into_response()
+            }
+            Self::NoToken => {
+                let challenge =
+                    [(header::WWW_AUTHENTICATE, "Basic realm=\"slotmesh\", charset=\"UTF-8\"")];
+                (
+                    StatusCode::UNAUTHORIZED,
+                    challenge,
+                    "Give the dashboard's token as the password.\n",
+                )
+                    .into_response()
+            }
+        }
+    }
+}

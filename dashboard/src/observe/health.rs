@@ -1,0 +1,174 @@
+//! One verdict on the cluster, with its reasons in words.
+
+use serde::Serialize;
+
+use super::view::{ClusterView, NodeView, Role, State, counted, slot_count};
+
+/// The share of `maxmemory` from which a node that may refuse writes is reported.
+const MEMORY_ALARM_PERCENT: u64 = 90;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Level {
+    /// The dashboard has not finished its first look.
+    #[default]
+    Starting,
+    Healthy,
+    /// Serving, but it needs attention.
+    Degraded,
+    /// Some requests fail.
+    Down,
+    /// No node answers.
+    Unreachable,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Reason {
+    pub level: Level,
+    pub text: String,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Health {
+    pub level: Level,
+    pub summary: String,
+    /// The gravest first.
+    pub reasons: Vec<Reason>,
+}
+
+impl Health {
+    pub fn of(cluster: &ClusterView) -> Self {
+        let mut health = Self::default();
+        if cluster.state == State::Unknown {
+            let errors = cluster
+                .nodes
+                .iter()
+                .filter_map(|node| Some(format!("{}: {}", node.addr, node.error.as_ref()?)));
+            errors
+                .chain(cluster.seed_errors.clone())
+                .for_each(|error| health.add(Level::Unreachable, error));
+            health.level = Level::Unreachable;
+        } else {
+            cluster.nodes.iter().for_each(|node| health.check_node(node, cluster));
+            health.check_cluster(cluster);
+            health.reasons.sort_by_key(|reason| std::cmp::Reverse(reason.level));
+            health.level = health.reasons.first().map_or(Level::Healthy, |reason| reason.level);
+        }
+        health.summary = match health.level {
+            Level::Starting | Level::Unreachable => "No node answers the dashboard",
+            Level::Healthy => "Every slot is served and every node is well",
+            Level::Degraded => "The cluster is up, but needs attention",
+            Level::Down => "Requests are failing",
+        }
+        .into();
+        health
+    }
+
+    fn add(&mut self, level: Level, text: String) {
+        self.reasons.push(Reason { level, text });
+    }
+
+    fn check_cluster(&mut self, cluster: &ClusterView) {
+        if let unassigned @ 1.. = slot_count(&cluster.unassigned_slots) {
+            self.add(Level::Down, format!("No master owns {}.", counted(unassigned, "slot")));
+        }
+        let stats = || cluster.nodes.iter().filter_map(|node| node.stats.as_ref());
+        if let refusing @ 1.. = stats().filter(|stats| stats.cluster_state != State::Ok).count() {
+            let level = if cluster.state == State::Ok { Level::Degraded } else { Level::Down };
+            self.add(
+                level,
+                format!("Requests are refused with CLUSTERDOWN by {}.", counted(refusing, "node")),
+            );
+        }
+        if let dissenting @ 1.. = stats().filter(|stats| !stats.agrees).count() {
+            self.add(
+                Level::Degraded,
+                format!("The slot map differs on {}.", counted(dissenting, "node")),
+            );
+        }
+    }
+
+    fn check_node(&mut self, node: &NodeView, cluster: &ClusterView) {
+        let (addr, slots) = (&node.addr, node.slot_count());
+        if node.has_failed() && slots > 0 {
+            return self.add(
+                Level::Down,
+                format!("Master {addr} has failed, leaving {} unserved.", counted(slots, "slot")),
+            );
+        }
+        let is_standby = |replica: &NodeView| {
+            replica.stats.as_ref().is_some_and(|stats| stats.link_up == Some(true))
+        };
+        let exposed =
+            slots > 0 && node.stats.is_some() && !cluster.replicas_of(node).any(is_standby);
+        let exposure = exposed
+            .then(|| format!("Master {addr} has no working replica, so it cannot fail over."));
+        for text in ailments(node).into_iter().chain(exposure) {
+            self.add(Level::Degraded, text);
+        }
+    }
+}
+
+fn ailments(node: &NodeView) -> Vec<String> {
+    let mut found = Vec::new();
+    let addr = &node.addr;
+    if node.has_failed() {
+        found.push(format!("{addr} has failed."));
+    } else if node.is_suspected() {
+        found.push(format!("{addr} is suspected by {}.", counted(node.pfail_by.len(), "node")));
+    } else if let Some(error) = &node.error {
+        found.push(format!("{addr} does not answer the dashboard: {error}."));
+    }
+    let Some(stats) = &node.stats else { return found };
+    if stats.loading {
+        found.push(format!("{addr} is loading its data."));
+    } else if node.role == Role::Replica && stats.link_up == Some(false) {
+        found.push(format!("Replica {addr} is not in sync with its master."));
+    }
+    if !stats.disk_ok {
+        found.push(format!("{addr} could not write its last snapshot or log."));
+    }
+    if let Some(percent @ MEMORY_ALARM_PERCENT..) =
+        stats.used_memory_bytes.saturating_mul(100).checked_div(stats.maxmemory_bytes)
+        && !stats.evicts
+    {
+        found.push(format!("{addr} uses {percent}% of its maxmemory."));
+    }
+    found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe};
+    use super::*;
+
+    fn verdict(nodes: &[u16], view: &str) -> (Level, Vec<String>) {
+        let health = observe(&nodes.iter().map(|node| (*node, view)).collect::<Vec<_>>()).health;
+        (health.level, health.reasons.into_iter().map(|reason| reason.text).collect())
+    }
+
+    #[test]
+    fn the_verdict_follows_a_failover() {
+        assert_eq!(verdict(&[1, 2, 3, 4], STEADY), (Level::Healthy, vec![]));
+        assert_eq!(
+            verdict(&[2, 3, 4], STEADY),
+            (Level::Degraded, vec!["h:1 does not answer the dashboard: down.".into()])
+        );
+        assert_eq!(
+            verdict(&[2, 3, 4], FAILING),
+            (Level::Down, vec!["Master h:1 has failed, leaving 8192 slots unserved.".into()])
+        );
+        let exposed = "Master h:3 has no working replica, so it cannot fail over.";
+        assert_eq!(
+            verdict(&[2, 3, 4], FAILED_OVER),
+            (Level::Degraded, vec!["h:1 has failed.".into(), exposed.into()])
+        );
+        assert_eq!(verdict(&[], STEADY).0, Level::Unreachable);
+    }
+
+    #[test]
+    fn unassigned_slots_are_an_outage() {
+        let (level, reasons) = verdict(&[1], "1 master - 1 1-16383");
+        assert_eq!((level, reasons[0].as_str()), (Level::Down, "No master owns 1 slot."));
+    }
+}

@@ -1,0 +1,181 @@
+//! Makes one view out of the nodes' reports, which differ while gossip spreads.
+//!
+//! Membership is what most reports say. A node that answers is believed about its own role and
+//! slots, and the best-informed report speaks for those that do not. Where claims to a slot then
+//! collide, the higher config epoch wins, as it will in the cluster.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use slotmesh_protocol::slot::{Slot, SlotSet};
+use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
+
+use super::poller::{Outcome, Report};
+use super::view::{ClusterView, NodeView, Role, SlotRange, State, Stats};
+
+type Reports<'a> = BTreeMap<NodeId, &'a Report>;
+
+/// Brings `members` up to date, and describes them.
+pub(super) fn merge(members: &mut Topology, outcomes: &BTreeMap<Address, Outcome>) -> ClusterView {
+    let mut reports: Reports =
+        outcomes.values().flatten().map(|report| (report.myself.id, &**report)).collect();
+    if let Some(best) = best_informed(&reports) {
+        members.nodes = full_members(&best.topology).cloned().collect();
+    }
+    reports.retain(|id, _| members.node(*id).is_some());
+    for node in &mut members.nodes {
+        if let Some(report) = reports.get(&node.id) {
+            *node = Node { address: node.address.clone(), ..report.myself.clone() };
+        }
+    }
+    let assigned = settle_claims(&mut members.nodes);
+    members.nodes.sort_by(|a, b| (&a.address, a.id).cmp(&(&b.address, b.id)));
+
+    let nodes: Vec<NodeView> =
+        members.nodes.iter().map(|node| describe(node, members, &reports, outcomes)).collect();
+    let slots_served =
+        nodes.iter().filter(|node| !node.has_failed()).map(NodeView::slot_count).sum();
+    let stats = || nodes.iter().filter_map(|node| node.stats.as_ref());
+    let failures = outcomes
+        .iter()
+        .filter_map(|(seed, outcome)| Some(format!("{seed}: {}", outcome.as_ref().err()?)));
+    ClusterView {
+        state: match (
+            stats().count(),
+            stats().filter(|stats| stats.cluster_state == State::Ok).count(),
+        ) {
+            (0, _) => State::Unknown,
+            (answering, content) if content * 2 > answering => State::Ok,
+            _ => State::Fail,
+        },
+        current_epoch: stats()
+            .map(|stats| stats.current_epoch)
+            .fold(members.highest_epoch().0, u64::max),
+        slots_served,
+        unassigned_slots: ranges(&Slot::all().filter(|slot| !assigned.contains(*slot)).collect()),
+        seed_errors: if nodes.is_empty() { failures.collect() } else { Vec::new() },
+        nodes,
+        ..ClusterView::default()
+    }
+}
+
+fn full_members(topology: &Topology) -> impl Iterator<Item = &Node> {
+    topology.nodes.iter().filter(|node| !node.flags.contains(NodeFlags::HANDSHAKE))
+}
+
+/// Among the reports with the most common set of members, the one with the newest epochs.
+fn best_informed<'a>(reports: &Reports<'a>) -> Option<&'a Report> {
+    let mut camps: HashMap<BTreeSet<NodeId>, Vec<&Report>> = HashMap::new();
+    for report in reports.values() {
+        camps
+            .entry(full_members(&report.topology).map(|node| node.id).collect())
+            .or_default()
+            .push(report);
+    }
+    let ranked = camps.iter().flat_map(|(ids, camp)| {
+        camp.iter().map(|report| {
+            let epochs = report
+                .topology
+                .masters()
+                .fold(0_u64, |sum, node| sum.saturating_add(node.config_epoch.0));
+            (
+                (camp.len(), ids.len(), report.topology.highest_epoch(), epochs, report.myself.id),
+                *report,
+            )
+        })
+    });
+    ranked.max_by_key(|(rank, _)| *rank).map(|(_, report)| report)
+}
+
+/// Leaves each slot with one owner, and returns those that have one.
+fn settle_claims(nodes: &mut [Node]) -> SlotSet {
+    nodes.sort_by_key(|node| (Reverse(node.config_epoch), node.id));
+    let mut assigned = SlotSet::new();
+    for node in nodes {
+        node.slots = node.slots.iter().filter(|slot| assigned.insert(*slot)).collect();
+    }
+    assigned
+}
+
+fn describe(
+    node: &Node,
+    members: &Topology,
+    reports: &Reports,
+    outcomes: &BTreeMap<Address, Outcome>,
+) -> NodeView {
+    let flagged_by = |flag| -> Vec<String> {
+        let flags = |report: &Report| {
+            report.topology.node(node.id).is_some_and(|seen| seen.flags.contains(flag))
+        };
+        reports.iter().filter(|(_, report)| flags(report)).map(|(id, _)| id.to_string()).collect()
+    };
+    let (pfail_by, fail_by) = (flagged_by(NodeFlags::PFAIL), flagged_by(NodeFlags::FAIL));
+    let flags = [
+        ("fail", !fail_by.is_empty()),
+        ("pfail", fail_by.is_empty() && !pfail_by.is_empty()),
+        ("noaddr", node.flags.contains(NodeFlags::NO_ADDRESS)),
+        ("nofailover", node.flags.contains(NodeFlags::NO_FAILOVER)),
+    ];
+    let report = reports.get(&node.id);
+    NodeView {
+        id: node.id.to_string(),
+        addr: node.address.to_string(),
+        role: if node.is_master() { Role::Master } else { Role::Replica },
+        master_id: node.master_id.map(|id| id.to_string()),
+        config_epoch: node.config_epoch.0,
+        flags: flags.into_iter().filter_map(|(flag, is_set)| is_set.then_some(flag)).collect(),
+        slots: ranges(&node.slots),
+        migrating_slots: node.migrating.iter().map(|(slot, _)| slot.get()).collect(),
+        pfail_by,
+        fail_by,
+        error: match outcomes.get(&node.address) {
+            _ if report.is_some() => None,
+            Some(Ok(_)) => Some("another node answers at its address".into()),
+            Some(Err(problem)) => Some(problem.clone()),
+            None => (!node.is_addressable()).then(|| "its address is unknown".into()),
+        },
+        stats: report
+            .map(|report| Stats::new(&report.info, same_owners(members, &report.topology))),
+    }
+}
+
+fn same_owners(a: &Topology, b: &Topology) -> bool {
+    fn owners(topology: &Topology) -> BTreeMap<NodeId, &SlotSet> {
+        topology
+            .nodes
+            .iter()
+            .filter(|node| !node.slots.is_empty())
+            .map(|node| (node.id, &node.slots))
+            .collect()
+    }
+    owners(a) == owners(b)
+}
+
+fn ranges(slots: &SlotSet) -> Vec<SlotRange> {
+    slots.ranges().map(|(first, last)| (first.get(), last.get())).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fixture::{FAILED_OVER, STEADY, observe};
+    use super::*;
+
+    #[test]
+    fn the_higher_epoch_wins_a_slot_from_a_master_that_has_not_heard() {
+        let view = observe(&[(1, STEADY), (2, FAILED_OVER), (3, FAILED_OVER), (4, STEADY)]);
+        assert_eq!(view.nodes[0].slots, []);
+        assert_eq!(
+            (view.nodes[2].role, &view.nodes[2].slots[..]),
+            (Role::Master, &[(0, 8191)][..])
+        );
+        let agreeing: Vec<bool> =
+            view.nodes.iter().map(|node| node.stats.as_ref().unwrap().agrees).collect();
+        assert_eq!(agreeing, [false, true, true, false]);
+    }
+
+    #[test]
+    fn a_seed_of_another_cluster_is_outvoted() {
+        let view = observe(&[(1, STEADY), (2, STEADY), (9, "9 master - 99 0-16383")]);
+        assert_eq!((view.nodes.len(), view.current_epoch), (4, 2));
+    }
+}

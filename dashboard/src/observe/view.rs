@@ -1,0 +1,170 @@
+//! The cluster as `/api/cluster` shows it. The names of these fields are public.
+
+use serde::Serialize;
+use slotmesh_protocol::slot::Slot;
+
+use super::Health;
+use crate::member::Info;
+
+/// The first and last slot of a run.
+pub(crate) type SlotRange = (u16, u16);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum State {
+    Ok,
+    Fail,
+    /// No node answers.
+    #[default]
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Role {
+    Master,
+    Replica,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct ClusterView {
+    pub state: State,
+    pub current_epoch: u64,
+    pub health: Health,
+    pub observed_at_ms: u64,
+    pub poll_interval_ms: u64,
+    /// Slots whose master exists and has not failed.
+    pub slots_served: usize,
+    pub unassigned_slots: Vec<SlotRange>,
+    /// In order of address.
+    pub nodes: Vec<NodeView>,
+    /// Why each seed failed, while no node has ever answered.
+    pub seed_errors: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct NodeView {
+    pub id: String,
+    pub addr: String,
+    pub role: Role,
+    pub master_id: Option<String>,
+    pub config_epoch: u64,
+    /// `pfail` or `fail` if any node says so; also `noaddr` and `nofailover`.
+    pub flags: Vec<&'static str>,
+    pub slots: Vec<SlotRange>,
+    /// Slots that this node is handing to another, one key at a time.
+    pub migrating_slots: Vec<u16>,
+    /// The IDs of the nodes that hold this one to be PFAIL.
+    pub pfail_by: Vec<String>,
+    pub fail_by: Vec<String>,
+    /// Why the dashboard's last poll failed.
+    pub error: Option<String>,
+    /// What the node itself says; absent while it does not answer.
+    pub stats: Option<Stats>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Stats {
+    /// Such as `slotmesh 0.1.0` or `redis 7.0.15`.
+    pub server: String,
+    pub run_id: String,
+    pub uptime_seconds: u64,
+    pub cluster_state: State,
+    pub current_epoch: u64,
+    /// Whether its slot map is the one shown.
+    pub agrees: bool,
+    pub loading: bool,
+    pub keys: u64,
+    pub clients: u64,
+    pub ops_per_second: u64,
+    pub used_memory_bytes: u64,
+    /// 0 for no limit.
+    pub maxmemory_bytes: u64,
+    pub evicts: bool,
+    /// Absent if the node has not saved since it started.
+    pub last_save_unix_seconds: Option<u64>,
+    pub disk_ok: bool,
+    pub replication_offset: u64,
+    /// For a replica.
+    pub link_up: Option<bool>,
+    pub full_syncs: u64,
+    pub partial_syncs: u64,
+}
+
+impl Stats {
+    pub fn new(info: &Info, agrees: bool) -> Self {
+        let version = |name| {
+            Some((name, info.text(&format!("{name}_version"))))
+                .filter(|(_, version)| !version.is_empty())
+        };
+        let server = ["slotmesh", "valkey", "redis"].into_iter().find_map(version);
+        let is_replica = info.text("role") == "slave";
+        Self {
+            server: server.map(|(name, version)| format!("{name} {version}")).unwrap_or_default(),
+            run_id: info.text("run_id").into(),
+            uptime_seconds: info.number("uptime_in_seconds"),
+            cluster_state: if info.text("cluster_state") == "ok" { State::Ok } else { State::Fail },
+            current_epoch: info.number("cluster_current_epoch"),
+            agrees,
+            loading: info.text("loading") == "1",
+            keys: info.keys(),
+            clients: info.number("connected_clients"),
+            ops_per_second: info.number("instantaneous_ops_per_sec"),
+            used_memory_bytes: info.number("used_memory"),
+            maxmemory_bytes: info.number("maxmemory"),
+            evicts: info.text("maxmemory_policy").starts_with("allkeys"),
+            last_save_unix_seconds: (info.text("rdb_saves") != "0")
+                .then(|| info.number("rdb_last_save_time")),
+            disk_ok: ["rdb_last_bgsave_status", "aof_last_write_status"]
+                .iter()
+                .all(|name| info.text(name) != "err"),
+            replication_offset: info.number(if is_replica {
+                "slave_repl_offset"
+            } else {
+                "master_repl_offset"
+            }),
+            link_up: is_replica.then(|| info.text("master_link_status") == "up"),
+            full_syncs: info.number("sync_full"),
+            partial_syncs: info.number("sync_partial_ok"),
+        }
+    }
+}
+
+impl ClusterView {
+    pub fn node(&self, id: &str) -> Option<&NodeView> {
+        self.nodes.iter().find(|node| node.id == id)
+    }
+
+    pub fn owner(&self, slot: Slot) -> Option<&NodeView> {
+        self.nodes.iter().find(|node| {
+            node.slots.iter().any(|&(first, last)| (first..=last).contains(&slot.get()))
+        })
+    }
+
+    pub fn replicas_of(&self, master: &NodeView) -> impl Iterator<Item = &NodeView> {
+        self.nodes.iter().filter(|node| node.master_id.as_ref() == Some(&master.id))
+    }
+}
+
+impl NodeView {
+    pub fn slot_count(&self) -> usize {
+        slot_count(&self.slots)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        !self.fail_by.is_empty()
+    }
+
+    pub fn is_suspected(&self) -> bool {
+        !self.has_failed() && !self.pfail_by.is_empty()
+    }
+}
+
+pub(super) fn slot_count(ranges: &[SlotRange]) -> usize {
+    ranges.iter().map(|(first, last)| usize::from(last - first) + 1).sum()
+}
+
+/// `1 slot`, `2 slots`.
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -1,0 +1,53 @@
+// The health verdict with its reasons, and how old it is.
+
+/** @import { Cluster, Level } from "../api.js" */
+/** @import { Child } from "../dom.js" */
+
+import { h } from "../dom.js";
+import { age } from "../format.js";
+
+const SHOWN_REASONS = 6;
+
+/** @type {Record<Level | "lost", {word: string, tone: string, sign: string, summary?: string}>} */
+const LOOKS = {
+  starting: { word: "Connecting", tone: "neutral", sign: "…", summary: "Asking the nodes" },
+  healthy: { word: "Healthy", tone: "good", sign: "✓" },
+  degraded: { word: "Degraded", tone: "warn", sign: "!" },
+  down: { word: "Down", tone: "bad", sign: "✕" },
+  unreachable: { word: "Unreachable", tone: "bad", sign: "?" },
+  lost: {
+    word: "Disconnected",
+    tone: "neutral",
+    sign: "?",
+    summary: "The dashboard does not answer, which says nothing about the cluster. Trying again",
+  },
+};
+
+/** @type {(cluster: Cluster | undefined, lost: boolean) => (typeof LOOKS)[Level]} */
+const look = (cluster, lost) => LOOKS[lost ? "lost" : (cluster?.health.level ?? "starting")];
+
+/** @type {(cluster: Cluster | undefined, lost: boolean) => string} */
+export const headline = (cluster, lost) => look(cluster, lost).word;
+
+/** @type {(cluster: Cluster | undefined, lost: boolean) => HTMLElement} */
+export function verdict(cluster, lost) {
+  const { word, tone, sign, summary = cluster?.health.summary } = look(cluster, lost);
+  const reasons = lost ? [] : (cluster?.health.reasons ?? []);
+  const items = reasons
+    .slice(0, SHOWN_REASONS)
+    .map(({ level, text }) => h("li", { class: LOOKS[level].tone }, text));
+  if (reasons.length > SHOWN_REASONS)
+    items.push(h("li", {}, `And ${reasons.length - SHOWN_REASONS} more.`));
+  return h(
+    "div",
+    { class: `verdict ${tone}` },
+    h("span", { class: "sign", "aria-hidden": "true" }, sign),
+    h("div", {}, h("p", {}, h("strong", {}, word), ` ${summary}.`), h("ul", {}, ...items)),
+  );
+}
+
+/** @type {(ageMs: number, lost: boolean) => Child[]} */
+export function freshness(ageMs, lost) {
+  const when = ageMs < 2000 ? "just now" : age(ageMs);
+  return [h("span", { class: `dot ${lost ? "bad" : "good"}` }), `Updated ${when}`];
+}
