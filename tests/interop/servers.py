@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar
@@ -76,18 +76,19 @@ def run(*command: object, stdin: str = "", seconds: float = 2 * PATIENCE_SECONDS
     return done.stdout
 
 
-def reserve_port() -> tuple[int, socket.socket]:
-    """A port and its bus port, reserved until the socket closes. See tests/harness/src/port.rs."""
-    for number in random.SystemRandom().sample(CLIENT_PORTS, 1000):
-        reservation = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
-        try:
-            reservation.bind(f"\0slotmesh-test-port-{number}")
-            for port in (number, number + BUS_OFFSET):
-                socket.create_server((HOST, port)).close()
-        except OSError:
-            reservation.close()
-        else:
-            return number, reservation
+def reserve_ports(count: int) -> tuple[int, ExitStack]:
+    """The first of some consecutive ports, held with their bus ports until the stack closes.
+
+    tests/harness/src/port.rs explains the scheme, and follows it too.
+    """
+    for first in random.SystemRandom().sample(CLIENT_PORTS[:-count], 1000):
+        with suppress(OSError), ExitStack() as held:
+            for number in range(first, first + count):
+                reservation = held.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+                reservation.bind(f"\0slotmesh-test-port-{number}")
+                for port in (number, number + BUS_OFFSET):
+                    socket.create_server((HOST, port)).close()
+            return first, held.pop_all()
     raise OSError("no free ports")
 
 
@@ -202,10 +203,11 @@ class Servers(ExitStack):
         super().__init__()
         self.all: list[Server] = []
 
-    def port(self) -> int:
-        number, reservation = reserve_port()
-        self.enter_context(closing(reservation))
-        return number
+    def port(self, count: int = 1) -> int:
+        """A free port, or the first of `count` consecutive ones."""
+        first, held = reserve_ports(count)
+        self.enter_context(held)
+        return first
 
     def program(self, command: Sequence[object], port: int) -> Server:
         """Any program that will listen on `port`, not yet started."""
