@@ -113,31 +113,36 @@ impl SlotSet {
 
     /// The slots, in ascending order.
     pub fn iter(&self) -> impl Iterator<Item = Slot> + '_ {
-        self.words().enumerate().flat_map(|(index, mut word)| {
-            std::iter::from_fn(move || {
-                let bit = (word != 0).then(|| word.trailing_zeros())?;
-                word &= word - 1;
-                Some(Slot(index as u16 * 64 + bit as u16))
-            })
-        })
+        set_bits(self.words()).map(Slot)
     }
 
     /// The runs of consecutive slots as `(first, last)`, in ascending order.
     pub fn ranges(&self) -> impl Iterator<Item = (Slot, Slot)> + '_ {
-        let mut slots = self.iter().peekable();
+        // A bit that differs from the one before it starts a run, or follows the end of one.
+        let changes = self
+            .words()
+            .scan(0, |carry, word| Some(word ^ (word << 1 | std::mem::replace(carry, word >> 63))));
+        let mut edges = set_bits(changes);
         std::iter::from_fn(move || {
-            let first = slots.next()?;
-            let mut last = first;
-            while let Some(next) = slots.next_if(|next| next.0 == last.0 + 1) {
-                last = next;
-            }
-            Some((first, last))
+            let first = edges.next()?;
+            Some((Slot(first), Slot(edges.next().unwrap_or(SLOT_COUNT as u16) - 1)))
         })
     }
 
     fn words(&self) -> impl Iterator<Item = u64> + '_ {
         self.0.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word))
     }
+}
+
+/// The positions of the bits that are set, in ascending order.
+fn set_bits(words: impl Iterator<Item = u64>) -> impl Iterator<Item = u16> {
+    words.enumerate().flat_map(|(index, mut word)| {
+        std::iter::from_fn(move || {
+            let bit = (word != 0).then(|| word.trailing_zeros())?;
+            word &= word - 1;
+            Some(index as u16 * 64 + bit as u16)
+        })
+    })
 }
 
 impl Default for SlotSet {
