@@ -1,0 +1,191 @@
+//! The text of nodes.conf and of `CLUSTER NODES`, which differ in little.
+//!
+//! The file is written as Redis 7.2 writes it, and read as any Redis or Valkey does.
+
+use std::fmt::Write;
+use std::net::IpAddr;
+
+use fastrand::Rng;
+use slotmesh_protocol::topology::{self, Epoch, NodeId, Topology, TopologyError};
+
+use crate::cluster::{Clock, Cluster};
+use crate::message::NodeFlags;
+use crate::node::{MYSELF, Node, Role};
+use crate::standing::{Inquiry, Standing};
+use crate::{MAX_EPOCH, Settings, is_valid_hostname, is_valid_human_name};
+
+const FLAG_WORDS: [(NodeFlags, &str); 8] = [
+    (NodeFlags::MYSELF, "myself"),
+    (NodeFlags::MASTER, "master"),
+    (NodeFlags::REPLICA, "slave"),
+    (NodeFlags::PFAIL, "fail?"),
+    (NodeFlags::FAIL, "fail"),
+    (NodeFlags::HANDSHAKE, "handshake"),
+    (NodeFlags::NO_ADDRESS, "noaddr"),
+    (NodeFlags::NO_FAILOVER, "nofailover"),
+];
+
+/// Why a nodes.conf cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NodesFileError {
+    #[error(transparent)]
+    Line(#[from] TopologyError),
+    #[error("its `vars` line, with the current and last vote epochs, is missing or malformed")]
+    Vars,
+    #[error("exactly one node must be flagged `myself`")]
+    Myself,
+    #[error("node {0} is listed twice")]
+    Duplicate(NodeId),
+    #[error("this node's master is not listed")]
+    UnknownMaster,
+}
+
+impl Cluster {
+    /// The node that wrote this nodes.conf, as it starts again.
+    pub fn restore(
+        text: &str,
+        settings: Settings,
+        clock: Clock,
+        seed: u64,
+    ) -> Result<Cluster, NodesFileError> {
+        let is_vars = |line: &&str| line.starts_with("vars ");
+        let lines: Vec<&str> =
+            text.lines().map(|line| if is_vars(&line) { "" } else { line }).collect();
+        let topology = Topology::parse(&lines.join("\n"))?;
+        let (current_epoch, last_vote_epoch) =
+            text.lines().find(is_vars).and_then(parse_vars).ok_or(NodesFileError::Vars)?;
+        let lines = lines.into_iter().filter(|line| !line.trim().is_empty());
+        let (own, others): (Vec<_>, Vec<_>) = (topology.nodes.iter().zip(lines))
+            .filter(|(entry, _)| !entry.flags.contains(topology::NodeFlags::HANDSHAKE))
+            .partition(|(entry, _)| entry.flags.contains(topology::NodeFlags::MYSELF));
+        let &[(own, own_line)] = own.as_slice() else { return Err(NodesFileError::Myself) };
+
+        let myself = node_from(own, own_line, None);
+        let mut cluster = Cluster::with_myself(myself, settings, clock, Rng::with_seed(seed));
+        for (entry, line) in others {
+            let node = node_from(entry, line, entry.has_failed().then_some(clock.monotonic_ms));
+            cluster.nodes.insert(node).ok_or(NodesFileError::Duplicate(entry.id))?;
+        }
+        cluster.ballots.last_epoch = last_vote_epoch;
+        cluster.current_epoch = current_epoch.max(topology.highest_epoch()).min(MAX_EPOCH);
+        cluster.restore_shards(&topology, own)?;
+        Ok(cluster)
+    }
+
+    fn restore_shards(
+        &mut self,
+        topology: &Topology,
+        own: &topology::Node,
+    ) -> Result<(), NodesFileError> {
+        if !self.myself().is_master() && self.shard_master() == MYSELF {
+            return Err(NodesFileError::UnknownMaster);
+        }
+        for entry in &topology.nodes {
+            if let Some(master) = entry.master_id.and_then(|id| self.nodes.key(id)) {
+                self.nodes[master].had_replica = true;
+            } else if entry.is_master() && !entry.slots.is_empty() {
+                self.assign(&entry.slots, self.nodes.key(entry.id));
+            }
+        }
+        self.moves.migrating.extend(own.migrating.iter().copied());
+        self.moves.importing.extend(own.importing.iter().copied());
+        if self.myself().is_voter() {
+            self.standing = Standing::Unconfirmed(Inquiry::new(self.now(), true));
+        }
+        Ok(())
+    }
+
+    /// The content of nodes.conf.
+    pub fn nodes_file(&self) -> String {
+        let mut text = String::new();
+        for node in self.nodes().filter(|node| node.is_member()) {
+            self.write_line(node, true, &mut text);
+            text.push('\n');
+        }
+        let (current, last_vote) = (self.current_epoch, self.ballots.last_epoch);
+        text + &format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")
+    }
+
+    /// A node's line of `CLUSTER NODES`, without its end.
+    pub fn describe_node(&self, node: &Node) -> String {
+        let mut text = String::new();
+        self.write_line(node, false, &mut text);
+        text
+    }
+
+    fn write_line(&self, node: &Node, for_file: bool, out: &mut String) {
+        self.try_write_line(node, for_file, out).expect("writing to a string cannot fail");
+    }
+
+    fn try_write_line(&self, node: &Node, for_file: bool, out: &mut String) -> std::fmt::Result {
+        let is_myself = node.id == self.myself().id;
+        let ip = node.ip.map(|ip| ip.to_string()).unwrap_or_default();
+        write!(out, "{} {ip}:{}@{}", node.id, node.port, node.bus_port)?;
+        if node.hostname.is_some() || for_file {
+            write!(out, ",{}", node.hostname.as_deref().unwrap_or_default())?;
+        }
+        if for_file {
+            if let Some(name) = &node.human_name {
+                write!(out, ",nodename={name}")?;
+            }
+            write!(out, ",tls-port=0,shard-id={}", self.shard_id(node))?;
+        }
+        let mut flags = node.flags();
+        flags.set(NodeFlags::MYSELF, is_myself);
+        flags.set(NodeFlags::NO_ADDRESS, node.ip.is_none() && !is_myself);
+        let words = FLAG_WORDS.iter().filter(|(flag, _)| flags.contains(*flag));
+        let master = node.master_id();
+        write!(
+            out,
+            " {} {} {} {} {} {}",
+            words.map(|(_, word)| *word).collect::<Vec<_>>().join(","),
+            master.as_ref().map_or("-", NodeId::as_str),
+            self.unix_ms(node.contact.waiting_since),
+            self.unix_ms(node.contact.pong_at),
+            if for_file { node.claim.epoch } else { self.config_epoch(node) },
+            if is_myself || node.link().is_some() { "connected" } else { "disconnected" },
+        )?;
+        for (first, last) in node.is_voter().then(|| node.slots().ranges()).into_iter().flatten() {
+            if first == last { write!(out, " {first}") } else { write!(out, " {first}-{last}") }?;
+        }
+        if is_myself {
+            self.moves
+                .migrating
+                .iter()
+                .try_for_each(|(slot, id)| write!(out, " [{slot}->-{id}]"))?;
+            self.moves
+                .importing
+                .iter()
+                .try_for_each(|(slot, id)| write!(out, " [{slot}-<-{id}]"))?;
+        }
+        Ok(())
+    }
+}
+
+fn parse_vars(line: &str) -> Option<(Epoch, Epoch)> {
+    let words: Vec<&str> = line.split_ascii_whitespace().skip(1).collect();
+    let value =
+        |name| words.chunks_exact(2).find(|pair| pair[0] == name)?[1].parse().ok().map(Epoch);
+    value("currentEpoch").zip(value("lastVoteEpoch"))
+}
+
+fn node_from(entry: &topology::Node, line: &str, failed_at: Option<u64>) -> Node {
+    let endpoint = line.split_ascii_whitespace().nth(1).unwrap_or_default();
+    let field = |name| endpoint.split(',').find_map(|part| part.strip_prefix(name));
+    let mut node = Node::new(entry.id);
+    if entry.flags.contains(topology::NodeFlags::REPLICA) {
+        node.role = Role::Replica(entry.master_id);
+    }
+    node.ip = entry.address.host.parse::<IpAddr>().ok();
+    (node.port, node.bus_port) = (entry.address.port, entry.bus_port);
+    node.hostname = entry.hostname.clone().filter(|name| is_valid_hostname(name));
+    node.human_name =
+        field("nodename=").filter(|name| is_valid_human_name(name)).map(str::to_owned);
+    node.shard_id =
+        field("shard-id=").and_then(|id| NodeId::parse(id.as_bytes())).unwrap_or(entry.id);
+    node.no_failover = entry.flags.contains(topology::NodeFlags::NO_FAILOVER);
+    // A stock replica's line shows its master's epoch, which is not a claim of its own.
+    node.claim.epoch = if entry.is_master() { entry.config_epoch } else { Epoch(0) };
+    node.health.failed_at = failed_at;
+    node
+}
