@@ -40,6 +40,7 @@ pub fn run(settings: NodeSettings) -> Result<(), Error> {
     cluster::start(&mut node)?;
     persistence::start(&mut node)?;
     replication::start(&mut node)?;
+    cluster::turn(&mut node);
     tracing::info!(port = node.settings.port, "Ready to accept connections");
     event_loop::run(&mut node)
 }

@@ -1,50 +1,127 @@
 //! This node as a member of a cluster: the bus, nodes.conf and who serves which slot.
+//!
+//! The protocol itself is in `slotmesh-cluster`, which does no I/O. [`driver`] feeds it and carries
+//! out what it decides. The functions here tell the node's other concerns what they need of it.
 
-#![allow(unused_imports)]
-use crate::Error;
-use crate::clients::{ClientId, Interruption};
-use crate::dispatch::{Call, Caller, Family, Intent, Request};
-use crate::node::Node;
-use mio::event::Event;
-use slotmesh_commands::{Change, CommandResult};
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
+mod bus;
+mod commands;
+mod departure;
+mod driver;
+mod link;
+mod metrics;
+mod nodes_file;
+mod reports;
+mod resolver;
+mod routing;
+mod settings;
+
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::rc::Rc;
 
-pub(crate) const HANDLERS: Family = &[];
+pub(crate) use commands::HANDLERS;
+pub(crate) use departure::hand_over;
+pub(crate) use driver::{on_event, start, turn, turn_meanwhile};
+pub(crate) use routing::{ClientRouting, Placement, route};
+use slotmesh_cluster::{Offset, State};
+use slotmesh_protocol::slot::Slot;
+use slotmesh_protocol::topology::NodeId;
 
-pub(crate) struct Cluster {}
-/// `ASKING` and `READONLY`.
-#[derive(Clone, Default)]
-pub(crate) struct ClientRouting {}
-impl ClientRouting {
-    pub(crate) fn after_command(&mut self, _: Option<Cmd>, _in_transaction: bool) {}
+use crate::admin::Part;
+use crate::node::Node;
+use crate::pubsub::Space;
+
+pub(crate) const PART: Part = Part {
+    metrics: metrics::metrics,
+    ready,
+    reconfigure: settings::reconfigure,
+    reset_stats: metrics::reset,
+    ..Part::NONE
+};
+
+pub(crate) struct Cluster {
+    /// The protocol's state machine.
+    view: slotmesh_cluster::Cluster,
+    bus: bus::Bus,
+    file: nodes_file::NodesFile,
+    resolver: resolver::Resolver,
+    driver: driver::Driver,
+    departure: departure::Departure,
+    counters: metrics::Counters,
 }
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Placement {
-    Here,
-    /// A session's request whose first key is here, and some other key is not.
-    Spanning,
+
+fn view(node: &Node) -> Option<&slotmesh_cluster::Cluster> {
+    node.cluster.as_ref().map(|cluster| &cluster.view)
 }
-/// Where the requests, one or a transaction's, can run; or `MOVED`, `CROSSSLOT` and the like.
-/// A session may mix slots. `Request::hashed` has the slot of a one-key command.
-pub(crate) fn route(
-    _: &mut Node,
-    _: &Caller,
-    _: &[Request],
-    _: Intent,
-) -> CommandResult<Placement> {
-    Ok(Placement::Here)
+
+/// A node that is new, or whose cluster is down, is still ready for the commands that mend that.
+fn ready(node: &Node) -> Result<(), String> {
+    match node.cluster.as_ref().and_then(|cluster| cluster.file.failure()) {
+        Some(cause) => Err(format!("the cluster's state cannot be saved: {cause}")),
+        None => Ok(()),
+    }
 }
-pub(crate) fn start(_: &mut Node) -> Result<(), Error> {
-    Ok(())
+
+pub(crate) fn my_id(node: &Node) -> Option<NodeId> {
+    view(node).map(|view| view.myself().id)
 }
-/// This is also called inside a long script or load, when the data must be left alone.
-pub(crate) fn on_event(_: &mut Node, _index: usize, _: &Event) {}
-/// Asked on each turn of a shutdown: whether no hand-over to a replica is left to wait for.
-pub(crate) fn hand_over(_: &mut Node) -> bool {
-    true
+
+pub(crate) fn owner(node: &Node, slot: Slot) -> Option<NodeId> {
+    view(node)?.owner(slot).map(|owner| owner.id)
 }
-pub(crate) fn turn(_: &mut Node) {}
-/// Keeps up heartbeats from inside a long script or load, and leaves the data alone.
-pub(crate) fn turn_meanwhile(_: &mut Node) {}
+
+/// The masters that own slots, this node included if it is one.
+pub(crate) fn masters(node: &Node) -> impl Iterator<Item = NodeId> {
+    let members = view(node).into_iter().flat_map(|view| view.nodes());
+    members.filter(|member| member.slot_count() > 0).map(|member| member.id)
+}
+
+/// Where another node takes clients.
+pub(crate) fn address(node: &Node, id: NodeId) -> Option<SocketAddr> {
+    view(node)?.node(id)?.address()
+}
+
+/// Whether a majority has found a node down, or it is no longer a member.
+pub(crate) fn is_failed(node: &Node, id: NodeId) -> bool {
+    view(node).and_then(|view| view.node(id)).is_none_or(|member| member.has_failed())
+}
+
+/// Whether replicas may sync from this node. A restarted master must first learn that none of them
+/// holds more than it does.
+pub(crate) fn may_feed_replicas(node: &Node) -> bool {
+    view(node).is_none_or(|view| view.state() != State::Recovering)
+}
+
+/// Whether this replica may acknowledge more than it has so far.
+pub(crate) fn may_acknowledge(node: &Node) -> bool {
+    view(node).is_none_or(|view| view.may_acknowledge())
+}
+
+/// Under `sync-replication`: the offset up to which writes are done, given what each replica has
+/// acknowledged.
+pub(crate) fn confirmed_offset(
+    node: &mut Node,
+    acknowledged: impl IntoIterator<Item = (NodeId, u64)>,
+) -> u64 {
+    let acknowledged = acknowledged.into_iter().map(|(id, offset)| (id, Offset(offset)));
+    node.cluster.as_mut().map_or(0, |cluster| cluster.view.confirm(acknowledged).0)
+}
+
+/// Under `sync-replication`: why no replica's acknowledgement would count now, if none would.
+pub(crate) fn protection(node: &Node) -> Result<(), String> {
+    view(node).map_or(Ok(()), |view| view.protection().map_err(|cause| cause.to_string()))
+}
+
+/// Sends a message to the subscribers of the other nodes: all of them, or those of this shard.
+pub(crate) fn publish(node: &mut Node, space: Space, channel: &[u8], message: &[u8]) {
+    let Some(cluster) = &mut node.cluster else { return };
+    let (view, sharded) = (&cluster.view, space == Space::Shard);
+    let shard_of = |member: &slotmesh_cluster::Node| member.master_id().unwrap_or(member.id);
+    let members = view.nodes().filter(|member| member.is_member());
+    let audience = members.filter(|member| !sharded || shard_of(member) == shard_of(view.myself()));
+    let parcel = Rc::new(link::Parcel::new(channel, message, sharded));
+    let limit = node.settings.cluster_link_sendbuf_limit;
+    for link in audience.filter_map(|member| member.link()) {
+        cluster.counters.note_publication(sharded, cluster.bus.post(link, &parcel, limit));
+    }
+    node.net.wake_at(node.clock.now());
+}

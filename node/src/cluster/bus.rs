@@ -1,0 +1,252 @@
+//! The sockets of the cluster bus.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use ahash::AHashMap;
+use mio::event::Event;
+use rustix::io::Errno;
+use slotmesh_cluster::message::Message;
+use slotmesh_cluster::{Closure, LinkId};
+use slotmesh_config::NodeSettings;
+use socket2::{Domain, Socket, Type};
+
+use super::link::{Link, Parcel, Progress};
+use crate::Error;
+use crate::net::{self, Net, Source};
+
+const READ_BYTES: usize = 64 << 10;
+/// Small, so that publications cannot pile up in the kernel ahead of a heartbeat.
+const SOCKET_BUFFER_BYTES: usize = 256 << 10;
+/// Links on which no member has spoken yet.
+const MAX_STRANGERS: usize = 4096;
+
+/// What a socket of the bus is, by the index in its token.
+pub(super) enum Endpoint {
+    Listener,
+    Link(LinkId),
+}
+
+impl Endpoint {
+    /// Link IDs start at 1.
+    pub(super) fn of(index: usize) -> Endpoint {
+        if index == 0 { Endpoint::Listener } else { Endpoint::Link(LinkId(index as u64)) }
+    }
+}
+
+/// What an event of a link's socket means to the protocol.
+pub(super) enum News {
+    None,
+    Connected,
+    Closed(Closure),
+}
+
+pub(super) struct Bus {
+    listeners: Vec<Socket>,
+    /// The listening addresses that are not wildcards.
+    own_addresses: Vec<IpAddr>,
+    links: AHashMap<LinkId, Link>,
+    pub(super) strangers: Vec<LinkId>,
+    /// Connections may be waiting that no event will announce.
+    pub(super) has_backlog: bool,
+    to_read: Vec<LinkId>,
+    to_write: Vec<LinkId>,
+    scratch: Box<[u8]>,
+    pub(super) sent_bytes: u64,
+    pub(super) received_bytes: u64,
+}
+
+impl Bus {
+    pub(super) fn open(settings: &NodeSettings, port: u16, net: &Net) -> Result<Bus, Error> {
+        let listeners = net::listen_on_all(settings, port, "cluster-port")?;
+        listeners.iter().try_for_each(|socket| net.register(socket, Source::Bus(0)))?;
+        let bound = listeners.iter().filter_map(|socket| socket.local_addr().ok()?.as_socket());
+        Ok(Bus {
+            own_addresses: bound.map(|it| it.ip()).filter(|ip| !ip.is_unspecified()).collect(),
+            listeners,
+            links: AHashMap::new(),
+            strangers: Vec::new(),
+            has_backlog: false,
+            to_read: Vec::new(),
+            to_write: Vec::new(),
+            scratch: vec![0; READ_BYTES].into(),
+            sent_bytes: 0,
+            received_bytes: 0,
+        })
+    }
+
+    pub(super) fn link(&self, id: LinkId) -> Option<&Link> {
+        self.links.get(&id)
+    }
+
+    pub(super) fn link_mut(&mut self, id: LinkId) -> Option<&mut Link> {
+        self.links.get_mut(&id)
+    }
+
+    pub(super) fn link_count(&self) -> usize {
+        self.links.len()
+    }
+
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.links.values().map(|link| link.allocated_bytes() + link.input.capacity()).sum()
+    }
+
+    /// Whether a link has used up its share of a turn, or has something new to write.
+    pub(super) fn has_work(&self) -> bool {
+        !self.to_read.is_empty() || !self.to_write.is_empty()
+    }
+
+    /// The next waiting connection, with the peer's address and our own.
+    pub(super) fn accept(&mut self) -> Option<(Socket, IpAddr, IpAddr)> {
+        self.has_backlog = self.strangers.len() >= MAX_STRANGERS;
+        for listener in &self.listeners {
+            while !self.has_backlog {
+                match listener.accept() {
+                    Ok((socket, peer)) => {
+                        let own = socket.local_addr().ok().and_then(|own| own.as_socket());
+                        if let Some((peer, own)) = peer.as_socket().zip(own) {
+                            return Some((socket, peer.ip(), own.ip()));
+                        }
+                    }
+                    Err(cause) if cause.kind() == ErrorKind::WouldBlock => break,
+                    Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => {}
+                    Err(cause) => {
+                        tracing::warn!(%cause, "Cannot accept a connection to the cluster bus");
+                        self.has_backlog = true;
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    pub(super) fn add(&mut self, id: LinkId, link: Link, net: &Net) -> io::Result<()> {
+        link.socket.set_nonblocking(true)?;
+        link.socket.set_tcp_nodelay(true)?;
+        link.socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+        net.register(&link.socket, Source::Bus(id.0 as usize))?;
+        self.links.insert(id, link);
+        Ok(())
+    }
+
+    /// Starts to connect. Peers learn this node's address from the link, so it leaves from an
+    /// address that this node listens on.
+    pub(super) fn connect(
+        &mut self,
+        id: LinkId,
+        to: SocketAddr,
+        net: &Net,
+        unix_ms: u64,
+    ) -> Result<(), Closure> {
+        let mut open = || {
+            let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
+            let suits = |ip: &&IpAddr| {
+                (ip.is_ipv4(), ip.is_loopback()) == (to.is_ipv4(), to.ip().is_loopback())
+            };
+            if let Some(&ip) = self.own_addresses.iter().find(suits) {
+                socket.bind(&SocketAddr::new(ip, 0).into())?;
+            }
+            match socket.connect(&to.into()) {
+                Err(cause) if Errno::from_io_error(&cause) != Some(Errno::INPROGRESS) => Err(cause),
+                _ => self.add(id, Link::new(socket, true, unix_ms), net),
+            }
+        };
+        open().map_err(|cause| {
+            tracing::debug!(%to, %cause, "Cannot connect to the cluster bus");
+            closure_of(&cause)
+        })
+    }
+
+    pub(super) fn close(&mut self, id: LinkId) {
+        self.links.remove(&id);
+    }
+
+    pub(super) fn on_event(&mut self, id: LinkId, event: &Event) -> News {
+        let Some(link) = self.links.get_mut(&id) else { return News::None };
+        let mut news = News::None;
+        if link.is_connecting {
+            if let Ok(Some(cause)) | Err(cause) = link.socket.take_error() {
+                return News::Closed(closure_of(&cause));
+            }
+            match link.socket.peer_addr().map(|peer| link.socket.local_addr().ok() == Some(peer)) {
+                // TCP lets a socket whose port happens to be the one that it calls reach itself.
+                Ok(true) => return News::Closed(Closure::Refused),
+                Ok(false) => (link.is_connecting, news) = (false, News::Connected),
+                Err(_) => return News::None,
+            }
+        }
+        link.is_ending |= event.is_read_closed() || event.is_error();
+        if event.is_writable() && link.unsent_bytes() > 0 {
+            note(&mut self.to_write, id);
+        }
+        if event.is_readable() || link.is_ending {
+            note(&mut self.to_read, id);
+        }
+        news
+    }
+
+    pub(super) fn take_readable(&mut self) -> Vec<LinkId> {
+        std::mem::take(&mut self.to_read)
+    }
+
+    /// Reads a link's share of this turn. Returns its unparsed input, and whether it has ended.
+    pub(super) fn read(&mut self, id: LinkId) -> Option<(Vec<u8>, bool)> {
+        let link = self.links.get_mut(&id)?;
+        let before = link.input.len();
+        let progress = link.read(&mut self.scratch);
+        self.received_bytes += (link.input.len() - before) as u64;
+        if matches!(progress, Ok(Progress::More)) {
+            note(&mut self.to_read, id);
+        }
+        let has_news = link.input.len() > before || progress.is_err();
+        has_news.then(|| (std::mem::take(&mut link.input), progress.is_err()))
+    }
+
+    pub(super) fn send(&mut self, id: LinkId, message: &Message) {
+        if let Some(link) = self.links.get_mut(&id) {
+            if link.unsent_bytes() == 0 || link.is_clogged() {
+                self.to_write.push(id);
+            }
+            link.queue(message);
+        }
+    }
+
+    /// Queues a publication, and returns whether there was room for it.
+    pub(super) fn post(&mut self, id: LinkId, parcel: &Rc<Parcel>, limit: u64) -> bool {
+        let Some(link) = self.links.get_mut(&id) else { return false };
+        if link.unsent_bytes() == 0 {
+            self.to_write.push(id);
+        }
+        link.post(parcel, limit)
+    }
+
+    /// Writes each link's share of this turn, and returns the links that have ended.
+    pub(super) fn flush(&mut self, view: &slotmesh_cluster::Cluster) -> Vec<LinkId> {
+        let mut ended = Vec::new();
+        if self.to_write.is_empty() {
+            return ended;
+        }
+        let header = view.header();
+        for id in std::mem::take(&mut self.to_write) {
+            let Some(link) = self.links.get_mut(&id) else { continue };
+            match link.write(&header, &mut self.sent_bytes) {
+                Ok(_) if link.is_clogged() => ended.push(id),
+                Ok(Progress::Waiting) => {}
+                Ok(Progress::More) => note(&mut self.to_write, id),
+                Err(_) => ended.push(id),
+            }
+        }
+        ended
+    }
+}
+
+fn note(list: &mut Vec<LinkId>, id: LinkId) {
+    if !list.contains(&id) {
+        list.push(id);
+    }
+}
+
+fn closure_of(cause: &io::Error) -> Closure {
+    if cause.kind() == ErrorKind::ConnectionRefused { Closure::Refused } else { Closure::Lost }
+}
