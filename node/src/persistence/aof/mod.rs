@@ -196,7 +196,7 @@ pub(super) fn turn(node: &mut Node) {
 /// writes of a transaction, that is left to [`turn`].
 pub(super) fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
     let must_wait =
-        node.data.effects().has_log() || node.data.in_trial() || super::is_loading(node);
+        node.data.effects().has_log() || node.data.is_provisional() || super::is_loading(node);
     if name != "appendonly" || must_wait || node.settings.appendonly == reads_log(node) {
         return Ok(());
     }
