@@ -57,7 +57,7 @@ pub(super) const SPECS: &[Spec] = specs! { Hash:
         => "key cursor [MATCH pattern] [COUNT count]", "Walks the fields, a few at a call";
     Hset "hset" -4 [WRITE DENYOOM FAST] [HASH] "2.0.0" .keys(&[one(1, UPDATE)])
         => "key (field value)...", "Writes fields and counts the new ones";
-    Hsetex "hsetex" -6 [WRITE DENYOOM FAST] [HASH] "8.0.0" .keys(&[one(1, UPDATE)])
+    Hsetex "hsetex" -6 [WRITE DENYOOM FAST] [HASH] "8.0.0" .keys(&[one(1, INSERT)])
         => "key [FNX | FXX] [EX seconds | PX milliseconds | EXAT unix-time-seconds | \
             PXAT unix-time-milliseconds | KEEPTTL] FIELDS numfields (field value)...",
         "Writes fields with an expiry";
