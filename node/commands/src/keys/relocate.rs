@@ -3,7 +3,7 @@
 use slotmesh_store::{Entry, Value};
 
 use super::databases::INDEX_RANGE;
-use crate::{Args, CommandResult, Context, Error, Event, Expiry};
+use crate::{Args, CommandResult, Context, Db, Error, Event, Expiry};
 
 const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
 
@@ -31,8 +31,7 @@ fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replaces: bool) -> Comma
         return Ok(false);
     }
     let entry = cx.db.take(from, Event::generic("rename_from")).ok_or(Error::NO_SUCH_KEY)?;
-    let (value, expiry) = contents(&entry);
-    cx.db.put_value(to, value, expiry, Event::generic("rename_to"));
+    settle_at(&mut cx.db, to, &entry, Event::generic("rename_to"));
     Ok(true)
 }
 
@@ -45,10 +44,19 @@ pub(super) fn move_key(cx: &mut Context, args: &mut Args) -> CommandResult {
     let is_free = cx.db.in_database(target, |db| db.peek_entry(key).is_none());
     let entry = is_free.then(|| cx.db.take(key, Event::generic("move_from"))).flatten();
     cx.reply.integer(entry.is_some().into());
-    if let Some((value, expiry)) = entry.as_ref().map(contents) {
-        cx.db.in_database(target, |db| db.put_value(key, value, expiry, Event::generic("move_to")));
+    if let Some(entry) = entry {
+        cx.db.in_database(target, |db| settle_at(db, key, &entry, Event::generic("move_to")));
     }
     Ok(())
+}
+
+/// Puts back an entry that was taken, with its record of use, so that a hot key stays hot.
+fn settle_at(db: &mut Db, key: &[u8], entry: &Entry, event: Event) {
+    let (value, expiry) = contents(entry);
+    db.put_value(key, value, expiry, event);
+    if let Some(placed) = db.peek_entry(key) {
+        placed.set_usage(entry.usage());
+    }
 }
 
 pub(super) fn copy(cx: &mut Context, args: &mut Args) -> CommandResult {

@@ -1,3 +1,4 @@
+use crate::UsagePolicy;
 use crate::testing::Fixture;
 
 #[test]
@@ -67,4 +68,14 @@ fn looking_at_a_key_is_not_a_use_but_touching_it_is() {
     assert_eq!(redis.run("TOUCH k j"), "1");
     assert_eq!(redis.run("OBJECT IDLETIME k"), "0");
     assert_eq!(redis.run("UNLINK k k j"), "1");
+}
+
+#[test]
+fn a_renamed_key_keeps_its_count_of_uses() {
+    let mut redis = Fixture::new();
+    redis.data.rules.usage = UsagePolicy::Frequency { log_factor: 0, decay_minutes: 1 };
+    for line in ["SET a v", "GET a", "GET a", "RENAME a b"] {
+        redis.run(line);
+    }
+    assert_eq!(redis.run("OBJECT FREQ b"), "8");
 }
