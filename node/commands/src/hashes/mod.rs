@@ -1,5 +1,48 @@
 //! The commands on hashes.
 
-use crate::handlers::Family;
+mod expiry;
+mod fields;
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
 
-pub(crate) const HANDLERS: Family = &[];
+use slotmesh_protocol::command::Cmd;
+
+use crate::Event;
+use crate::handlers::Family;
+use fields::Clock;
+
+const HSET: Event = Event::hash("hset");
+const HDEL: Event = Event::hash("hdel");
+
+pub(crate) const HANDLERS: Family = &[
+    (Cmd::Hdel, write::hdel),
+    (Cmd::Hexists, read::hexists),
+    (Cmd::Hexpire, |cx, args| expiry::hexpire(cx, args, Clock::SECONDS)),
+    (Cmd::Hexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UNIX_SECONDS)),
+    (Cmd::Hexpiretime, |cx, args| expiry::httl(cx, args, Clock::UNIX_SECONDS)),
+    (Cmd::Hget, read::hget),
+    (Cmd::Hgetall, read::hgetall),
+    (Cmd::Hgetdel, write::hgetdel),
+    (Cmd::Hgetex, expiry::hgetex),
+    (Cmd::Hincrby, write::hincrby),
+    (Cmd::Hincrbyfloat, write::hincrbyfloat),
+    (Cmd::Hkeys, read::hkeys),
+    (Cmd::Hlen, read::hlen),
+    (Cmd::Hmget, read::hmget),
+    (Cmd::Hmset, write::hmset),
+    (Cmd::Hpersist, expiry::hpersist),
+    (Cmd::Hpexpire, |cx, args| expiry::hexpire(cx, args, Clock::MILLIS)),
+    (Cmd::Hpexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UNIX_MILLIS)),
+    (Cmd::Hpexpiretime, |cx, args| expiry::httl(cx, args, Clock::UNIX_MILLIS)),
+    (Cmd::Hpttl, |cx, args| expiry::httl(cx, args, Clock::MILLIS)),
+    (Cmd::Hrandfield, read::hrandfield),
+    (Cmd::Hscan, read::hscan),
+    (Cmd::Hset, write::hset),
+    (Cmd::Hsetex, expiry::hsetex),
+    (Cmd::Hsetnx, write::hsetnx),
+    (Cmd::Hstrlen, read::hstrlen),
+    (Cmd::Httl, |cx, args| expiry::httl(cx, args, Clock::SECONDS)),
+    (Cmd::Hvals, read::hvals),
+];

@@ -18,12 +18,15 @@ pub(crate) struct ScanOptions<'a> {
     pub(crate) count: usize,
     pattern: &'a [u8],
     kind: Option<&'a [u8]>,
+    pub(crate) names_only: bool,
 }
 
 impl<'a> ScanOptions<'a> {
-    /// Reads `COUNT` and `MATCH`, and `TYPE` if the command walks keys.
-    pub(crate) fn parse(args: &mut Args<'a>) -> CommandResult<Self> {
-        let mut options = ScanOptions { count: DEFAULT_COUNT, pattern: b"*", kind: None };
+    /// Reads `COUNT` and `MATCH`, and `TYPE` if the command walks keys. `names_only` is its
+    /// option for leaving out values, if it has one.
+    pub(crate) fn parse(args: &mut Args<'a>, names_only: Option<&str>) -> CommandResult<Self> {
+        let mut options =
+            ScanOptions { count: DEFAULT_COUNT, pattern: b"*", kind: None, names_only: false };
         while let Some(word) = args.keyword() {
             match word.upper() {
                 b"COUNT" => match args.integer()? {
@@ -32,6 +35,7 @@ impl<'a> ScanOptions<'a> {
                 },
                 b"MATCH" => options.pattern = args.bytes()?,
                 b"TYPE" if !args.spec().has_keys() => options.kind = Some(args.bytes()?),
+                word if Some(word) == names_only.map(str::as_bytes) => options.names_only = true,
                 _ => return Err(Error::SYNTAX),
             }
         }
@@ -53,7 +57,7 @@ fn matches(pattern: &[u8], name: &[u8]) -> bool {
 }
 
 pub(super) fn scan(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let (cursor, options) = (parse_cursor(args.bytes()?)?, ScanOptions::parse(args)?);
+    let (cursor, options) = (parse_cursor(args.bytes()?)?, ScanOptions::parse(args, None)?);
     let mut keys = Vec::new();
     let next = cx.db.keyspace().scan(cx.db.index(), cursor, options.count, |entry| {
         if options.selects(entry) && cx.db.is_live(entry) {

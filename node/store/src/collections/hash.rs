@@ -12,6 +12,9 @@ use super::varint::{self, Varint};
 use super::{BYTES_PER_ALLOCATION, End, Member, packed};
 use crate::{Form, FormRef, Kind, Packing, Typed};
 
+/// Times are kept as scores, which are exact up to here: some 280,000 years from now.
+const MAX_EXPIRY_MS: u64 = 1 << 53;
+
 #[inline]
 fn take_entry<'a>(input: &mut &'a [u8]) -> (&'a [u8], &'a [u8]) {
     (varint::take_text(input), varint::take_text(input))
@@ -93,11 +96,12 @@ impl Hash {
         }
     }
 
-    /// Gives a field a Unix time of expiry, exact up to 2^53. Returns whether the field exists.
+    /// Gives a field a Unix time of expiry. Returns whether the field exists.
     pub fn set_expiry(&mut self, field: &[u8], expires_at_ms: u64) -> bool {
         let exists = self.view().get(field).is_some();
         if exists {
-            self.large().expiries.get_or_insert_default().insert(field, expires_at_ms as f64);
+            let at_ms = expires_at_ms.min(MAX_EXPIRY_MS) as f64;
+            self.large().expiries.get_or_insert_default().insert(field, at_ms);
         }
         exists
     }

@@ -8,6 +8,7 @@ mod either;
 mod hash;
 mod intset;
 mod list;
+mod member;
 mod ordered_map;
 mod packed;
 mod page;
@@ -23,8 +24,9 @@ pub mod varint;
 
 pub use hash::{Hash, HashRef};
 pub use list::{End, List, ListRef};
+pub use member::Member;
 pub use ordered_map::OrderedMap;
-pub use set::{Member, Set, SetRef};
+pub use set::{Set, SetRef};
 pub use sorted_set::{SortedSet, SortedSetRef};
 
 /// About the size of a leaf, for guessing how many there are to free.

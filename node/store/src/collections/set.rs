@@ -1,7 +1,6 @@
 //! Sets. A packed one is an [`IntSet`], or else its members in order of arrival.
 
 use std::fmt;
-use std::ops::Deref;
 use std::sync::Arc;
 
 use slotmesh_protocol::number::parse_i64;
@@ -10,58 +9,8 @@ use super::either::Either;
 use super::intset::{self, IntSet};
 use super::table::Table;
 use super::varint::{self, Varint};
-use super::{BYTES_PER_ALLOCATION, packed};
+use super::{BYTES_PER_ALLOCATION, Member, packed};
 use crate::{Form, FormRef, Kind, Packing, Typed};
-
-/// The bytes of a set's member, which a set of integers has to spell out.
-#[derive(Clone, Copy)]
-pub struct Member<'a>(Spelling<'a>);
-
-#[derive(Clone, Copy)]
-enum Spelling<'a> {
-    Stored(&'a [u8]),
-    Digits { digits: [u8; 20], len: u8 },
-}
-
-impl From<i64> for Member<'_> {
-    fn from(integer: i64) -> Self {
-        let (mut buffer, mut digits) = (itoa::Buffer::new(), [0; 20]);
-        let text = buffer.format(integer).as_bytes();
-        digits[..text.len()].copy_from_slice(text);
-        Member(Spelling::Digits { digits, len: text.len() as u8 })
-    }
-}
-
-impl<'a> From<&'a [u8]> for Member<'a> {
-    fn from(bytes: &'a [u8]) -> Self {
-        Member(Spelling::Stored(bytes))
-    }
-}
-
-impl Deref for Member<'_> {
-    type Target = [u8];
-
-    #[inline]
-    fn deref(&self) -> &[u8] {
-        match &self.0 {
-            Spelling::Stored(bytes) => bytes,
-            Spelling::Digits { digits, len } => &digits[..usize::from(*len)],
-        }
-    }
-}
-
-impl AsRef<[u8]> for Member<'_> {
-    #[inline]
-    fn as_ref(&self) -> &[u8] {
-        self
-    }
-}
-
-impl fmt::Debug for Member<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        String::from_utf8_lossy(self).fmt(formatter)
-    }
-}
 
 #[derive(Clone, Default)]
 pub struct LargeSet(Table);
@@ -162,6 +111,13 @@ fn insert_packed(bytes: &mut Vec<u8>, member: &[u8], packing: &Packing) -> Optio
 
 #[derive(Clone, Copy)]
 pub struct SetRef<'a>(FormRef<'a, LargeSet>);
+
+/// An empty set.
+impl Default for SetRef<'_> {
+    fn default() -> Self {
+        SetRef(FormRef::Packed(&[]))
+    }
+}
 
 impl<'a> SetRef<'a> {
     pub fn len(self) -> usize {

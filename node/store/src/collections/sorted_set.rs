@@ -111,6 +111,13 @@ impl SortedSet {
 #[derive(Clone, Copy)]
 pub struct SortedSetRef<'a>(FormRef<'a, Ranking>);
 
+/// An empty set.
+impl Default for SortedSetRef<'_> {
+    fn default() -> Self {
+        SortedSetRef(FormRef::Packed(&[]))
+    }
+}
+
 impl<'a> SortedSetRef<'a> {
     pub fn len(self) -> usize {
         match self.0 {

@@ -1,0 +1,83 @@
+//! What the commands on hashes, lists, sets and sorted sets have in common.
+
+pub(crate) mod pop;
+pub(crate) mod sample;
+pub(crate) mod scan;
+
+use std::ops::Range;
+
+use slotmesh_store::{Typed, Value};
+
+use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
+
+/// The most items named in one command that is made for replicas.
+const ITEMS_PER_COMMAND: usize = 1024;
+
+pub(crate) const NO_KEYS: Error = Error::new("ERR numkeys should be greater than 0");
+
+/// Two inclusive indexes, of which a negative one counts from the end.
+#[derive(Clone, Copy)]
+pub(crate) struct Indexes {
+    pub first: i64,
+    pub last: i64,
+}
+
+impl Indexes {
+    pub fn parse(args: &mut Args) -> CommandResult<Self> {
+        Ok(Indexes { first: args.integer()?, last: args.integer()? })
+    }
+
+    /// The part of a collection of `len` that they cover.
+    pub fn within(self, len: usize) -> Range<usize> {
+        let from_front = |index: i64| if index < 0 { index + len as i64 } else { index };
+        let start = from_front(self.first).clamp(0, len as i64);
+        let end = from_front(self.last).saturating_add(1).clamp(start, len as i64);
+        start as usize..end as usize
+    }
+}
+
+/// The `LIMIT` of `SINTERCARD` and `ZINTERCARD`, where zero means none.
+pub(crate) fn parse_cardinality_limit(args: &mut Args) -> CommandResult<usize> {
+    let limit = args.integer_or(0..=i64::MAX, Error::new("ERR LIMIT can't be negative"))?;
+    Ok(if limit == 0 { usize::MAX } else { limit as usize })
+}
+
+/// `HDEL`, `SREM` and `ZREM`: removes the members named after the key, and replies how many it did.
+pub(crate) fn remove_members<T: Typed>(
+    cx: &mut Context,
+    args: &mut Args,
+    event: Event,
+    remove: impl Fn(&mut T, &[u8]) -> bool,
+) -> CommandResult {
+    let removed = cx.db.update(args.key()?, event, |value: &mut T| {
+        let removed = args.rest().iter().filter(|member| remove(value, member)).count();
+        Ok(Edit::changed_if(removed > 0, removed))
+    })?;
+    cx.reply.count(removed.unwrap_or(0));
+    Ok(())
+}
+
+/// Ends a command that stores its result: `len` items in `value`.
+pub(crate) fn store<T: Typed + Into<Value>>(
+    cx: &mut Context,
+    key: &[u8],
+    (value, len): (T, usize),
+    event: Event,
+) {
+    cx.db.put(key, value, event);
+    cx.reply.count(len);
+}
+
+/// Replicates `command key words...`, in as many commands as it takes. It never parts a pair.
+pub(crate) fn replicate_in_batches(
+    db: &mut Db,
+    command: &[u8],
+    key: &[u8],
+    words: &[impl AsRef<[u8]>],
+) {
+    for batch in words.chunks(ITEMS_PER_COMMAND) {
+        let mut words = vec![command, key];
+        words.extend(batch.iter().map(AsRef::as_ref));
+        db.replicate_as(&words);
+    }
+}

@@ -1,0 +1,145 @@
+//! Random members: `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`.
+
+use ahash::AHashSet;
+use fastrand::Rng;
+use slotmesh_protocol::resp::Reply;
+use slotmesh_store::{HashRef, Member, SetRef, SortedSetRef};
+
+use crate::{Args, CommandResult, Error};
+
+/// The reply for an empty string.
+const MIN_ITEM_BYTES: usize = "$0\r\n\r\n".len();
+
+const TOO_LONG: Error =
+    Error::new("ERR value is out of range, the reply would exceed proto-max-bulk-len");
+
+/// A collection to draw from.
+pub(crate) trait Population: Copy {
+    type Item: Copy;
+
+    fn len(self) -> usize;
+
+    /// Whether `nth` has to walk to its item.
+    fn is_packed(self) -> bool;
+
+    fn nth(self, index: usize) -> Option<Self::Item>;
+
+    fn iter(self) -> impl Iterator<Item = Self::Item>;
+
+    fn random(self, rng: &mut Rng) -> Option<Self::Item> {
+        self.nth(rng.usize(..self.len().max(1)))
+    }
+}
+
+macro_rules! population {
+    ($view:ident, $item:ty) => {
+        impl<'a> Population for $view<'a> {
+            type Item = $item;
+
+            fn len(self) -> usize {
+                $view::len(self)
+            }
+
+            fn is_packed(self) -> bool {
+                $view::is_packed(self)
+            }
+
+            fn nth(self, index: usize) -> Option<$item> {
+                $view::nth(self, index)
+            }
+
+            fn iter(self) -> impl Iterator<Item = $item> {
+                $view::iter(self)
+            }
+        }
+    };
+}
+
+population!(HashRef, (&'a [u8], &'a [u8]));
+population!(SetRef, Member<'a>);
+population!(SortedSetRef, (&'a [u8], f64));
+
+/// How many members to draw, and how to reply with them.
+pub(crate) struct Sample {
+    count: usize,
+    may_repeat: bool,
+    /// Whether each member comes with its value or score.
+    pub in_pairs: bool,
+}
+
+impl Sample {
+    /// Reads a count, and then `pairs_option` if the command has one.
+    pub fn parse(args: &mut Args, pairs_option: Option<&str>) -> CommandResult<Self> {
+        let count = args.integer_in(-i64::MAX..=i64::MAX)?;
+        let in_pairs = pairs_option.is_some_and(|option| args.accept(option));
+        args.end()?;
+        if in_pairs && count.abs() > i64::MAX / 2 {
+            return Err(Error::new("ERR value is out of range"));
+        }
+        Ok(Sample { count: count.unsigned_abs() as usize, may_repeat: count < 0, in_pairs })
+    }
+
+    /// Replies with the sample; `write` adds a member, or a pair. A sample with repeats has no
+    /// natural bound, so it is refused beyond `max_bytes`.
+    pub fn reply<P: Population>(
+        &self,
+        population: Option<P>,
+        (reply, rng, max_bytes): (&mut Reply, &mut Rng, usize),
+        write: impl Fn(&mut Reply, P::Item),
+    ) -> CommandResult {
+        let Some(population) = population else {
+            reply.array(0);
+            return Ok(());
+        };
+        let (len, start) = (population.len(), reply.len());
+        let count = if self.may_repeat { self.count } else { self.count.min(len) };
+        if self.may_repeat && count > max_bytes / MIN_ITEM_BYTES {
+            return Err(TOO_LONG);
+        }
+        reply.array(if self.in_pairs && !reply.is_resp3() { 2 * count } else { count });
+        let add = |reply: &mut Reply, item| {
+            if self.in_pairs && reply.is_resp3() {
+                reply.array(2);
+            }
+            write(reply, item);
+        };
+        if !self.may_repeat && count == len {
+            population.iter().for_each(|item| add(reply, item));
+            return Ok(());
+        }
+        let distinct = (!self.may_repeat).then(|| distinct_indexes(count, len, rng));
+        let nth = indexer(population);
+        for drawn in 0..count {
+            let index = distinct.as_ref().map_or_else(|| rng.usize(..len), |all| all[drawn]);
+            add(reply, nth(index));
+            if self.may_repeat && reply.len() - start > max_bytes {
+                return Err(TOO_LONG);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Looks items up by index, without walking a packed collection each time.
+fn indexer<P: Population>(population: P) -> impl Fn(usize) -> P::Item {
+    let unpacked: Vec<_> =
+        if population.is_packed() { population.iter().collect() } else { vec![] };
+    move |index| {
+        let item = unpacked.get(index).copied().or_else(|| population.nth(index));
+        item.expect("the index is below the length")
+    }
+}
+
+/// `count` different indexes below `len`, in random order, by Floyd's algorithm.
+fn distinct_indexes(count: usize, len: usize, rng: &mut Rng) -> Vec<usize> {
+    let mut taken = AHashSet::with_capacity(count);
+    let draw = |top| {
+        let index = rng.usize(..=top);
+        let index = if taken.contains(&index) { top } else { index };
+        taken.insert(index);
+        index
+    };
+    let mut indexes: Vec<_> = (len - count..len).map(draw).collect();
+    rng.shuffle(&mut indexes);
+    indexes
+}

@@ -1,0 +1,56 @@
+//! `HSCAN`, `SSCAN` and `ZSCAN`.
+
+use slotmesh_protocol::resp::Reply;
+use slotmesh_store::{Member, Typed};
+
+use crate::keys::scan::{ScanOptions, parse_cursor};
+use crate::{Args, CommandResult, Context};
+
+/// One step of a scan: where it starts, and the members and values that it has met.
+pub(crate) struct Step<'a, V> {
+    pub cursor: u64,
+    pub count: usize,
+    found: Vec<(Member<'a>, V)>,
+}
+
+impl<'a, V> Step<'a, V> {
+    pub fn offer(&mut self, name: impl Into<Member<'a>>, value: V) {
+        self.found.push((name.into(), value));
+    }
+}
+
+/// How a kind of collection with values replies them.
+pub(crate) struct Values<V> {
+    /// The option that leaves them out.
+    pub omitted_by: &'static str,
+    pub write: fn(&mut Reply, V),
+}
+
+/// Runs the command. `walk` offers members to the step, and returns the next cursor.
+pub(crate) fn scan<'a, T: Typed, V>(
+    cx: &'a mut Context,
+    args: &mut Args,
+    mut values: Option<Values<V>>,
+    walk: impl FnOnce(T::Ref<'a>, &mut Step<'a, V>) -> u64,
+) -> CommandResult {
+    let (key, cursor) = (args.key()?, parse_cursor(args.bytes()?)?);
+    let (mut next, mut found) = (0, Vec::new());
+    if let Some(collection) = cx.db.read::<T>(key)? {
+        let options = ScanOptions::parse(args, values.as_ref().map(|values| values.omitted_by))?;
+        let mut step = Step { cursor, count: options.count, found };
+        next = walk(collection, &mut step);
+        found = step.found;
+        found.retain(|(name, _)| options.matches(name));
+        values.take_if(|_| options.names_only);
+    }
+    cx.reply.array(2);
+    cx.reply.bulk_integer(next as i64);
+    cx.reply.array(found.len() * if values.is_some() { 2 } else { 1 });
+    for (name, value) in found {
+        cx.reply.bulk(name);
+        if let Some(values) = &values {
+            (values.write)(cx.reply, value);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,80 @@
+use slotmesh_protocol::resp::Protocol;
+
+use crate::testing::Fixture;
+
+/// Runs a test on a packed set `z` and on a large one.
+fn in_both_forms(contents: &str, test: impl Fn(&mut Fixture)) {
+    for packed_entries in [128, 0] {
+        let mut db = Fixture::new();
+        db.data.rules.packing.sorted_set_entries = packed_entries;
+        db.run(&format!("ZADD z {contents}"));
+        db.log();
+        db.events();
+        test(&mut db);
+    }
+}
+
+#[test]
+fn zadd_obeys_its_conditions() {
+    in_both_forms("1 a inf b", |db| {
+        assert_eq!(db.run("ZADD z GT CH 0 a 5 c"), "1");
+        assert_eq!(db.run("ZADD z XX CH 2 a 5 d"), "1");
+        assert_eq!(db.run("ZADD z LT INCR 1 a"), "nil");
+        assert_eq!(db.run("ZINCRBY z -inf b"), "-ERR resulting score is not a number (NaN)");
+        assert_eq!(db.run("ZADD z 9 a x b"), "-ERR value is not a valid float");
+        assert_eq!(db.run("ZMSCORE z a b d"), "[2, inf, nil]");
+        assert_eq!(db.run("ZREVRANK z c WITHSCORE"), "[1, 5]");
+        assert_eq!(db.events(), ["zadd z", "zadd z"]);
+    });
+}
+
+#[test]
+fn ranges_run_by_rank_and_score_from_either_end() {
+    in_both_forms("1 a 2 b 2 c 3 d", |db| {
+        assert_eq!(db.run("ZRANGE z 0 1 REV"), "[d, c]");
+        assert_eq!(db.run("ZRANGEBYSCORE z (1 2 WITHSCORES"), "[b, 2, c, 2]");
+        assert_eq!(db.run("ZREVRANGEBYSCORE z (3 -inf LIMIT 1 -1"), "[b, a]");
+        assert_eq!(db.run("ZRANGE z 1 3 BYSCORE LIMIT -1 2"), "[]");
+        assert_eq!(db.run("ZCOUNT z 3 1"), "0");
+        assert_eq!(db.run("ZCOUNT z \"\" 1e999"), "4");
+        assert_eq!(db.run("ZRANGESTORE z z 1 -1"), "3");
+        assert_eq!(db.run("ZREMRANGEBYSCORE z -inf inf"), "3");
+        assert_eq!(db.events(), ["zrangestore z", "zremrangebyscore z", "del z"]);
+    });
+}
+
+#[test]
+fn ranges_run_by_name() {
+    in_both_forms("0 a 0 ab 0 b 0 \"\"", |db| {
+        assert_eq!(db.run("ZRANGEBYLEX z (a [b"), "[ab, b]");
+        assert_eq!(db.run("ZREVRANGEBYLEX z (b - LIMIT 0 2"), "[ab, a]");
+        assert_eq!(db.run("ZLEXCOUNT z - +"), "4");
+        assert_eq!(db.run("ZLEXCOUNT z a +"), "-ERR min or max not valid string range item");
+    });
+}
+
+#[test]
+fn sets_combine_with_weights_and_never_give_nan() {
+    in_both_forms("1 a inf b", |db| {
+        db.run("SADD s b c");
+        assert_eq!(db.run("ZUNION 2 z s WEIGHTS 0 2 WITHSCORES"), "[a, 0, b, 2, c, 2]");
+        assert_eq!(db.run("ZINTER 2 z z WEIGHTS 1 -1 WITHSCORES"), "[a, 0, b, 0]");
+        assert_eq!(db.run("ZINTER 2 z s AGGREGATE MIN WITHSCORES"), "[b, 1]");
+        assert_eq!(db.run("ZDIFFSTORE d 2 z s"), "1");
+        assert_eq!(db.run("ZINTERCARD 3 z s"), "-ERR syntax error");
+    });
+}
+
+#[test]
+fn pops_have_a_layout_for_each_command_and_protocol() {
+    in_both_forms("1 a 2 b 3 c 4 d 5 e", |db| {
+        assert_eq!(db.run("ZMPOP 2 x z MAX"), "[z, [[e, 5]]]");
+        db.protocol = Protocol::Resp3;
+        assert_eq!(db.run("ZPOPMIN z"), "[a, 1.0]");
+        assert_eq!(db.run("ZPOPMIN z 1"), "[[b, 2.0]]");
+        assert_eq!(db.run("BZPOPMAX x z 0"), "[z, d, 4.0]");
+        assert_eq!(db.log(), ["ZPOPMAX z 1", "ZPOPMIN z", "ZPOPMIN z 1", "ZPOPMAX z"]);
+        assert_eq!(db.run("BZMPOP 2 1 x MIN"), "nil");
+        assert_eq!(db.wait.take().unwrap().timeout_ms, Some(2000));
+    });
+}
