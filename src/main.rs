@@ -4,6 +4,7 @@ mod cluster;
 mod dashboard;
 mod logging;
 mod node;
+mod proxy;
 mod up;
 
 use std::process::ExitCode;
@@ -27,6 +28,8 @@ enum Command {
     Up(up::Options),
     /// Run a data node, standalone or as a member of a cluster
     Node(node::Options),
+    /// Run a proxy, which plain Redis clients use as one server
+    Proxy(proxy::Options),
     /// Run the web page and API that show a cluster
     Dashboard(dashboard::Options),
     /// Change a running cluster
@@ -38,6 +41,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Up(options) => block_on(up::run(options)),
         Command::Node(options) => node::run(&options),
+        Command::Proxy(options) => proxy::run(&options),
         Command::Dashboard(options) => dashboard::run(&options),
         Command::Cluster(command) => block_on(cluster::run(command)),
     };

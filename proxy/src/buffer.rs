@@ -1,0 +1,136 @@
+//! Byte queues for sockets, and the pools that lend them memory while they hold anything.
+
+use std::io;
+
+use mio::net::TcpStream;
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags};
+
+/// The least room offered to a read.
+const MIN_READ_BYTES: usize = 16 << 10;
+/// The most room made at once on the word of a length that a peer has announced.
+const MAX_READ_BYTES: usize = 4 << 20;
+/// How much memory one pool keeps for reuse.
+const MAX_POOLED_BYTES: usize = 16 << 20;
+
+/// Spare allocations. The one returned last, and so still in cache, is lent first.
+#[derive(Default)]
+pub(crate) struct Pool {
+    spare: Vec<Vec<u8>>,
+    spare_bytes: usize,
+}
+
+impl Pool {
+    #[inline]
+    pub(crate) fn take(&mut self) -> Vec<u8> {
+        let bytes = self.spare.pop().unwrap_or_default();
+        self.spare_bytes -= bytes.capacity();
+        bytes
+    }
+
+    #[inline]
+    pub(crate) fn give(&mut self, mut bytes: Vec<u8>) {
+        if bytes.capacity() > 0 && self.spare_bytes + bytes.capacity() <= MAX_POOLED_BYTES {
+            bytes.clear();
+            self.spare_bytes += bytes.capacity();
+            self.spare.push(bytes);
+        }
+    }
+
+    /// Frees the colder half, so that memory goes back after a burst.
+    pub(crate) fn trim(&mut self) {
+        let cold = self.spare.drain(..self.spare.len().div_ceil(2));
+        self.spare_bytes -= cold.map(|bytes| bytes.capacity()).sum::<usize>();
+    }
+}
+
+/// What a read found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Received {
+    /// All that the socket had, which may be nothing. Another read would only find it empty.
+    All,
+    /// As much as fitted.
+    Some,
+    End,
+}
+
+/// Bytes that are appended at the back and consumed from the front.
+#[derive(Default)]
+pub(crate) struct Buffer {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Buffer {
+    #[inline]
+    pub(crate) fn as_slice(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len() - self.start
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The storage, to be appended to and not otherwise changed.
+    #[inline]
+    pub(crate) fn back(&mut self, pool: &mut Pool) -> &mut Vec<u8> {
+        if self.bytes.capacity() == 0 {
+            self.bytes = pool.take();
+        }
+        &mut self.bytes
+    }
+
+    /// Drops `count` bytes from the front. An emptied buffer returns its memory.
+    #[inline]
+    pub(crate) fn consume(&mut self, count: usize, pool: &mut Pool) {
+        self.start += count;
+        if self.is_empty() {
+            pool.give(std::mem::take(self).bytes);
+        } else if self.start >= self.len().max(MIN_READ_BYTES) {
+            self.bytes.drain(..std::mem::take(&mut self.start));
+        }
+    }
+
+    /// Reads once. `wanted_len` is how long the frame at the front is known to be.
+    pub(crate) fn receive(
+        &mut self,
+        socket: &TcpStream,
+        wanted_len: usize,
+        pool: &mut Pool,
+    ) -> io::Result<Received> {
+        let missing = wanted_len.saturating_sub(self.len()).min(MAX_READ_BYTES);
+        let bytes = self.back(pool);
+        bytes.reserve(missing + MIN_READ_BYTES);
+        let room = bytes.capacity() - bytes.len();
+        match rustix::net::recv(socket, spare_capacity(bytes), RecvFlags::empty()) {
+            Ok((0, _)) => Ok(Received::End),
+            Ok((count, _)) if count < room => Ok(Received::All),
+            Ok(_) | Err(Errno::INTR) => Ok(Received::Some),
+            Err(Errno::AGAIN) => Ok(Received::All),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+}
+
+/// Writes once, and returns how much was taken. Anything less than all means the socket is full.
+pub(crate) fn transmit(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+    match rustix::io::retry_on_intr(|| rustix::net::send(socket, bytes, SendFlags::NOSIGNAL)) {
+        Err(Errno::AGAIN) => Ok(0),
+        outcome => Ok(outcome?),
+    }
+}
+
+/// Sets up a socket for requests and replies, and to notice a peer that vanishes.
+pub(crate) fn tune(socket: &TcpStream, idle_secs: u64) -> io::Result<()> {
+    let idle = std::time::Duration::from_secs(idle_secs);
+    let keepalive = socket2::TcpKeepalive::new().with_time(idle).with_interval(idle / 3);
+    socket.set_nodelay(true)?;
+    socket2::SockRef::from(socket).set_tcp_keepalive(&keepalive.with_retries(3))
+}

@@ -1,0 +1,210 @@
+//! `INFO`: the masters' figures added up, under the description of one standalone master.
+
+use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use slotmesh_protocol::resp::OwnedArgv;
+
+use super::Outcome;
+use crate::forward::{Effect, Plan, Target};
+use crate::routes::Role;
+use crate::task::{Cx, Request, value_of};
+use crate::worker::Worker;
+
+/// Clients ask for `INFO` as they connect, so a frozen shard must not hold it up for long.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// Each field has one value per master that gave it.
+#[derive(Default)]
+struct Section {
+    title: String,
+    fields: Vec<(String, Vec<String>)>,
+}
+
+impl Section {
+    fn values(&mut self, name: &str) -> &mut Vec<String> {
+        let index = self.fields.iter().position(|(known, _)| known == name).unwrap_or_else(|| {
+            self.fields.push((name.to_owned(), Vec::new()));
+            self.fields.len() - 1
+        });
+        &mut self.fields[index].1
+    }
+
+    fn set(&mut self, name: &str, value: impl ToString) {
+        *self.values(name) = vec![value.to_string()];
+    }
+
+    fn merged(&self, name: &str) -> Option<String> {
+        let (_, values) = self.fields.iter().find(|(known, _)| known == name)?;
+        if let Some(bytes) = name.strip_suffix("_human").and_then(|name| self.merged(name)) {
+            return bytes.parse().ok().map(human_size);
+        }
+        Some(merge(&self.title, name, values))
+    }
+}
+
+pub(super) async fn info(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
+    let routes = cx.routes();
+    let shards = || routes.masters().filter(|master| matches!(master.role, Role::Owner(_)));
+    let ask = |id| Request::new(Plan::new(Target::Node(id), Effect::Read), argv.argv());
+    let requests = routes.masters().filter(|master| master.healthy).map(|master| ask(master.id));
+    let mut replies = cx.poll_nodes(requests.collect(), PATIENCE).await;
+    let texts: Vec<String> =
+        replies.iter().filter_map(|reply| value_of(reply).as_str().map(str::to_owned)).collect();
+    if texts.is_empty() {
+        return replies.pop().ok_or_else(|| "CLUSTERDOWN no master answers".into());
+    }
+    let silent = replies.len() - texts.len() + shards().filter(|master| !master.healthy).count();
+    let shard_count = shards().count();
+    let text = cx.with(move |worker, _| {
+        let mut sections = collect(&texts);
+        for section in &mut sections {
+            speak_for_proxy(section, worker, shard_count, silent);
+        }
+        render(&sections)
+    });
+    let text = text.await;
+    Ok(cx.reply(|reply| reply.verbatim(text)))
+}
+
+fn collect(texts: &[String]) -> Vec<Section> {
+    let mut sections: Vec<Section> = Vec::new();
+    let mut current = None;
+    for line in texts.iter().flat_map(|text| text.lines()) {
+        if let Some(title) = line.strip_prefix("# ") {
+            current = sections.iter().position(|section| section.title == title).or_else(|| {
+                sections.push(Section { title: title.to_owned(), ..Section::default() });
+                Some(sections.len() - 1)
+            });
+        } else if let Some((index, (name, value))) = current.zip(line.split_once(':')) {
+            sections[index].values(name).push(value.to_owned());
+        }
+    }
+    sections
+}
+
+/// Replaces what describes a node by what describes the server that the client is talking to.
+fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent_shards: usize) {
+    let shared = &worker.shared;
+    match section.title.as_str() {
+        "Server" => {
+            let of_node = ["executable", "config_file", "server_mode", "listener"];
+            section.fields.retain(|(name, _)| !of_node.iter().any(|own| name.starts_with(own)));
+            let uptime = shared.started.elapsed().as_secs();
+            section.set("redis_mode", "standalone");
+            section.set("process_id", std::process::id());
+            section.set("run_id", format!("{:040x}", shared.instance));
+            section.set("tcp_port", shared.settings.listen.port());
+            section.set("uptime_in_seconds", uptime);
+            section.set("uptime_in_days", uptime / 86_400);
+            section.set("slotmesh_version", env!("CARGO_PKG_VERSION"));
+            section.set("slotmesh_role", "proxy");
+            section.set("slotmesh_shards", shards);
+            section.set("slotmesh_silent_shards", silent_shards);
+        }
+        "Clients" => {
+            section.set("connected_clients", shared.clients.load(Relaxed));
+            section.set("cluster_connections", 0);
+            section.set("maxclients", shared.settings.max_clients);
+        }
+        "Persistence" => {
+            section.fields.retain(|(name, _)| !name.starts_with("loading_"));
+            section.set("loading", 0);
+        }
+        "Replication" => {
+            section.fields.retain(|(name, _)| name == "master_repl_offset");
+            let role = [("role", "master"), ("connected_slaves", "0")];
+            section.fields.splice(..0, role.map(|(name, value)| (name.into(), vec![value.into()])));
+        }
+        "Cluster" => {
+            section.fields.clear();
+            section.set("cluster_enabled", 0);
+        }
+        "Keyspace" => section.fields.sort_by_key(|(name, _)| (name.len(), name.clone())),
+        _ => {}
+    }
+}
+
+fn render(sections: &[Section]) -> String {
+    let render_one = |section: &Section| {
+        let mut text = format!("# {}\r\n", section.title);
+        for (name, _) in &section.fields {
+            // Writing to a string cannot fail.
+            let _ = write!(text, "{name}:{}\r\n", section.merged(name).unwrap_or_default());
+        }
+        text
+    };
+    sections.iter().map(render_one).collect::<Vec<_>>().join("\r\n")
+}
+
+/// One value for a field, or for one part of a field such as `keys=1,expires=0`.
+fn merge(section: &str, name: &str, values: &[String]) -> String {
+    let first = values.first().cloned().unwrap_or_default();
+    if values.len() == 1 || section == "Server" {
+        return first;
+    }
+    if first.contains('=') {
+        let parts = first.split(',').filter_map(|part| part.split_once('=')).map(|(name, _)| {
+            let prefix = format!("{name}=");
+            let all = values.iter().flat_map(|value| value.split(','));
+            let own: Vec<String> =
+                all.filter_map(|part| Some(part.strip_prefix(&prefix)?.to_owned())).collect();
+            prefix + &merge(section, name, &own)
+        });
+        return parts.collect::<Vec<_>>().join(",");
+    }
+    let numbers: Option<Vec<f64>> =
+        values.iter().map(|value| value.trim_end_matches('%').parse().ok()).collect();
+    let Some(numbers) = numbers else {
+        return values.iter().find(|value| *value == "err").cloned().unwrap_or(first);
+    };
+    let has = |words: &[&str]| words.iter().any(|word| name.contains(word));
+    let (sum, numbers) = (numbers.iter().sum::<f64>(), numbers.into_iter());
+    let merged = match section {
+        _ if has(&["ratio", "perc", "avg_", "_per_call"]) && !has(&["duration"]) => {
+            sum / values.len() as f64
+        }
+        "Persistence" if has(&["last_save_time", "enabled"]) => numbers.fold(f64::MAX, f64::min),
+        "Persistence" if has(&["changes", "size", "saves", "rewrites", "keys"]) => sum,
+        "Persistence" | "Latencystats" => numbers.fold(f64::MIN, f64::max),
+        _ if has(&["_max_", "latest_", "total_system_memory", "_running", "_active"])
+            && !has(&["allocator"]) =>
+        {
+            numbers.fold(f64::MIN, f64::max)
+        }
+        _ => sum,
+    };
+    let digits = first.trim_end_matches('%');
+    let decimals = digits.split_once('.').map_or(0, |(_, fraction)| fraction.len());
+    format!("{merged:.decimals$}{}", &first[digits.len()..])
+}
+
+fn human_size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0).min(5) {
+        0 => format!("{bytes}B"),
+        power => {
+            let unit = ["K", "M", "G", "T", "P"][power as usize - 1];
+            format!("{:.2}{unit}", bytes as f64 / 1024u64.pow(power) as f64)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_add_up_by_their_meaning() {
+        let text = |memory: u32, ratio: &str, status: &str, keys: &str| {
+            format!(
+                "# Memory\r\nused_memory:{memory}\r\nused_memory_human:?\r\nmem_fragmentation_ratio:{ratio}\r\n\r\n\
+                 # Persistence\r\naof_enabled:1\r\nrdb_last_bgsave_status:{status}\r\n\r\n# Keyspace\r\n{keys}"
+            )
+        };
+        let one = text(1024, "1.00", "ok", "db0:keys=1,expires=1,avg_ttl=10\r\n");
+        let two = text(2048, "2.00", "err", "db0:keys=2,expires=1,avg_ttl=30\r\ndb3:keys=5\r\n");
+        let both = text(3072, "1.50", "err", "db0:keys=3,expires=2,avg_ttl=20\r\ndb3:keys=5\r\n");
+        assert_eq!(render(&collect(&[one, two])), both.replace('?', "3.00K"));
+    }
+}

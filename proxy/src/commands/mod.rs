@@ -1,0 +1,322 @@
+//! Sorts requests: those that go to a node as they are, and those that the proxy has a plan for.
+
+mod clients;
+mod connection;
+mod fanout;
+mod info;
+mod scan;
+mod scripts;
+mod server;
+mod transaction;
+mod wait;
+mod watch;
+
+pub(crate) use clients::on_or_off;
+use slotmesh_protocol::command::{self, Cmd, Flags, Group, LookupError, Route, Spec};
+use slotmesh_protocol::number::parse_i64;
+use slotmesh_protocol::resp::{Argv, OwnedArgv, ProtocolError, Reply};
+pub(crate) use transaction::Transaction;
+pub(crate) use wait::Written;
+pub(crate) use watch::Watches;
+
+use crate::feeds::Topic;
+use crate::session::{ClientKey, Life, ReplyMode, Step};
+use crate::task::Cx;
+use crate::worker::Worker;
+
+pub(crate) const SYNTAX_ERROR: &str = "ERR syntax error";
+pub(crate) const NOT_AN_INTEGER: &str = "ERR value is not an integer or out of range";
+
+/// Whether a request was taken up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub(crate) enum Flow {
+    Taken,
+    /// Nothing was done. It is offered again when the client is next served.
+    Later,
+}
+
+/// The error is the reply, code first.
+pub(crate) type Outcome<T = ()> = Result<T, String>;
+
+/// A command that is answered on the spot.
+type Local = fn(&mut Worker, ClientKey, Argv<'_>, &mut Reply) -> Outcome;
+
+pub(crate) fn is(word: &[u8], name: &str) -> bool {
+    word.eq_ignore_ascii_case(name.as_bytes())
+}
+
+pub(crate) fn integer(word: &[u8]) -> Outcome<i64> {
+    parse_i64(word).ok_or_else(|| NOT_AN_INTEGER.into())
+}
+
+pub(crate) fn text(word: &[u8]) -> std::borrow::Cow<'_, str> {
+    String::from_utf8_lossy(word)
+}
+
+impl Worker {
+    /// Takes up one request, whose bytes are `request`.
+    #[inline]
+    pub(crate) fn dispatch(&mut self, client: ClientKey, argv: Argv<'_>, request: &[u8]) -> Flow {
+        let spec = match command::lookup(argv) {
+            Ok(spec) => spec,
+            Err(error) => return self.reject(client, argv, error),
+        };
+        let session = &self.sessions[client];
+        let is_plain = request[0] == b'*'
+            && session.authenticated
+            && session.transaction.is_none()
+            && session.listener.is_none()
+            && session.tracking.is_none()
+            && self.routes.is_known();
+        if is_plain {
+            self.route(client, spec, argv, request)
+        } else {
+            self.screen(client, spec, argv)
+        }
+    }
+
+    /// Applies the rules of the client's state, and puts an inline request in the usual form.
+    #[inline(never)]
+    fn screen(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Flow {
+        if let Some(error) = self.objection(client, spec) {
+            self.fail_transaction(client);
+            self.refuse(client, Some(spec.id), error);
+            return Flow::Taken;
+        }
+        if !self.routes.is_known() && (spec.group != Group::Connection || spec.id == Cmd::Select) {
+            return self.await_routes(client, spec);
+        }
+        if self.sessions[client].transaction.is_some() && transaction::is_queued(spec) {
+            return self.queue(client, spec, argv);
+        }
+        let mut request = self.pools.replies.take();
+        argv.encode(&mut request);
+        let flow = self.route(client, spec, argv, &request);
+        self.pools.replies.give(request);
+        if flow == Flow::Taken {
+            self.track(client, spec, argv);
+            self.end_caching_choice(client, spec);
+        }
+        flow
+    }
+
+    fn objection(&self, client: ClientKey, spec: &Spec) -> Option<String> {
+        use Cmd::*;
+        let session = &self.sessions[client];
+        let suits_subscriber =
+            matches!(spec.id, Ping | Quit | Reset) || Topic::of(spec.id).is_some();
+        if !session.authenticated && !spec.flags.contains(Flags::NO_AUTH) {
+            Some("NOAUTH Authentication required.".into())
+        } else if session.hears_only_messages() && !suits_subscriber && session.agenda.is_empty() {
+            Some(format!(
+                "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
+                 RESET are allowed in this context",
+                spec.name
+            ))
+        } else {
+            None
+        }
+    }
+
+    /// Holds a request until a seed has said what kind of cluster this is.
+    fn await_routes(&mut self, client: ClientKey, spec: &Spec) -> Flow {
+        let deadline = self.sessions[client].last_active + self.shared.settings.failover_hold;
+        if self.now < deadline {
+            self.wake_at(client, deadline);
+            return Flow::Later;
+        }
+        self.refuse(
+            client,
+            Some(spec.id),
+            "CLUSTERDOWN the proxy has not reached any of its seeds",
+        );
+        Flow::Taken
+    }
+
+    #[inline]
+    fn route(
+        &mut self,
+        client: ClientKey,
+        spec: &'static Spec,
+        argv: Argv<'_>,
+        request: &[u8],
+    ) -> Flow {
+        match spec.route {
+            Route::Key if spec.group != Group::Scripting => {
+                self.forward(client, spec, argv, request)
+            }
+            Route::Split => self.forward_split(client, spec, argv, request),
+            _ => self.route_special(client, spec, argv, request),
+        }
+    }
+
+    #[inline(never)]
+    fn route_special(
+        &mut self,
+        client: ClientKey,
+        spec: &'static Spec,
+        argv: Argv<'_>,
+        request: &[u8],
+    ) -> Flow {
+        use Cmd::*;
+        if let Some(error) = server::refusal(spec, argv) {
+            self.refuse(client, Some(spec.id), error);
+            return Flow::Taken;
+        }
+        if let Some((topic, subscribing)) = Topic::of(spec.id) {
+            return self
+                .plan(client, spec, argv, move |cx, argv| topic.change(cx, argv, subscribing));
+        }
+        match spec.id {
+            Ping => self.answer(client, spec, argv, connection::ping),
+            Echo => self.answer(client, spec, argv, connection::echo),
+            Multi => self.answer(client, spec, argv, transaction::multi),
+            Exec => self.exec(client),
+            Eval | EvalRo => self.forward_script(client, spec, argv, request),
+            Watch => self.plan(client, spec, argv, watch::watch),
+            Wait | Waitaof => self.plan(client, spec, argv, wait::wait),
+            Scan => self.plan(client, spec, argv, scan::scan),
+            Info => self.plan(client, spec, argv, info::info),
+            Randomkey => self.plan(client, spec, argv, |cx, _| fanout::random_key(cx)),
+            SlowlogGet => self.plan(client, spec, argv, fanout::slow_log),
+            ScriptLoad | ScriptFlush => self.plan(client, spec, argv, scripts::change_cache),
+            Monitor => self.plan(client, spec, argv, |cx, _| crate::feeds::monitor(cx)),
+            ClientList => self.plan(client, spec, argv, clients::list),
+            ClientKill => self.plan(client, spec, argv, clients::kill),
+            ClientUnblock => self.plan(client, spec, argv, clients::unblock),
+            ClientTracking => self.plan(client, spec, argv, crate::feeds::set_tracking),
+            // The hub has every subscriber.
+            PubsubChannels | PubsubNumpat | PubsubNumsub | AclCat | AclGenpass => {
+                self.forward(client, spec, argv, request)
+            }
+            _ => match spec.route {
+                Route::AllMasters | Route::AllNodes => {
+                    self.plan(client, spec, argv, move |cx, argv| fanout::spread(cx, spec, argv))
+                }
+                Route::Proxy => self.answer_when_settled(client, spec, argv),
+                _ => self.forward(client, spec, argv, request),
+            },
+        }
+    }
+
+    /// Runs a command as a task.
+    fn plan<F: Future<Output = Outcome<Vec<u8>>> + 'static>(
+        &mut self,
+        client: ClientKey,
+        spec: &'static Spec,
+        argv: Argv<'_>,
+        body: impl FnOnce(Cx, OwnedArgv) -> F,
+    ) -> Flow {
+        if !self.settle(client) {
+            return Flow::Later;
+        }
+        self.show_monitors(client, spec, argv);
+        self.start_task(client, Some(spec.id), |cx| {
+            let outcome = body(cx, argv.to_owned());
+            async {
+                outcome.await.unwrap_or_else(|error| {
+                    let mut reply = Reply::default();
+                    reply.error(error);
+                    reply.into_bytes()
+                })
+            }
+        })
+    }
+
+    /// Whether a client has nothing under way. If it has, it is served again when that has ended.
+    pub(crate) fn settle(&mut self, client: ClientKey) -> bool {
+        let session = &mut self.sessions[client];
+        if !session.is_settled() {
+            session.order.close();
+        }
+        session.is_settled()
+    }
+
+    /// These may change the state that requests under way were sent in, so they wait for them.
+    fn answer_when_settled(
+        &mut self,
+        client: ClientKey,
+        spec: &'static Spec,
+        argv: Argv<'_>,
+    ) -> Flow {
+        if !self.settle(client) {
+            return Flow::Later;
+        }
+        let local = connection::handler(spec.id).or_else(|| clients::handler(spec.id));
+        self.answer(client, spec, argv, local.unwrap_or(server::describe))
+    }
+
+    fn answer(
+        &mut self,
+        client: ClientKey,
+        spec: &'static Spec,
+        argv: Argv<'_>,
+        local: Local,
+    ) -> Flow {
+        self.show_monitors(client, spec, argv);
+        self.sessions[client].last_command = Some(spec.id);
+        let mut reply = self.new_reply(client);
+        if let Err(error) = local(self, client, argv, &mut reply) {
+            reply.clear();
+            reply.error(error);
+        }
+        let skips_next =
+            spec.id == Cmd::ClientReply && self.sessions[client].reply_mode == ReplyMode::SkipNext;
+        self.respond(client, Some(spec.id), reply);
+        if skips_next {
+            self.sessions[client].reply_mode = ReplyMode::SkipNext;
+        }
+        Flow::Taken
+    }
+
+    #[cold]
+    fn reject(&mut self, client: ClientKey, argv: Argv<'_>, error: LookupError) -> Flow {
+        let Some(name) = argv.get(0) else { return Flow::Taken };
+        self.counters.events.bad_requests.add(1);
+        if is(name, "post") || is(name, "host:") {
+            self.drop_client(client, "it sent HTTP, as a web page that attacks Redis does");
+        } else if error == LookupError::Arity(Cmd::Exec) {
+            self.sessions[client].transaction = None;
+            self.unwatch(client);
+            let cause = &error.message(argv)[b"ERR ".len()..];
+            self.refuse(
+                client,
+                None,
+                [b"EXECABORT Transaction discarded because of: ", cause].concat(),
+            );
+        } else {
+            self.fail_transaction(client);
+            self.refuse(client, error.spec().map(|spec| spec.id), error.message(argv));
+        }
+        Flow::Taken
+    }
+
+    /// Answers bytes that are not RESP, and closes the connection after the replies before that.
+    #[cold]
+    pub(crate) fn reject_stream(&mut self, client: ClientKey, error: ProtocolError) {
+        self.counters.events.bad_requests.add(1);
+        self.refuse(client, None, format!("ERR {error}"));
+        self.sessions[client].life = Life::Closing;
+    }
+
+    /// Takes the steps on a client's agenda, and says whether it got through them.
+    pub(crate) fn follow_agenda(&mut self, client: ClientKey) -> bool {
+        while self.settle(client) {
+            match self.sessions[client].agenda.pop_front() {
+                None => return true,
+                Some(Step::Emit(_)) if self.sessions[client].reply_mode == ReplyMode::Off => {}
+                Some(Step::Emit(bytes)) => self.emit(client, &bytes),
+                Some(Step::Run(command)) => {
+                    let mut request = Vec::new();
+                    command.argv().encode(&mut request);
+                    if self.dispatch(client, command.argv(), &request) == Flow::Later {
+                        self.sessions[client].agenda.push_front(Step::Run(command));
+                        return false;
+                    }
+                }
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,96 @@
+//! What the proxy says of itself as a server, and the commands that it turns down.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use slotmesh_protocol::command::{self, Cmd, Group, Route, Spec};
+use slotmesh_protocol::resp::{Argv, Reply};
+use slotmesh_protocol::slot::Slot;
+
+use super::connection::ONLY_USER;
+use super::{Outcome, is, text};
+use crate::session::ClientKey;
+use crate::worker::Worker;
+
+/// Settings that differ from node to node, or that would shut the proxy out.
+const NODE_OWN_SETTINGS: [&str; 12] = [
+    "bind",
+    "port",
+    "tls-port",
+    "dir",
+    "dbfilename",
+    "requirepass",
+    "cluster-announce-ip",
+    "cluster-announce-port",
+    "cluster-announce-bus-port",
+    "cluster-announce-hostname",
+    "replica-announce-ip",
+    "replica-announce-port",
+];
+
+/// Why a command is not run through the proxy, if it is not.
+pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
+    use Cmd::*;
+    let advice = match spec.id {
+        Failover | Replicaof | Slaveof => "use 'slotmesh cluster failover' or 'add-node'",
+        Migrate | RestoreAsking => "use 'slotmesh cluster move'",
+        Shutdown => "connect to the node that is to stop",
+        AclWhoami | AclUsers | AclCat | AclGenpass | AclHelp => return None,
+        _ if spec.parent().is_some_and(|parent| parent.id == Acl) => {
+            "it has one user and a password setting"
+        }
+        ScriptDebug if !is(&argv[2], "no") => "connect to a node",
+        MemoryStats | LatencyHistogram => "it describes one node, so connect to that",
+        ConfigSet => {
+            let mut names = argv.iter().skip(2).step_by(2);
+            let name = names.find(|name| NODE_OWN_SETTINGS.iter().any(|own| is(name, own)))?;
+            return Some(format!(
+                "ERR '{}' is not set through the proxy; connect to each node",
+                text(name)
+            ));
+        }
+        _ if spec.route != Route::Refused => return None,
+        // Clients know a standalone server by these first words.
+        _ if spec.group == Group::Cluster => {
+            return Some(
+                "ERR This instance has cluster support disabled: it is a slotmesh proxy; \
+                 use 'slotmesh cluster', or connect to a node"
+                    .into(),
+            );
+        }
+        _ => "connect to a node",
+    };
+    let name = spec.name.replace('|', " ").to_ascii_uppercase();
+    Some(format!("ERR {name} is not available through the proxy; {advice}"))
+}
+
+/// The commands whose reply depends on no client and no node.
+pub(super) fn describe(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
+    let spec = command::lookup(argv).map_err(|error| text(&error.message(argv)).into_owned())?;
+    match spec.id {
+        Cmd::Time => {
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            reply.array(2);
+            reply.bulk_integer(now.as_secs() as i64);
+            reply.bulk_integer(now.subsec_micros().into());
+        }
+        Cmd::Role => {
+            reply.array(3);
+            reply.bulk("master");
+            reply.integer(0);
+            reply.array(0);
+        }
+        Cmd::AclWhoami => reply.bulk(ONLY_USER),
+        Cmd::AclUsers => {
+            reply.array(1);
+            reply.bulk(ONLY_USER);
+        }
+        Cmd::ModuleList => reply.array(0),
+        Cmd::ClusterKeyslot => reply.count(Slot::of(&argv[2]).index()),
+        _ if spec.word == "help" => command::help(spec.id, reply),
+        _ if spec.parent().unwrap_or(spec).id == Cmd::Command => {
+            command::describe(spec.id, argv, reply)
+        }
+        _ => return Err(format!("ERR '{}' is not available through the proxy", spec.name)),
+    }
+    Ok(())
+}

@@ -1,0 +1,327 @@
+//! `MULTI` and `EXEC`. The proxy queues the commands and sends them as one request, so neither
+//! its death nor the client's can leave half a transaction.
+
+use slotmesh_protocol::command::{Cmd, Flags, Route, Spec};
+use slotmesh_protocol::number::parse_i64;
+use slotmesh_protocol::resp::{
+    Argv, Header, OwnedArgv, Reply, encode_command, frame_len, write_bulk, write_header,
+};
+
+use super::{Flow, Outcome, Watches, fanout, server};
+use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
+use crate::link::Lane;
+use crate::routes::{Dialect, Routes};
+use crate::session::{ClientKey, Order, Step};
+use crate::task::{Cx, Request, is_error};
+use crate::worker::Worker;
+
+/// What a command or argument is reckoned to add to a transaction besides its bytes.
+const FRAMING_BYTES: usize = 32;
+
+#[derive(Default)]
+pub(crate) struct Transaction {
+    commands: Vec<(&'static Spec, OwnedArgv)>,
+    bytes: usize,
+    /// Whether a command was refused instead of queued.
+    failed: bool,
+}
+
+impl Transaction {
+    pub(super) fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn for_nodes(&self) -> impl Iterator<Item = (&'static Spec, Argv<'_>)> {
+        let commands = self.commands.iter().map(|(spec, argv)| (*spec, argv.argv()));
+        commands.filter(|(spec, _)| runs_on_nodes(spec))
+    }
+
+    fn has(&self, test: impl Fn(&Spec) -> bool) -> bool {
+        self.commands.iter().any(|(spec, _)| test(spec))
+    }
+
+    fn reach(&self, watches: Option<&Watches>, routes: &Routes) -> Reach {
+        let mut reach = Reach::default();
+        let watched = watches.into_iter().flat_map(|watches| &watches.keys);
+        watched.for_each(|(_, key)| reach.add(routes.slot_of(key), routes));
+        self.for_nodes().for_each(|(spec, argv)| reach.add_command(spec, argv, routes));
+        let is_global = self.has(|spec| fanout::is_global(spec.id) || spec.id == Cmd::Randomkey);
+        reach.many_slots |= (is_global && routes.dialect != Dialect::Standalone)
+            || watches.is_some_and(|watches| watches.spans_slots);
+        reach
+    }
+
+    /// `MESH EXEC`, with the watched keys and then each command behind its length.
+    fn encode_for_mesh(&self, watches: Option<&Watches>) -> Vec<u8> {
+        let watched = || watches.into_iter().flat_map(|watches| &watches.keys);
+        let write_number = |out: &mut Vec<u8>, number: usize| {
+            write_bulk(out, itoa::Buffer::new().format(number).as_bytes());
+        };
+        let arguments: usize = self.for_nodes().map(|(_, argv)| 1 + argv.len()).sum();
+        let mut out = Vec::with_capacity(self.bytes + FRAMING_BYTES);
+        write_header(&mut out, b'*', 3 + 2 * watched().count() + arguments);
+        write_bulk(&mut out, b"MESH");
+        write_bulk(&mut out, b"EXEC");
+        write_number(&mut out, watched().count());
+        for (db, key) in watched() {
+            write_number(&mut out, usize::from(*db));
+            write_bulk(&mut out, key);
+        }
+        for (_, argv) in self.for_nodes() {
+            write_number(&mut out, argv.len());
+            argv.iter().for_each(|argument| write_bulk(&mut out, argument));
+        }
+        out
+    }
+
+    /// `MULTI` to `EXEC`, and the number of commands before the last.
+    fn encode_for_stock(&self, db: u16) -> (Vec<u8>, u32) {
+        let mut out = Vec::with_capacity(self.bytes + FRAMING_BYTES);
+        encode_command(&mut out, &[b"MULTI"]);
+        let queued = self.for_nodes().map(|(_, argv)| argv.encode(&mut out)).count();
+        let selects = self.has(|spec| spec.id == Cmd::Select);
+        if selects {
+            // Others use the connection next.
+            encode_command(&mut out, &[b"SELECT", db.to_string().as_bytes()]);
+        }
+        encode_command(&mut out, &[b"EXEC"]);
+        (out, 1 + queued as u32 + u32::from(selects))
+    }
+
+    /// Lays out `EXEC`'s reply from the node's, with the proxy's own commands run in their places.
+    /// Also gives the database that is selected at the end, if any is.
+    fn interleave(self, reply: &[u8]) -> Option<(Vec<Step>, Option<u16>)> {
+        let header = Header::parse(reply).ok()??;
+        if header.kind != b'*' || reply.starts_with(b"*-") {
+            return None;
+        }
+        let (mut rest, mut db) = (&reply[header.len..], None);
+        let mut opening = Vec::new();
+        write_header(&mut opening, b'*', self.len());
+        let mut steps = vec![Step::Emit(opening)];
+        for (spec, argv) in self.commands {
+            if !runs_on_nodes(spec) {
+                steps.push(Step::Run(without_waiting(spec, argv)));
+                continue;
+            }
+            let item = rest.split_off(..frame_len(rest).ok()??)?;
+            if spec.id == Cmd::Select && !is_error(item) {
+                db = parse_i64(&argv.argv()[1]).and_then(|db| db.try_into().ok());
+            }
+            match steps.last_mut() {
+                Some(Step::Emit(bytes)) => bytes.extend_from_slice(item),
+                _ => steps.push(Step::Emit(item.to_vec())),
+            }
+        }
+        Some((steps, db))
+    }
+}
+
+/// Whether a command waits for `EXEC` when it comes after `MULTI`.
+pub(super) fn is_queued(spec: &Spec) -> bool {
+    use Cmd::*;
+    !matches!(spec.id, Exec | Discard | Multi | Watch | Quit | Reset)
+}
+
+/// Whether a queued command is part of the atomic step. The proxy runs the others right after it.
+fn runs_on_nodes(spec: &Spec) -> bool {
+    use Cmd::*;
+    matches!(spec.route, Route::Key | Route::Split)
+        || fanout::is_global(spec.id)
+        || matches!(spec.id, Publish | Select | Ping | Echo | Time | Randomkey | ScriptLoad)
+}
+
+/// Nothing waits inside a transaction.
+fn without_waiting(spec: &Spec, argv: OwnedArgv) -> OwnedArgv {
+    if !matches!(spec.id, Cmd::Wait | Cmd::Waitaof) {
+        return argv;
+    }
+    let argv = argv.argv();
+    argv.take(argv.len() - 1).iter().chain([&b"1"[..]]).collect()
+}
+
+pub(super) fn multi(
+    worker: &mut Worker,
+    client: ClientKey,
+    _: Argv<'_>,
+    reply: &mut Reply,
+) -> Outcome {
+    let transaction = &mut worker.sessions[client].transaction;
+    if transaction.is_some() {
+        return Err("ERR MULTI calls can not be nested".into());
+    }
+    *transaction = Some(Box::default());
+    reply.ok();
+    Ok(())
+}
+
+pub(super) fn discard(
+    worker: &mut Worker,
+    client: ClientKey,
+    _: Argv<'_>,
+    reply: &mut Reply,
+) -> Outcome {
+    worker.sessions[client].transaction.take().ok_or("ERR DISCARD without MULTI")?;
+    worker.unwatch(client);
+    reply.ok();
+    Ok(())
+}
+
+impl Worker {
+    /// Dooms the client's transaction, if it has one.
+    pub(super) fn fail_transaction(&mut self, client: ClientKey) {
+        if let Some(transaction) = &mut self.sessions[client].transaction {
+            **transaction = Transaction { failed: true, ..Transaction::default() };
+        }
+    }
+
+    pub(super) fn queue(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Flow {
+        let mut reply = self.new_reply(client);
+        match self.try_queue(client, spec, argv) {
+            Ok(()) => reply.raw(b"+QUEUED\r\n"),
+            Err(error) => {
+                self.fail_transaction(client);
+                reply.error(error);
+            }
+        }
+        self.respond(client, None, reply);
+        Flow::Taken
+    }
+
+    fn try_queue(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Outcome {
+        server::refusal(spec, argv).map_or(Ok(()), Err)?;
+        if spec.flags.contains(Flags::NO_MULTI) {
+            return Err("ERR Command not allowed inside a transaction".into());
+        }
+        let transaction = self.sessions[client].transaction.get_or_insert_default();
+        if !transaction.failed {
+            let argv = argv.to_owned();
+            transaction.bytes += argv.byte_len() + (argv.argv().len() + 1) * FRAMING_BYTES;
+            transaction.commands.push((spec, argv));
+        }
+        if transaction.bytes > self.shared.settings.max_request_size / 2 {
+            return Err("ERR the transaction exceeds half of max-request-size".into());
+        }
+        Ok(())
+    }
+
+    pub(super) fn exec(&mut self, client: ClientKey) -> Flow {
+        let Some(transaction) = self.sessions[client].transaction.take() else {
+            self.refuse(client, Some(Cmd::Exec), "ERR EXEC without MULTI");
+            return Flow::Taken;
+        };
+        let is_simple = self.sessions[client].watches.is_none()
+            && !transaction.has(|spec| !runs_on_nodes(spec) || spec.id == Cmd::Select);
+        if !is_simple && !self.settle(client) {
+            self.sessions[client].transaction = Some(transaction);
+            return Flow::Later;
+        }
+        let (request, reach) = match self.prepare_exec(client, &transaction) {
+            Ok(prepared) => prepared,
+            Err(reply) => {
+                self.unwatch(client);
+                self.respond(client, Some(Cmd::Exec), reply);
+                return Flow::Taken;
+            }
+        };
+        if !is_simple {
+            self.note_reach(client, reach, request.plan.effect != Effect::Read);
+            self.note_contents(client, &transaction);
+            return self
+                .start_task(client, Some(Cmd::Exec), |cx| finish_exec(cx, request, *transaction));
+        }
+        let publishes = transaction.has(|spec| matches!(spec.id, Cmd::Publish | Cmd::Spublish));
+        let order = match self.order_of(reach) {
+            Order::Free | Order::InSlot if !publishes => Order::InSlot,
+            _ => Order::Alone,
+        };
+        let flow = self.start(client, Cmd::Exec, request.plan, reach, order, &request.bytes);
+        match flow {
+            Flow::Taken => self.note_contents(client, &transaction),
+            Flow::Later => self.sessions[client].transaction = Some(transaction),
+        }
+        flow
+    }
+
+    /// The request that runs a transaction, or else the reply that says why it does not run.
+    fn prepare_exec(
+        &self,
+        client: ClientKey,
+        transaction: &Transaction,
+    ) -> Result<(Request, Reach), Reply> {
+        let session = &self.sessions[client];
+        let watches = session.watches.as_deref();
+        let is_mesh = self.routes.dialect == Dialect::Mesh;
+        let reach = transaction.reach(watches, &self.routes);
+        let pinned = watches.and_then(|watches| watches.pinned).map(|link| &self.links[link]);
+        let lane = Lane::Plain { protocol: session.protocol, db: session.db, to_replica: false };
+        let is_watched = match pinned {
+            Some(link) => !is_mesh && link.lane == lane,
+            None => is_mesh,
+        };
+        let mut refusal = Reply::new(session.protocol);
+        if transaction.failed {
+            refusal.error("EXECABORT Transaction discarded because of previous errors.");
+        } else if reach.many_slots && !is_mesh {
+            refusal.error(CROSSSLOT);
+        } else if watches.is_some_and(|watches| watches.lost || !is_watched) {
+            refusal.null_array();
+        }
+        if !refusal.is_empty() {
+            return Err(refusal);
+        }
+        let writes = transaction.for_nodes().any(|(spec, _)| Effect::of(spec) != Effect::Read);
+        let mut plan =
+            Plan::to_slot(reach.slot(), if writes { Effect::Write } else { Effect::Read });
+        if is_mesh {
+            return Ok((Request { plan, bytes: transaction.encode_for_mesh(watches) }, reach));
+        }
+        if let Some(link) = pinned {
+            (plan.target, plan.channel) = (Target::Node(link.backend), Channel::Pinned);
+        }
+        let (bytes, preamble) = transaction.encode_for_stock(session.db);
+        Ok((Request { plan: Plan { preamble, ..plan }, bytes }, reach))
+    }
+
+    /// Does for the commands inside a transaction what is done for each one outside.
+    fn note_contents(&mut self, client: ClientKey, transaction: &Transaction) {
+        for (spec, argv) in transaction.for_nodes() {
+            self.track(client, spec, argv);
+            match spec.id {
+                Cmd::Eval | Cmd::EvalRo => self.spread_script(client, &argv[1]),
+                Cmd::ScriptLoad => self.spread_script(client, &argv[2]),
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Runs a transaction that has watches to end, or that changes the client's own state.
+async fn finish_exec(cx: Cx, request: Request, transaction: Transaction) -> Vec<u8> {
+    let plan = request.plan;
+    let mut reply = cx.call(request).await;
+    // A stock node's watch cannot follow the slot, so the client is told to start again.
+    let is_refused = Refusal::read(&reply, &plan).is_some();
+    if is_refused && plan.channel == Channel::Pinned {
+        reply = cx.reply(Reply::null_array);
+    }
+    let ended_watches = plan.channel != Channel::Pinned && !is_error(&reply);
+    let (steps, db) = transaction.interleave(&reply).unzip();
+    cx.with(move |worker, client| {
+        if ended_watches {
+            worker.sessions[client].watches = None;
+        }
+        worker.unwatch(client);
+        if let Some(Some(db)) = db {
+            worker.sessions[client].db = db;
+        }
+    })
+    .await;
+    let Some(steps) = steps else { return reply };
+    cx.then(steps).await;
+    Vec::new()
+}

@@ -1,0 +1,120 @@
+//! Runs a watcher for each seed and member, and publishes a new table when their news calls for one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use slotmesh_protocol::topology::{Address, Node};
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+
+use super::catalog::equip;
+use super::merge::{self, Survey};
+use super::watcher::{News, Watcher};
+use crate::routes::{Role, Routes};
+use crate::shared::Shared;
+
+/// Watchers wait when this much news is unread.
+const MAX_UNREAD_NEWS: usize = 64;
+
+struct Follower {
+    shared: Arc<Shared>,
+    seeds: Vec<Address>,
+    survey: Survey,
+    watchers: BTreeMap<Address, AbortHandle>,
+    news: mpsc::Sender<News>,
+}
+
+pub(super) async fn follow(shared: Arc<Shared>) {
+    let (news, mut inbox) = mpsc::channel(MAX_UNREAD_NEWS);
+    let seeds = shared.settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect();
+    let mut follower =
+        Follower { shared, seeds, survey: Survey::new(), watchers: BTreeMap::new(), news };
+    follower.watch(&[]);
+    let mut batch = Vec::new();
+    while inbox.recv_many(&mut batch, MAX_UNREAD_NEWS).await > 0 {
+        batch.drain(..).for_each(|news| follower.note(news));
+        let current = follower.shared.routes.load_full();
+        if let Some(routes) = follower.next_routes(&current).filter(|routes| *routes != *current) {
+            follower.install(routes, &current).await;
+        }
+    }
+}
+
+impl Follower {
+    fn note(&mut self, (address, report): News) {
+        let Some(known) = self.survey.get_mut(&address) else { return };
+        match &report {
+            Ok(report) if report.topology.is_none() && self.seeds.len() > 1 => {
+                tracing::warn!("{address} is not in cluster mode, so it must be the only seed");
+            }
+            Ok(report) => known.traits = Some(report.traits),
+            Err(reason) if known.report.is_some() || !known.tried => {
+                tracing::warn!("node {address} does not answer: {reason}");
+            }
+            Err(_) => {}
+        }
+        (known.report, known.tried) = (report.ok(), true);
+    }
+
+    /// The table that the news adds up to, unless it is too early to say.
+    fn next_routes(&mut self, current: &Routes) -> Option<Routes> {
+        if let [seed] = &self.seeds[..]
+            && current.members().all(|backend| backend.node.is_none())
+            && let Some(report) = &self.survey.get(seed)?.report
+            && report.topology.is_none()
+        {
+            return Some(merge::standalone_routes(seed, report.traits, current));
+        }
+        let lines = merge::best_lines(&self.survey, current);
+        if lines.is_empty() {
+            // With nobody left to ask, the last table is the best guess.
+            let mut routes = current.clone();
+            routes.backends.iter_mut().for_each(|backend| backend.healthy = false);
+            return Some(routes);
+        }
+        self.watch(&lines);
+        // How to speak to a master is known only once it has been tried.
+        let mut owners = lines.iter().filter(|line| !line.slots.is_empty());
+        let all_tried = owners.all(|line| self.survey[&line.address].tried);
+        all_tried.then(|| merge::cluster_routes(&lines, &self.survey, current))
+    }
+
+    /// Watches the seeds and these members, and no others.
+    fn watch(&mut self, members: &[Node]) {
+        let wanted = || self.seeds.iter().chain(members.iter().map(|member| &member.address));
+        let unwanted = |address: &Address, _: &mut _| !wanted().any(|kept| kept == address);
+        for (address, watcher) in self.watchers.extract_if(.., unwanted) {
+            watcher.abort();
+            self.survey.remove(&address);
+        }
+        for address in wanted() {
+            self.survey.entry(address.clone()).or_default();
+            self.watchers.entry(address.clone()).or_insert_with(|| {
+                let watcher = Watcher::new(address.clone(), self.shared.clone(), self.news.clone());
+                tokio::spawn(watcher.run()).abort_handle()
+            });
+        }
+    }
+
+    /// Publishes a table, and gives the scripts and functions to nodes that are new to their role.
+    async fn install(&self, routes: Routes, current: &Routes) {
+        let mut equipping = Vec::new();
+        for backend in routes.members().filter(|backend| backend.healthy) {
+            let before = current.backends.get(backend.id.index());
+            if before.is_some_and(|before| before.healthy && before.role == backend.role) {
+                continue;
+            }
+            if matches!(backend.role, Role::Owner(_)) {
+                tracing::info!("node {} is a master", backend.address);
+            }
+            equipping.push(tokio::spawn(equip(backend.id, routes.clone(), self.shared.clone())));
+        }
+        // At the start nobody waits yet, and a client's first commands must not race with this.
+        if !current.is_known() {
+            for job in equipping {
+                let _ = job.await;
+            }
+        }
+        self.shared.publish(routes);
+    }
+}

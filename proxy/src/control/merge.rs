@@ -1,0 +1,220 @@
+//! Makes one routing table of the nodes' views, which may disagree and may be stale.
+//!
+//! The rules are the cluster's own: the higher config epoch wins, and at equal epochs a node knows
+//! best about itself.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use slotmesh_protocol::slot::{Slot, SlotSet};
+use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
+
+use super::watcher::{Report, Traits};
+use crate::routes::{Backend, BackendId, Dialect, HUB, Role, Routes};
+
+/// Beyond this many places, those of nodes that have left are used again.
+const MAX_BACKENDS: usize = 4096;
+
+/// What is known of the node at one address.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Knowledge {
+    /// Its latest report, while it answers.
+    pub(super) report: Option<Report>,
+    /// Kept when it stops answering.
+    pub(super) traits: Option<Traits>,
+    /// Whether a first attempt to reach it has ended.
+    pub(super) tried: bool,
+}
+
+pub(super) type Survey = BTreeMap<Address, Knowledge>;
+
+/// The best line about each node, with `FAIL` set if any view has it.
+pub(super) fn best_lines(survey: &Survey, current: &Routes) -> Vec<Node> {
+    let views = survey.values().filter_map(|known| known.report.as_ref()?.topology.as_ref());
+    let mut views: Vec<&Topology> = views.collect();
+    // A node that was reset may turn up in another cluster, and must not drag that one in.
+    let owners = current.masters().filter(|master| master.role != Role::Spare);
+    let owners: Vec<NodeId> = owners.filter_map(|master| master.node).collect();
+    let is_ours = |view: &&Topology| owners.iter().any(|&owner| view.node(owner).is_some());
+    if views.iter().any(is_ours) {
+        views.retain(is_ours);
+    }
+
+    let rank = |node: &Node| (node.config_epoch, node.flags.contains(NodeFlags::MYSELF));
+    let mut best = BTreeMap::<NodeId, (&Node, bool)>::new();
+    for line in views.iter().flat_map(|view| &view.nodes).filter(|line| line.is_addressable()) {
+        let (chosen, failed) = best.entry(line.id).or_insert((line, false));
+        *failed |= line.has_failed();
+        if rank(line) > rank(chosen) {
+            *chosen = line;
+        }
+    }
+    let lines = best.into_values().map(|(line, failed)| {
+        let mut line = line.clone();
+        line.flags.set(NodeFlags::FAIL, failed);
+        line
+    });
+    let mut lines: Vec<Node> = lines.collect();
+    lines.sort_by_key(|line| std::cmp::Reverse(rank(line)));
+    lines
+}
+
+/// The table for `lines`, which are in falling order of epoch. Nodes keep their places.
+pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) -> Routes {
+    let mut routes = emptied(current);
+    let mut taken = SlotSet::new();
+    let mut placed = BTreeMap::new();
+    let mut owners_traits = Vec::new();
+    for line in lines {
+        let known = survey.get(&line.address);
+        let traits = known.and_then(|known| known.traits);
+        let literal = line.address.host.parse().map(|ip| SocketAddr::new(ip, line.address.port));
+        let Some(socket) = literal.ok().or(traits.map(|traits| traits.socket)) else { continue };
+        let Some(id) = place(&mut routes, current, &line.address, socket) else { continue };
+        let won: Vec<Slot> =
+            line.slots.iter().filter(|&slot| line.is_master() && taken.insert(slot)).collect();
+        won.iter().for_each(|&slot| routes.assign(slot, id));
+        owners_traits.extend(traits.filter(|_| !won.is_empty()));
+        placed.insert(line.id, id);
+
+        let backend = &mut routes.backends[id.index()];
+        backend.node = Some(line.id);
+        backend.hostname = line.hostname.clone();
+        backend.healthy = !line.has_failed() && known.is_some_and(|known| known.report.is_some());
+        backend.role = match won.first() {
+            Some(&slot) => Role::Owner(slot),
+            None if line.is_master() && line.slots.is_empty() => Role::Spare,
+            None => Role::Replica,
+        };
+    }
+    for line in lines.iter().filter(|line| !line.has_failed()) {
+        let report = survey.get(&line.address).and_then(|known| known.report.as_ref());
+        if report.is_some_and(|report| report.readable)
+            && let Some(&replica) = placed.get(&line.id)
+            && let Some(master) = line.master_id.and_then(|master| placed.get(&master))
+        {
+            routes.backends[master.index()].readers.push(replica);
+        }
+    }
+    if owners_traits.is_empty() {
+        owners_traits.extend(survey.values().filter_map(|known| known.traits));
+    }
+    let all_ours = owners_traits.iter().all(|traits| traits.speaks_mesh);
+    routes.dialect = if all_ours { Dialect::Mesh } else { Dialect::Cluster };
+    routes.databases = owners_traits.iter().map(|traits| traits.databases).min().unwrap_or(1);
+    routes
+}
+
+/// The table for one server that is not in cluster mode.
+pub(super) fn standalone_routes(address: &Address, traits: Traits, current: &Routes) -> Routes {
+    let mut routes = emptied(current);
+    (routes.dialect, routes.databases) = (Dialect::Standalone, traits.databases);
+    if let Some(id) = place(&mut routes, current, address, traits.socket) {
+        let backend = &mut routes.backends[id.index()];
+        (backend.role, backend.healthy) = (Role::Owner(HUB), true);
+        Slot::all().for_each(|slot| routes.assign(slot, id));
+    }
+    routes
+}
+
+/// A table with the same places, and nobody in them.
+fn emptied(current: &Routes) -> Routes {
+    let mut routes = Routes::default();
+    routes.backends.clone_from(&current.backends);
+    for backend in &mut routes.backends {
+        (backend.role, backend.healthy, backend.readers) = (Role::Gone, false, Vec::new());
+    }
+    routes
+}
+
+/// The place for the node at `address`; `None` if a line of higher rank has that address.
+fn place(
+    routes: &mut Routes,
+    current: &Routes,
+    address: &Address,
+    socket: SocketAddr,
+) -> Option<BackendId> {
+    if let Some(known) = routes.backends.iter_mut().find(|backend| backend.address == *address) {
+        known.socket = socket;
+        return (known.role == Role::Gone).then_some(known.id);
+    }
+    let vacant = |id| Backend {
+        id,
+        node: None,
+        address: address.clone(),
+        hostname: None,
+        socket,
+        role: Role::Gone,
+        healthy: false,
+        readers: Vec::new(),
+    };
+    if routes.backends.len() < MAX_BACKENDS {
+        let id = BackendId(routes.backends.len() as u16);
+        routes.backends.push(vacant(id));
+        return Some(id);
+    }
+    let mut places = routes.backends.iter_mut().zip(&current.backends);
+    let (unused, _) =
+        places.find(|(now, before)| now.role == Role::Gone && before.role == Role::Gone)?;
+    *unused = vacant(unused.id);
+    Some(unused.id)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Lines are `port flags epoch slots`, and a node's ID follows from its port.
+    fn survey(views: &[(u16, bool, &[&str])]) -> Survey {
+        let line = |line: &&str| {
+            let mut fields = line.splitn(4, ' ');
+            let [port, flags, epoch, slots] = [(); 4].map(|()| fields.next().unwrap_or(""));
+            format!("{port:0>40} 127.0.0.1:{port}@0 {flags} - 0 0 {epoch} connected {slots}\n")
+        };
+        let known = |&(port, speaks_mesh, lines): &(u16, bool, &[&str])| {
+            let socket = SocketAddr::from(([127, 0, 0, 1], port));
+            let traits = Traits { socket, speaks_mesh, databases: 16 };
+            let topology = Topology::parse(&lines.iter().map(line).collect::<String>()).ok();
+            let report = Some(Report { traits, topology, readable: false });
+            let address = Address::parse(&socket.to_string()).unwrap();
+            (address, Knowledge { report, traits: Some(traits), tried: true })
+        };
+        views.iter().map(known).collect()
+    }
+
+    fn merged(survey: &Survey, current: &Routes) -> Routes {
+        cluster_routes(&best_lines(survey, current), survey, current)
+    }
+
+    fn hub_port(routes: &Routes) -> u16 {
+        routes.backend(routes.owner(HUB).unwrap()).address.port
+    }
+
+    #[test]
+    fn the_higher_epoch_wins_over_a_stale_master() {
+        let stale = (1, true, &["1 myself,master 1 0-16383", "2 slave 1"][..]);
+        let before = merged(&survey(&[stale]), &Routes::default());
+        let promoted = (2, true, &["1 master,fail 1", "2 myself,master 2 0-16383"][..]);
+        let after = merged(&survey(&[stale, promoted]), &before);
+        assert_eq!((hub_port(&before), hub_port(&after)), (1, 2));
+        assert!(after.backend(before.owner(HUB).unwrap()).is_written_off());
+    }
+
+    #[test]
+    fn a_node_of_another_cluster_is_ignored() {
+        let ours = (1, true, &["1 myself,master 1 0-16383"][..]);
+        let before = merged(&survey(&[ours]), &Routes::default());
+        let after = merged(&survey(&[ours, (2, true, &["2 myself,master 9 0-16383"])]), &before);
+        assert_eq!((hub_port(&after), after.members().count()), (1, 1));
+    }
+
+    #[test]
+    fn one_stock_master_makes_the_cluster_stock() {
+        let ours = (1, true, &["1 myself,master 1 0-9"][..]);
+        let dialect = |stock_line: &str| {
+            merged(&survey(&[ours, (2, false, &[stock_line])]), &Routes::default()).dialect
+        };
+        assert_eq!(dialect("2 myself,master 2 10-16383"), Dialect::Cluster);
+        assert_eq!(dialect("2 myself,slave 1"), Dialect::Mesh);
+    }
+}

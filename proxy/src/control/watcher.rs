@@ -1,0 +1,143 @@
+//! Keeps asking one node for its view of the cluster. Each node has its own watcher, so a frozen
+//! one delays no news of the others.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slotmesh_config::ReadFrom;
+use slotmesh_protocol::client::Connection;
+use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::topology::{Address, Topology};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use super::connect;
+use crate::shared::Shared;
+
+/// The time between questions when nothing is amiss, in a cluster of up to twenty nodes.
+const CALM_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between questions, however much the workers doubt the routes.
+const URGENT_INTERVAL: Duration = Duration::from_millis(20);
+
+/// What a node has said.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Report {
+    pub(super) traits: Traits,
+    /// `None` from a server that is not in cluster mode.
+    pub(super) topology: Option<Topology>,
+    /// Whether it is a replica that is fit to be read from.
+    pub(super) readable: bool,
+}
+
+/// What stays the same for as long as a node's process lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Traits {
+    pub(super) socket: SocketAddr,
+    pub(super) speaks_mesh: bool,
+    pub(super) databases: u16,
+}
+
+/// A node's new report, or why there is none.
+pub(super) type News = (Address, Result<Report, String>);
+
+pub(super) struct Watcher {
+    address: Address,
+    shared: Arc<Shared>,
+    doubt: watch::Receiver<()>,
+    news: mpsc::Sender<News>,
+    last: Option<Result<Report, String>>,
+}
+
+impl Watcher {
+    pub(super) fn new(address: Address, shared: Arc<Shared>, news: mpsc::Sender<News>) -> Watcher {
+        Watcher { address, doubt: shared.doubt.subscribe(), shared, news, last: None }
+    }
+
+    pub(super) async fn run(mut self) {
+        loop {
+            let Err(error) = self.converse().await;
+            self.report(Err(error.to_string())).await;
+            self.pause().await;
+        }
+    }
+
+    async fn converse(&mut self) -> io::Result<std::convert::Infallible> {
+        let mut connection = connect(&self.address, &self.shared).await?;
+        let mut known_traits = None;
+        loop {
+            let topology = read_topology(&mut connection).await?;
+            let traits = match known_traits {
+                Some(traits) => traits,
+                None => self.read_traits(&mut connection, topology.is_some()).await?,
+            };
+            known_traits = Some(traits);
+            let readable = self.shared.settings.read_from == ReadFrom::Replicas
+                && is_in_sync(&mut connection).await?;
+            self.report(Ok(Report { traits, topology, readable })).await;
+            self.pause().await;
+        }
+    }
+
+    async fn read_traits(
+        &self,
+        connection: &mut Connection,
+        clustered: bool,
+    ) -> io::Result<Traits> {
+        let speaks_mesh = clustered && {
+            // On a connection of its own, because success turns that into a link.
+            let mut trial = connect(&self.address, &self.shared).await?;
+            match trial.call(&["MESH", "LINK", "1"]).await? {
+                Value::Error(message) if message.starts_with("ERR max number of clients") => {
+                    return Err(io::Error::other(message));
+                }
+                reply => reply.as_str() == Some("OK"),
+            }
+        };
+        let setting = if clustered && !speaks_mesh { "cluster-databases" } else { "databases" };
+        let reply = connection.call(&["CONFIG", "GET", setting]).await?;
+        let databases = reply.as_array().and_then(|pair| pair.get(1)?.as_str()?.parse().ok());
+        let socket = connection.stream().peer_addr()?;
+        Ok(Traits { socket, speaks_mesh, databases: databases.unwrap_or(1) })
+    }
+
+    async fn report(&mut self, report: Result<Report, String>) {
+        if self.last.as_ref() != Some(&report) {
+            self.last = Some(report.clone());
+            // The receiver goes only when the proxy stops.
+            let _ = self.news.send((self.address.clone(), report)).await;
+        }
+    }
+
+    async fn pause(&mut self) {
+        let routes = self.shared.routes.load_full();
+        let scale = (routes.members().count() as u32 / 20).max(1);
+        sleep(URGENT_INTERVAL * scale).await;
+        // A cluster that is forming or failing over is followed closely even with no client.
+        let unsettled = !routes.is_known() || routes.masters().any(|master| !master.healthy);
+        let patience = if unsettled { CALM_INTERVAL / 10 } else { CALM_INTERVAL };
+        let _ = timeout(patience * scale, self.doubt.changed()).await;
+    }
+}
+
+async fn read_topology(connection: &mut Connection) -> io::Result<Option<Topology>> {
+    let reply = match connection.call(&["CLUSTER", "NODES"]).await? {
+        Value::Error(message) if message.contains("cluster support disabled") => return Ok(None),
+        Value::Error(message) => return Err(io::Error::other(message)),
+        reply => reply,
+    };
+    let topology = Topology::parse(reply.as_str().unwrap_or_default()).map_err(io::Error::other)?;
+    let mut topology = topology.reached_at(&connection.stream().peer_addr()?.ip().to_string());
+    // Leave out what changes all the time, so that equal views compare equal.
+    topology.nodes.sort_by_key(|node| node.id);
+    for node in &mut topology.nodes {
+        (node.ping_sent_ms, node.pong_received_ms, node.connected) = (0, 0, true);
+    }
+    Ok(Some(topology))
+}
+
+async fn is_in_sync(connection: &mut Connection) -> io::Result<bool> {
+    let info = connection.call(&["INFO", "replication"]).await?;
+    Ok(info.as_str().is_some_and(|info| info.contains("master_link_status:up")))
+}

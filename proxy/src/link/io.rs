@@ -1,0 +1,175 @@
+//! Reads and writes the links' sockets, and deals with a link's end.
+
+use slotmesh_protocol::number::parse_i64;
+
+use super::wire::{Heard, Request};
+use super::{End, Lane, LinkKey, Owner, Purpose};
+use crate::buffer::{self, Received};
+use crate::forward::{Call, Refusal};
+use crate::worker::Worker;
+
+/// How many times one link is read in a turn, so that clients are written to in between.
+const MAX_READS_PER_TURN: usize = 8;
+
+impl Worker {
+    pub(crate) fn read_links(&mut self) {
+        let mut listed = std::mem::take(&mut self.links.to_read);
+        listed.retain(|&key| {
+            for _ in 0..MAX_READS_PER_TURN {
+                if self.links[key].end.is_some() || !self.links[key].readiness.readable {
+                    self.links[key].listed_to_read = false;
+                    return false;
+                }
+                if let Err(reason) = self.read_link(key) {
+                    self.links.close(key, End::Failed(reason));
+                }
+            }
+            true
+        });
+        self.links.to_read = listed;
+    }
+
+    fn read_link(&mut self, key: LinkKey) -> Result<(), String> {
+        let link = &mut self.links[key];
+        let mut input = std::mem::take(&mut link.input);
+        match input.receive(&link.socket, link.wire.wanted_len(), &mut self.pools.input) {
+            Ok(Received::Some) => {}
+            Ok(Received::All) => link.readiness.readable = link.readiness.hung_up,
+            Ok(Received::End) => return Err("the node closed the connection".into()),
+            Err(error) => return Err(error.to_string()),
+        }
+        link.heard_at = self.now;
+        let taken = self.take_answers(key, input.as_slice())?;
+        input.consume(taken, &mut self.pools.input);
+        let link = &mut self.links[key];
+        link.input = input;
+        link.wire.release(&mut self.pools.output);
+        if link.purpose == Purpose::Retired || !link.wire.unwritten().is_empty() {
+            self.links.list_to_write(key);
+        }
+        Ok(())
+    }
+
+    fn take_answers(&mut self, key: LinkKey, input: &[u8]) -> Result<usize, String> {
+        let mut taken = 0;
+        loop {
+            let heard = self.links[key].wire.hear(&input[taken..]);
+            let (len, heard) = heard.map_err(|error| error.to_string())?;
+            taken += len;
+            match heard {
+                Heard::Incomplete => return Ok(taken),
+                Heard::Reply { owner: Owner::Client(call), reply, request } => {
+                    self.take_reply(key, call, reply, request);
+                }
+                Heard::Nothing | Heard::Reply { owner: Owner::Nobody, .. } => {}
+                Heard::Reply { owner, reply, .. } => self.take_greeting(key, owner, reply)?,
+                Heard::Unasked(frame) => match self.links[key].purpose {
+                    Purpose::Feed(client) => self.take_feed_frame(client, key, frame),
+                    Purpose::Invalidations => self.take_invalidation(key, frame),
+                    Purpose::Retired => {}
+                    _ => return Err("the node sent a reply to no request".into()),
+                },
+            }
+        }
+    }
+
+    #[inline]
+    fn take_reply(&mut self, key: LinkKey, call: Call, reply: &[u8], request: Request) {
+        let link = &mut self.links[key];
+        let preamble_error = link.wire.preamble_error.take();
+        if link.purpose == Purpose::Lent {
+            self.links.give_back(key, self.now);
+        }
+        let session = &mut self.sessions[call.ticket.client];
+        session.calls_in_flight -= 1;
+        if reply[0] != b'-' && session.recovery.is_calm() {
+            return self.deliver(call.ticket, reply);
+        }
+        // A stock node that refuses a queued command answers EXEC with a mere EXECABORT.
+        let refused_earlier = preamble_error
+            .filter(|error| reply[0] == b'-' && Refusal::read(error, &call.plan).is_some());
+        let request = self.links[key].wire.bytes_of(request);
+        self.weigh_reply(call, request, refused_earlier.as_deref().unwrap_or(reply));
+    }
+
+    fn take_greeting(&mut self, key: LinkKey, owner: Owner, reply: &[u8]) -> Result<(), String> {
+        let link = &mut self.links[key];
+        match reply {
+            [b':', id @ .., b'\r', b'\n'] => link.wire.remote_id = parse_i64(id),
+            [b'-', message @ .., b'\r', b'\n'] => {
+                // A plain greeting ends by asking for a sign of life, which BUSY or LOADING is.
+                let turned_away =
+                    message.starts_with(b"ERR max ") || message.starts_with(b"DENIED");
+                if matches!(owner, Owner::Setup) || link.lane == Lane::Mesh || turned_away {
+                    return Err(message.escape_ascii().to_string());
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_links(&mut self) {
+        while let Some(key) = self.links.to_write.pop() {
+            self.write_link(key);
+            let link = &mut self.links[key];
+            link.listed_to_write = false;
+            if let Some(end) = link.end.take() {
+                self.remove_link(key, end);
+            }
+        }
+    }
+
+    fn write_link(&mut self, key: LinkKey) {
+        let link = &mut self.links[key];
+        let unwritten = link.wire.unwritten();
+        if link.purpose == Purpose::Retired && link.wire.is_idle() {
+            self.links.close(key, End::Unwanted);
+        } else if link.end.is_none() && link.readiness.writable && !unwritten.is_empty() {
+            match buffer::transmit(&link.socket, unwritten) {
+                Ok(count) => {
+                    link.readiness.writable = count == unwritten.len();
+                    if !link.readiness.writable && count > 0 {
+                        // A long request is on its way; the node is not silent for want of it.
+                        link.heard_at = self.now;
+                    }
+                    link.wire.mark_written(count);
+                }
+                Err(error) => self.links.close(key, End::Failed(error.to_string())),
+            }
+        }
+    }
+
+    fn remove_link(&mut self, key: LinkKey, end: End) {
+        let link = self.links.all.remove(key.0);
+        self.links.to_read.retain(|other| *other != key);
+        self.counters.events.links.set(self.links.all.len() as u64);
+        let (backend, purpose, peer) = (link.backend, link.purpose, link.peer);
+        if end != End::Unwanted {
+            let reason = match &end {
+                End::Failed(reason) => reason,
+                _ => "no answer within request-timeout",
+            };
+            if link.wire.is_greeting() || purpose != Purpose::Shared {
+                tracing::debug!("a link to node {peer} failed: {reason}");
+            } else {
+                tracing::warn!("the link to node {peer} failed: {reason}");
+            }
+            if link.wire.is_greeting() || purpose.is_feed() {
+                self.links.delay_reconnect(backend, self.now);
+            }
+            self.counters.events.link_failures.add(1);
+            self.doubt_routes();
+        }
+        match purpose {
+            Purpose::Feed(client) => self.lose_feed(client, key),
+            Purpose::Invalidations => self.lose_invalidations(key),
+            Purpose::Pinned(client) => self.lose_pinned_link(client),
+            _ => {}
+        }
+        for orphan in link.wire.into_orphans() {
+            self.sessions[orphan.call.ticket.client].calls_in_flight -= 1;
+            self.lose_call(orphan.call, orphan.request, orphan.was_sent, end == End::TimedOut);
+        }
+    }
+}

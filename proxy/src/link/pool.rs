@@ -1,0 +1,367 @@
+//! Opens links, finds the one that a call should take, and closes those that are silent or spare.
+
+use std::io;
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use mio::Interest;
+use mio::event::Event;
+use mio::net::TcpStream;
+use slab::Slab;
+use slotmesh_protocol::resp::{Protocol, encode_command};
+use smallvec::SmallVec;
+
+use super::{Context, End, Lane, Link, LinkKey, Owner, Purpose, Wire};
+use crate::buffer::{self, Buffer};
+use crate::clock::Moment;
+use crate::forward::Effect;
+use crate::routes::{BackendId, Dialect, Role};
+use crate::session::ClientKey;
+use crate::worker::{Readiness, Worker, link_token};
+
+const LINK_KEEPALIVE_SECS: u64 = 15;
+/// The pause before connecting again to a node that could not be reached.
+const RECONNECT_DELAY: Duration = Duration::from_millis(20);
+/// Silence for this long makes the proxy look for a failover.
+const SUSPICIOUS_SILENCE: Duration = Duration::from_millis(100);
+/// How long an unused private link is kept.
+const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
+/// How many unused private links a worker keeps to one node.
+const MAX_IDLE_LINKS: usize = 128;
+/// No further request is queued on a link while it has this much unanswered.
+const MAX_QUEUED_BYTES: usize = 32 << 20;
+
+/// The links to one node that are free to take.
+#[derive(Default)]
+struct Available {
+    shared: SmallVec<[(Lane, LinkKey); 2]>,
+    idle: Vec<LinkKey>,
+    reconnect_at: Moment,
+}
+
+#[derive(Default)]
+pub(crate) struct Links {
+    pub(super) all: Slab<Link>,
+    by_backend: Vec<Available>,
+    pub(super) to_read: Vec<LinkKey>,
+    pub(super) to_write: Vec<LinkKey>,
+    /// False only if no link has been owed an answer since the last check.
+    waiting: bool,
+    /// Whether any link has gone past [`MAX_QUEUED_BYTES`] since the last check.
+    congested: bool,
+}
+
+impl Index<LinkKey> for Links {
+    type Output = Link;
+
+    #[inline]
+    fn index(&self, key: LinkKey) -> &Link {
+        &self.all[key.0]
+    }
+}
+
+impl IndexMut<LinkKey> for Links {
+    #[inline]
+    fn index_mut(&mut self, key: LinkKey) -> &mut Link {
+        &mut self.all[key.0]
+    }
+}
+
+impl Links {
+    pub(crate) fn have_work(&self) -> bool {
+        !self.to_read.is_empty() || !self.to_write.is_empty()
+    }
+
+    pub(crate) fn owe_answers(&self) -> bool {
+        self.waiting
+    }
+
+    /// Whether some link may be too full to take requests.
+    #[inline]
+    pub(crate) fn are_congested(&self) -> bool {
+        self.congested
+    }
+
+    pub(crate) fn is_full(&self, backend: BackendId) -> bool {
+        let mut shared = self.by_backend.get(backend.index()).into_iter().flat_map(|to| &to.shared);
+        shared.any(|&(_, key)| self[key].wire.queued_bytes() > MAX_QUEUED_BYTES)
+    }
+
+    pub(crate) fn note(&mut self, key: LinkKey, event: &Event) {
+        let Some(link) = self.all.get_mut(key.0) else { return };
+        let was_writable = link.readiness.writable;
+        link.readiness.note(event);
+        if link.readiness.readable && !std::mem::replace(&mut link.listed_to_read, true) {
+            self.to_read.push(key);
+        }
+        if !was_writable {
+            self.list_to_write(key);
+        }
+    }
+
+    #[inline]
+    pub(super) fn list_to_write(&mut self, key: LinkKey) {
+        if !std::mem::replace(&mut self[key].listed_to_write, true) {
+            self.to_write.push(key);
+        }
+    }
+
+    /// Has a link closed in this turn's write phase. Its calls are then dealt with as lost.
+    pub(crate) fn close(&mut self, key: LinkKey, end: End) {
+        self.withdraw(key);
+        self[key].end.get_or_insert(end);
+        self.list_to_write(key);
+    }
+
+    /// Closes a link that its holder no longer knows of.
+    pub(crate) fn discard(&mut self, key: LinkKey) {
+        self.close(key, End::Unwanted);
+        self[key].purpose = Purpose::Retired;
+    }
+
+    /// Lets a link take no more calls.
+    pub(crate) fn retire(&mut self, key: LinkKey) {
+        self.withdraw(key);
+        self[key].purpose = Purpose::Retired;
+        self.list_to_write(key);
+    }
+
+    /// Puts a private link back for others to borrow.
+    pub(crate) fn give_back(&mut self, key: LinkKey, now: Moment) {
+        let link = &mut self.all[key.0];
+        let idle = &mut self.by_backend[link.backend.index()].idle;
+        if link.end.is_none() && link.purpose != Purpose::Retired && idle.len() < MAX_IDLE_LINKS {
+            link.purpose = Purpose::Idle(now);
+            idle.push(key);
+        } else {
+            self.retire(key);
+        }
+    }
+
+    fn withdraw(&mut self, key: LinkKey) {
+        let available = &mut self.by_backend[self.all[key.0].backend.index()];
+        available.shared.retain(|(_, other)| *other != key);
+        available.idle.retain(|other| *other != key);
+    }
+
+    pub(super) fn delay_reconnect(&mut self, backend: BackendId, now: Moment) {
+        self.available(backend).reconnect_at = now + RECONNECT_DELAY;
+    }
+
+    /// Every open link that speaks our nodes' link protocol.
+    pub(crate) fn multiplexed(&self) -> SmallVec<[LinkKey; 8]> {
+        let shared = self.by_backend.iter().flat_map(|available| &available.shared);
+        shared.filter(|(lane, _)| *lane == Lane::Mesh).map(|(_, key)| *key).collect()
+    }
+
+    /// Stops waiting for a client's calls, and says how many there were.
+    pub(crate) fn abandon(&mut self, client: ClientKey) -> usize {
+        let mut total = 0;
+        for key in self.keys() {
+            let count = self[key].wire.abandon(client);
+            if count > 0 && self[key].purpose == Purpose::Lent {
+                self.discard(key);
+            }
+            total += count;
+        }
+        total
+    }
+
+    #[inline]
+    fn available(&mut self, backend: BackendId) -> &mut Available {
+        if backend.index() >= self.by_backend.len() {
+            self.by_backend.resize_with(backend.index() + 1, Available::default);
+        }
+        &mut self.by_backend[backend.index()]
+    }
+
+    fn keys(&self) -> Vec<LinkKey> {
+        self.all.iter().map(|(key, _)| LinkKey(key)).collect()
+    }
+}
+
+impl Worker {
+    /// The link that clients share to a node. `None` if there can be none just now.
+    #[inline]
+    pub(crate) fn shared_link(&mut self, backend: BackendId, lane: Lane) -> Option<LinkKey> {
+        let shared = &self.links.available(backend).shared;
+        if let Some(&(_, key)) = shared.iter().find(|(other, _)| *other == lane) {
+            return Some(key);
+        }
+        let key = self.open_link(backend, lane, Purpose::Shared)?;
+        self.links.available(backend).shared.push((lane, key));
+        Some(key)
+    }
+
+    pub(crate) fn private_link(
+        &mut self,
+        backend: BackendId,
+        lane: Lane,
+        purpose: Purpose,
+    ) -> Option<LinkKey> {
+        self.links.available(backend);
+        let Links { all, by_backend, .. } = &mut self.links;
+        let idle = &mut by_backend[backend.index()].idle;
+        let fits = |key: &LinkKey| all[key.0].lane == lane && all[key.0].wire.is_idle();
+        let Some(position) = idle.iter().rposition(fits) else {
+            return self.open_link(backend, lane, purpose);
+        };
+        let key = idle.remove(position);
+        all[key.0].purpose = purpose;
+        Some(key)
+    }
+
+    /// A feed speaks RESP3, in which messages differ from replies.
+    pub(crate) fn feed_link(&mut self, backend: BackendId, purpose: Purpose) -> Option<LinkKey> {
+        let lane = Lane::Plain { protocol: Protocol::Resp3, db: 0, to_replica: false };
+        self.open_link(backend, lane, purpose)
+    }
+
+    /// Queues a request on a link.
+    #[inline]
+    pub(crate) fn ask(&mut self, key: LinkKey, owner: Owner, context: Context, request: &[u8]) {
+        let link = &mut self.links.all[key.0];
+        if !link.wire.owes_answer() {
+            link.heard_at = self.now;
+        }
+        link.wire.ask(owner, context, request, &mut self.pools.output);
+        self.links.congested |= link.wire.queued_bytes() > MAX_QUEUED_BYTES;
+        self.links.waiting = true;
+        self.links.list_to_write(key);
+    }
+
+    /// Queues a command whose reply nobody wants.
+    pub(crate) fn ask_aside(&mut self, key: LinkKey, context: Context, command: &[&[u8]]) {
+        self.ask(key, Owner::Nobody, context, &encoded(command));
+    }
+
+    /// Queues a command on a feed.
+    pub(crate) fn tell(&mut self, key: LinkKey, command: &[&[u8]]) {
+        self.links[key].wire.tell(&encoded(command), &mut self.pools.output);
+        self.links.list_to_write(key);
+    }
+
+    #[cold]
+    fn open_link(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> Option<LinkKey> {
+        if self.now < self.links.available(backend).reconnect_at {
+            return None;
+        }
+        let key = self.connect(backend, lane, purpose).inspect_err(|error| {
+            tracing::debug!("cannot connect to {}: {error}", self.routes.backend(backend).address);
+            self.links.delay_reconnect(backend, self.now);
+        });
+        let key = key.ok()?;
+        self.counters.events.links.add(1);
+        self.greet(key);
+        Some(key)
+    }
+
+    fn connect(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> io::Result<LinkKey> {
+        let peer = self.routes.backend(backend).socket;
+        let mut socket = TcpStream::connect(peer)?;
+        buffer::tune(&socket, LINK_KEEPALIVE_SECS)?;
+        let key = LinkKey(self.links.all.vacant_key());
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        self.poll.registry().register(&mut socket, link_token(key), interest)?;
+        self.links.all.insert(Link {
+            backend,
+            lane,
+            purpose,
+            wire: Wire::default(),
+            socket,
+            peer,
+            readiness: Readiness::default(),
+            input: Buffer::default(),
+            heard_at: self.now,
+            listed_to_read: false,
+            listed_to_write: false,
+            end: None,
+        });
+        Ok(key)
+    }
+
+    fn greet(&mut self, key: LinkKey) {
+        let Link { lane, purpose, .. } = self.links[key];
+        let mut setup: Vec<Vec<u8>> =
+            self.shared.login().iter().map(|auth| encoded(auth)).collect();
+        if let Lane::Plain { protocol, db, to_replica } = lane {
+            setup.extend((protocol == Protocol::Resp3).then(|| encoded(&[b"HELLO", b"3"])));
+            setup.extend((db != 0).then(|| encoded(&[b"SELECT", db.to_string().as_bytes()])));
+            setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
+        }
+        let last: &[&[u8]] = match (lane, purpose) {
+            (Lane::Mesh, _) => &[b"MESH", b"LINK", b"1"],
+            (_, Purpose::Lent | Purpose::Pinned(_)) => &[b"CLIENT", b"ID"],
+            _ => &[b"PING"],
+        };
+        setup.iter().for_each(|request| self.ask(key, Owner::Setup, Context::default(), request));
+        self.ask(key, Owner::Greeting, Context::default(), &encoded(last));
+        self.links[key].wire.await_greeting(lane == Lane::Mesh);
+    }
+
+    /// Closes the links that have waited too long for their node.
+    pub(crate) fn check_links(&mut self) {
+        if !std::mem::take(&mut self.links.waiting) {
+            return;
+        }
+        self.links.congested = false;
+        let (mut overdue, mut suspicious) = (Vec::new(), false);
+        for (key, link) in &self.links.all {
+            let Some(owner) = link.wire.next_owner() else { continue };
+            self.links.waiting = true;
+            self.links.congested |= link.wire.queued_bytes() > MAX_QUEUED_BYTES;
+            let may_block =
+                matches!(owner, Owner::Client(call) if call.plan.effect == Effect::Blocking);
+            let silence = self.now.since(link.heard_at);
+            if silence < SUSPICIOUS_SILENCE {
+                continue;
+            }
+            let settings = &self.shared.settings;
+            if link.wire.is_greeting() && silence > settings.connect_timeout {
+                overdue.push((key, End::Failed("no answer within connect-timeout".into())));
+            } else if self.routes.backend(link.backend).is_written_off() {
+                overdue.push((key, End::Failed("the node has failed".into())));
+            } else if !may_block && silence > settings.request_timeout {
+                overdue.push((key, End::TimedOut));
+            }
+            suspicious |= !may_block;
+        }
+        overdue.into_iter().for_each(|(key, end)| self.links.close(LinkKey(key), end));
+        if suspicious {
+            self.doubt_routes();
+        }
+    }
+
+    /// Ends the links that a new table has no use for.
+    pub(crate) fn review_links(&mut self) {
+        for key in self.links.keys() {
+            let link = &self.links[key];
+            let backend = self.routes.backend(link.backend);
+            let outdated = backend.socket != link.peer
+                || backend.role == Role::Gone
+                || (link.lane == Lane::Mesh && self.routes.dialect != Dialect::Mesh);
+            // A link that is owed an answer is given a moment to get it; see `check_links`.
+            if backend.is_written_off() && !link.wire.owes_answer() {
+                self.links.close(key, End::Unwanted);
+            } else if outdated && matches!(link.purpose, Purpose::Shared | Purpose::Idle(_)) {
+                self.links.retire(key);
+            }
+        }
+    }
+
+    pub(crate) fn close_idle_links(&mut self) {
+        for key in self.links.keys() {
+            let link = &self.links[key];
+            let is_spare = matches!(link.purpose, Purpose::Idle(since) if self.now.since(since) > MAX_IDLE_TIME);
+            if is_spare || self.routes.backend(link.backend).is_written_off() {
+                self.links.close(key, End::Unwanted);
+            }
+        }
+    }
+}
+
+fn encoded(command: &[&[u8]]) -> Vec<u8> {
+    let mut request = Vec::new();
+    encode_command(&mut request, command);
+    request
+}

@@ -1,0 +1,315 @@
+//! The conversation on one link, without its socket: what was asked, and which bytes answer what.
+//!
+//! A request stays in the outbox until it is answered, so it can be sent elsewhere after a refusal
+//! although it was copied only once. docs/proxy-link.md describes the `@` and `^` marks.
+
+use std::collections::VecDeque;
+
+use ahash::AHashMap;
+use slotmesh_protocol::resp::{Protocol, ProtocolError, ReplyScanner};
+
+use crate::buffer::{Buffer, Pool};
+use crate::forward::Call;
+use crate::session::ClientKey;
+
+const SESSION_MARK: u8 = b'@';
+const DEFERRED_MARK: u8 = b'^';
+/// The mark and a session ID.
+const LATE_HEADER_BYTES: usize = 9;
+
+/// On whose behalf, and in what state, a request runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Context {
+    /// Unique across proxies; 0 is the link itself.
+    pub(crate) session: u64,
+    pub(crate) db: u16,
+    pub(crate) protocol: Protocol,
+}
+
+/// Who wants a request's reply.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Owner {
+    Client(Call),
+    Nobody,
+    /// Part of the greeting, which must succeed.
+    Setup,
+    /// The last request of the greeting. Nothing else is written until it is answered.
+    Greeting,
+}
+
+struct Asked {
+    owner: Owner,
+    session: u64,
+    /// Where its bytes lie in all that the link has ever queued.
+    start: u64,
+    end: u64,
+}
+
+/// Where the bytes of an answered request are. Valid until the next [`Wire::release`].
+pub(crate) enum Request {
+    Queued { start: u64, end: u64 },
+    Copied(Vec<u8>),
+}
+
+/// What the front of the input holds.
+pub(crate) enum Heard<'a> {
+    Incomplete,
+    /// Something that concerns only the wire.
+    Nothing,
+    Reply {
+        owner: Owner,
+        reply: &'a [u8],
+        request: Request,
+    },
+    /// A frame that answers no request.
+    Unasked(&'a [u8]),
+}
+
+/// A call that a closed link leaves without a reply.
+pub(crate) struct Orphan {
+    pub(crate) call: Call,
+    pub(crate) request: Vec<u8>,
+    /// Whether the node may have received all of it.
+    pub(crate) was_sent: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Wire {
+    multiplexed: bool,
+    context: Option<Context>,
+    outbox: Buffer,
+    /// Offsets in all that the link has ever queued.
+    released: u64,
+    written: u64,
+    greeting_end: Option<u64>,
+    asked: VecDeque<Asked>,
+    deferred: AHashMap<u64, VecDeque<(Owner, Vec<u8>)>>,
+    scanner: ReplyScanner,
+    /// How many of the replies before the front request's own have come.
+    preamble_seen: u32,
+    /// The first error among them.
+    pub(super) preamble_error: Option<Vec<u8>>,
+    /// The ID that the node knows a private link by.
+    pub(crate) remote_id: Option<i64>,
+}
+
+impl Wire {
+    /// Ends the greeting, whose requests are queued. With `multiplexed`, sessions follow it.
+    pub(super) fn await_greeting(&mut self, multiplexed: bool) {
+        (self.greeting_end, self.multiplexed) = (Some(self.end()), multiplexed);
+    }
+
+    pub(crate) fn is_greeting(&self) -> bool {
+        self.greeting_end.is_some()
+    }
+
+    /// Whether the node owes an answer now, as it does not for a deferred request.
+    #[inline]
+    pub(super) fn owes_answer(&self) -> bool {
+        !self.asked.is_empty()
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.asked.is_empty() && self.deferred.is_empty()
+    }
+
+    /// Who waits for the next answer.
+    pub(super) fn next_owner(&self) -> Option<Owner> {
+        self.asked.front().map(|asked| asked.owner)
+    }
+
+    /// The size of the requests that are not yet answered.
+    #[inline]
+    pub(crate) fn queued_bytes(&self) -> usize {
+        self.outbox.len()
+    }
+
+    pub(super) fn wanted_len(&self) -> usize {
+        self.scanner.wanted_len()
+    }
+
+    #[inline]
+    fn end(&self) -> u64 {
+        self.released + self.outbox.len() as u64
+    }
+
+    /// Queues a request.
+    #[inline]
+    pub(super) fn ask(&mut self, owner: Owner, context: Context, request: &[u8], pool: &mut Pool) {
+        if self.multiplexed && self.context != Some(context) {
+            self.context = Some(context);
+            let mut header = [SESSION_MARK; 12];
+            header[1..9].copy_from_slice(&context.session.to_le_bytes());
+            header[9..11].copy_from_slice(&context.db.to_le_bytes());
+            header[11] = context.protocol.version();
+            self.tell(&header, pool);
+        }
+        let start = self.end();
+        self.tell(request, pool);
+        self.asked.push_back(Asked { owner, session: context.session, start, end: self.end() });
+    }
+
+    /// Queues bytes whose answers will count as unasked.
+    #[inline]
+    pub(super) fn tell(&mut self, bytes: &[u8], pool: &mut Pool) {
+        self.outbox.back(pool).extend_from_slice(bytes);
+    }
+
+    /// The bytes that may be written now.
+    pub(super) fn unwritten(&self) -> &[u8] {
+        self.slice(self.written, self.greeting_end.unwrap_or(self.end()))
+    }
+
+    pub(super) fn mark_written(&mut self, count: usize) {
+        self.written += count as u64;
+    }
+
+    /// Frees the bytes of the requests that are answered.
+    pub(super) fn release(&mut self, pool: &mut Pool) {
+        let needed = self.asked.front().map_or(self.written, |asked| asked.start.min(self.written));
+        self.outbox.consume((needed - self.released) as usize, pool);
+        self.released = needed;
+    }
+
+    pub(super) fn bytes_of(&self, request: Request) -> Vec<u8> {
+        match request {
+            Request::Queued { start, end } => self.slice(start, end).to_vec(),
+            Request::Copied(bytes) => bytes,
+        }
+    }
+
+    fn slice(&self, start: u64, end: u64) -> &[u8] {
+        &self.outbox.as_slice()[(start - self.released) as usize..(end - self.released) as usize]
+    }
+
+    /// Reads the front of `input`, and says how long that is.
+    #[inline]
+    pub(super) fn hear<'a>(
+        &mut self,
+        input: &'a [u8],
+    ) -> Result<(usize, Heard<'a>), ProtocolError> {
+        match input.first() {
+            Some(&DEFERRED_MARK) if self.multiplexed => return self.defer(),
+            Some(&SESSION_MARK) if self.multiplexed => return self.hear_late(input),
+            _ => {}
+        }
+        let Some(len) = self.scanner.scan(input)? else { return Ok((0, Heard::Incomplete)) };
+        let reply = &input[..len];
+        let Some(&Asked { owner, start, end, .. }) = self.asked.front() else {
+            return Ok((len, Heard::Unasked(reply)));
+        };
+        match owner {
+            Owner::Client(call) if self.preamble_seen < call.plan.preamble => {
+                self.preamble_seen += 1;
+                if reply[0] == b'-' {
+                    self.preamble_error.get_or_insert_with(|| reply.to_vec());
+                }
+                return Ok((len, Heard::Nothing));
+            }
+            Owner::Greeting => self.greeting_end = None,
+            _ => {}
+        }
+        self.preamble_seen = 0;
+        self.asked.pop_front();
+        Ok((len, Heard::Reply { owner, reply, request: Request::Queued { start, end } }))
+    }
+
+    fn defer(&mut self) -> Result<(usize, Heard<'static>), ProtocolError> {
+        let asked = self.asked.pop_front().ok_or(ProtocolError::MalformedReply)?;
+        let request = self.slice(asked.start, asked.end).to_vec();
+        self.deferred.entry(asked.session).or_default().push_back((asked.owner, request));
+        Ok((1, Heard::Nothing))
+    }
+
+    fn hear_late<'a>(&mut self, input: &'a [u8]) -> Result<(usize, Heard<'a>), ProtocolError> {
+        let Some((session, rest)) = input[1..].split_first_chunk() else {
+            return Ok((0, Heard::Incomplete));
+        };
+        let Some(len) = self.scanner.scan(rest)? else { return Ok((0, Heard::Incomplete)) };
+        let session = u64::from_le_bytes(*session);
+        let waiting = self.deferred.get_mut(&session).ok_or(ProtocolError::MalformedReply)?;
+        let (owner, request) = waiting.pop_front().ok_or(ProtocolError::MalformedReply)?;
+        if waiting.is_empty() {
+            self.deferred.remove(&session);
+        }
+        let heard = Heard::Reply { owner, reply: &rest[..len], request: Request::Copied(request) };
+        Ok((LATE_HEADER_BYTES + len, heard))
+    }
+
+    /// Stops waiting for a client's calls, which have no preamble, and says how many there were.
+    pub(super) fn abandon(&mut self, client: ClientKey) -> usize {
+        let asked = self.asked.iter_mut().map(|asked| &mut asked.owner);
+        let deferred = self.deferred.values_mut().flatten().map(|(owner, _)| owner);
+        asked
+            .chain(deferred)
+            .filter(|owner| matches!(owner, Owner::Client(call) if call.ticket.client == client))
+            .map(|owner| *owner = Owner::Nobody)
+            .count()
+    }
+
+    /// The calls without a reply, each client's in order.
+    pub(super) fn into_orphans(mut self) -> Vec<Orphan> {
+        let deferred = std::mem::take(&mut self.deferred).into_values().flatten();
+        let deferred = deferred.map(|(owner, request)| (owner, request, true));
+        let asked = self.asked.iter().map(|asked| {
+            (asked.owner, self.slice(asked.start, asked.end).to_vec(), asked.end <= self.written)
+        });
+        let orphans = deferred.chain(asked).filter_map(|(owner, request, was_sent)| match owner {
+            Owner::Client(call) => Some(Orphan { call, request, was_sent }),
+            _ => None,
+        });
+        orphans.collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::forward::{Effect, Plan, Ticket};
+    use crate::routes::HUB;
+
+    /// A multiplexed wire on which sessions 1, 2 and 3 have each asked one thing.
+    fn wire() -> Wire {
+        let mut wire = Wire { multiplexed: true, ..Wire::default() };
+        for (session, request) in [(1, b"one"), (2, b"two"), (3, b"tri")] {
+            let ticket = Ticket { client: session as usize, seq: 0, part: 0 };
+            let call = Call { ticket, plan: Plan::to_slot(HUB, Effect::Write) };
+            let context = Context { session, db: 5, protocol: Protocol::Resp3 };
+            wire.ask(Owner::Client(call), context, request, &mut Pool::default());
+        }
+        wire
+    }
+
+    #[test]
+    fn a_deferred_reply_finds_its_request_however_the_bytes_are_split() {
+        let stream = b"^+b\r\n@\x01\0\0\0\0\0\0\0*1\r\n+a\r\n+c\r\n";
+        for step in 1..stream.len() {
+            let (mut wire, mut taken, mut pairs) = (wire(), 0, Vec::new());
+            assert!(wire.unwritten().starts_with(b"@\x01\0\0\0\0\0\0\0\x05\0\x03one@\x02"));
+            for arrived in (0..stream.len() + step).step_by(step) {
+                let input = &stream[..arrived.min(stream.len())];
+                while let (len @ 1.., heard) = wire.hear(&input[taken..]).unwrap() {
+                    taken += len;
+                    if let Heard::Reply { reply, request, .. } = heard {
+                        pairs.extend([&wire.bytes_of(request), reply].concat());
+                    }
+                }
+            }
+            assert_eq!(pairs, b"two+b\r\none*1\r\n+a\r\ntri+c\r\n");
+            assert!(wire.is_idle());
+        }
+    }
+
+    #[test]
+    fn a_request_that_is_written_in_part_was_not_sent() {
+        let mut wire = wire();
+        wire.mark_written(wire.unwritten().len() - 1);
+        let sent: Vec<bool> = wire.into_orphans().iter().map(|orphan| orphan.was_sent).collect();
+        assert_eq!(sent, [true, true, false]);
+    }
+
+    #[test]
+    fn a_late_reply_for_no_request_is_an_error() {
+        assert!(wire().hear(b"@\x01\0\0\0\0\0\0\0+a\r\n").is_err());
+    }
+}

@@ -1,0 +1,184 @@
+//! Counters that each thread keeps for itself, added up when they are scraped.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use slotmesh_protocol::command::{self, Cmd};
+use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
+
+use crate::shared::Shared;
+
+/// Bucket `n` ends at 64 µs times 4 to the `n`, and the last has no end.
+const LATENCY_BUCKETS: usize = 11;
+
+/// A figure with one writer, which therefore needs no locked instruction.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub(crate) fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+struct CommandCounters {
+    errors: Counter,
+    total_micros: Counter,
+    latencies: [Counter; LATENCY_BUCKETS],
+}
+
+/// The counters of the thread that accepts clients.
+#[derive(Default)]
+pub(crate) struct AcceptCounters {
+    pub(crate) accepted: Counter,
+    pub(crate) rejected: Counter,
+}
+
+/// One worker's counters, on cache lines of their own.
+#[repr(align(128))]
+pub(crate) struct Counters {
+    commands: [CommandCounters; Cmd::COUNT],
+    pub(crate) events: Events,
+}
+
+#[derive(Default)]
+pub(crate) struct Events {
+    pub(crate) bytes_received: Counter,
+    pub(crate) bytes_sent: Counter,
+    pub(crate) bad_requests: Counter,
+    pub(crate) clients_dropped: Counter,
+    pub(crate) moved: Counter,
+    pub(crate) asked: Counter,
+    pub(crate) held: Counter,
+    pub(crate) holding: Counter,
+    pub(crate) given_up: Counter,
+    pub(crate) unknown_outcomes: Counter,
+    pub(crate) cross_shard: Counter,
+    pub(crate) links: Counter,
+    pub(crate) link_failures: Counter,
+}
+
+impl Default for Counters {
+    fn default() -> Counters {
+        Counters {
+            commands: std::array::from_fn(|_| Default::default()),
+            events: Events::default(),
+        }
+    }
+}
+
+impl Counters {
+    /// Counts a request that has been answered.
+    #[inline]
+    pub(crate) fn record(&self, cmd: Cmd, micros: u64, failed: bool) {
+        let counters = &self.commands[cmd.index()];
+        let bits = u64::BITS - (micros.saturating_sub(1) >> 6).leading_zeros();
+        counters.latencies[(bits.div_ceil(2) as usize).min(LATENCY_BUCKETS - 1)].add(1);
+        counters.total_micros.add(micros);
+        if failed {
+            counters.errors.add(1);
+        }
+    }
+}
+
+impl Shared {
+    fn total(&self, counter: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.counters.iter().map(|counters| counter(counters).get()).sum()
+    }
+
+    fn command_metrics(&self, metrics: &mut Metrics) {
+        for spec in command::all() {
+            let index = spec.id.index();
+            let counts: [u64; LATENCY_BUCKETS] =
+                std::array::from_fn(|n| self.total(|all| &all.commands[index].latencies[n]));
+            let requests: u64 = counts.iter().sum();
+            if requests == 0 {
+                continue;
+            }
+            let labels = &[("command", spec.name)];
+            let errors = self.total(|all| &all.commands[index].errors);
+            let seconds = self.total(|all| &all.commands[index].total_micros) as f64 / 1e6;
+            let bounds = (0..LATENCY_BUCKETS - 1).map(|n| (64u64 << (2 * n)) as f64 / 1e6);
+            let name = "slotmesh_proxy_requests_total";
+            metrics.counter(name, "Requests answered.", labels, requests as f64);
+            let name = "slotmesh_proxy_errors_total";
+            metrics.counter(name, "Requests answered with an error.", labels, errors as f64);
+            metrics.histogram(
+                "slotmesh_proxy_request_duration_seconds",
+                "Time from taking up a request to having its reply.",
+                labels,
+                bounds.chain([f64::INFINITY]).zip(counts),
+                seconds,
+            );
+        }
+    }
+
+    fn event_metrics(&self, metrics: &mut Metrics) {
+        type Pick = fn(&Events) -> &Counter;
+        let total = |pick: Pick| self.total(|all| pick(&all.events)) as f64;
+        let counters: [(&str, &str, Pick); 9] = [
+            ("received_bytes", "Bytes read from clients.", |e| &e.bytes_received),
+            ("sent_bytes", "Bytes written to clients.", |e| &e.bytes_sent),
+            ("bad_requests", "Malformed requests and unknown commands.", |e| &e.bad_requests),
+            ("dropped_clients", "Clients dropped for exceeding a limit.", |e| &e.clients_dropped),
+            ("held_requests", "Requests kept to be sent again.", |e| &e.held),
+            ("failed_holds", "Held requests that ended in an error.", |e| &e.given_up),
+            ("unknown_outcomes", "Writes that may or may not have run.", |e| &e.unknown_outcomes),
+            ("cross_shard_requests", "Atomic requests over several shards.", |e| &e.cross_shard),
+            ("link_failures", "Connections to nodes that failed.", |e| &e.link_failures),
+        ];
+        for (name, help, pick) in counters {
+            metrics.counter(&format!("slotmesh_proxy_{name}_total"), help, &[], total(pick));
+        }
+        for (kind, count) in [("moved", total(|e| &e.moved)), ("ask", total(|e| &e.asked))] {
+            let name = "slotmesh_proxy_redirects_total";
+            metrics.counter(name, "Redirections followed.", &[("kind", kind)], count);
+        }
+        let name = "slotmesh_proxy_holding_requests";
+        metrics.gauge(name, "Requests that are held now.", &[], total(|e| &e.holding));
+        metrics.gauge("slotmesh_proxy_links", "Connections to nodes.", &[], total(|e| &e.links));
+    }
+
+    fn connection_metrics(&self, metrics: &mut Metrics) {
+        let clients = self.clients.load(Relaxed) as f64;
+        metrics.gauge("slotmesh_proxy_clients", "Connected clients.", &[], clients);
+        let (name, count) = ("slotmesh_proxy_connections_total", self.accepts.accepted.get());
+        metrics.counter(name, "Clients accepted.", &[], count as f64);
+        let (name, count) =
+            ("slotmesh_proxy_rejected_connections_total", self.accepts.rejected.get());
+        metrics.counter(name, "Clients refused because of max-clients.", &[], count as f64);
+        for backend in self.routes.load().members() {
+            metrics.gauge(
+                "slotmesh_proxy_node_up",
+                "Whether a node answers the proxy and is not marked as failed.",
+                &[("node", &backend.address.to_string())],
+                f64::from(backend.healthy),
+            );
+        }
+    }
+}
+
+impl Probe for Shared {
+    fn metrics(&self) -> Vec<MetricFamily> {
+        let mut metrics = Metrics::default();
+        self.command_metrics(&mut metrics);
+        self.event_metrics(&mut metrics);
+        self.connection_metrics(&mut metrics);
+        metrics.finish()
+    }
+
+    fn ready(&self) -> Result<(), String> {
+        self.routes.load().coverage()
+    }
+}

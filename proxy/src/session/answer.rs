@@ -1,0 +1,104 @@
+//! The ways in which bytes get to a client: as a request's reply, or unasked.
+
+use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::resp::Reply;
+
+use super::replies::Place;
+use super::{Awaiting, ClientKey, Footprint, ReplyMode, Seq, Step};
+use crate::worker::Worker;
+
+impl Worker {
+    /// Whether a request may start now. If not, the client is served again once it may.
+    #[inline]
+    pub(crate) fn admit(&mut self, client: ClientKey, request: Footprint) -> bool {
+        let session = &mut self.sessions[client];
+        session.order.admit(request, session.replies.is_settled())
+    }
+
+    /// Reserves the place of a request's reply.
+    #[inline]
+    pub(crate) fn begin(&mut self, client: ClientKey, cmd: Option<Cmd>, awaiting: Awaiting) -> Seq {
+        let session = &mut self.sessions[client];
+        let muted = session.reply_mode != ReplyMode::On;
+        if session.reply_mode == ReplyMode::SkipNext {
+            session.reply_mode = ReplyMode::On;
+        }
+        session.last_command = cmd;
+        session.replies.reserve(Place { awaiting, cmd, started: self.now, muted })
+    }
+
+    /// Gives a request its reply.
+    #[inline]
+    pub(crate) fn finish(&mut self, client: ClientKey, seq: Seq, reply: &[u8]) {
+        self.enforce_output_limit(client);
+        let session = &mut self.sessions[client];
+        let place = session.replies.place(seq);
+        if let Some(cmd) = place.cmd {
+            let micros = self.now.micros_since(place.started);
+            self.counters.record(cmd, micros, reply.first() == Some(&b'-'));
+        }
+        session.order.note_reply(reply.len());
+        session.replies.fill(seq, reply, &mut self.pools);
+        self.touch(client);
+    }
+
+    /// An empty reply in the client's protocol, for [`Worker::respond`].
+    pub(crate) fn new_reply(&mut self, client: ClientKey) -> Reply {
+        let mut reply = Reply::new(self.sessions[client].protocol);
+        *reply.buffer_mut() = self.pools.replies.take();
+        reply
+    }
+
+    /// Answers a request on the spot.
+    pub(crate) fn respond(&mut self, client: ClientKey, cmd: Option<Cmd>, reply: Reply) {
+        let seq = self.begin(client, cmd, Awaiting::Reply);
+        self.finish(client, seq, reply.as_bytes());
+        self.pools.replies.give(reply.into_bytes());
+    }
+
+    pub(crate) fn refuse(&mut self, client: ClientKey, cmd: Option<Cmd>, error: impl AsRef<[u8]>) {
+        let mut reply = self.new_reply(client);
+        reply.error(error);
+        self.respond(client, cmd, reply);
+    }
+
+    /// Sends bytes after the replies to all requests taken up so far.
+    pub(crate) fn emit(&mut self, client: ClientKey, bytes: &[u8]) {
+        self.enforce_output_limit(client);
+        let replies = &mut self.sessions[client].replies;
+        let place = Place { awaiting: Awaiting::Reply, cmd: None, started: self.now, muted: false };
+        let seq = replies.reserve(place);
+        replies.fill(seq, bytes, &mut self.pools);
+        self.touch(client);
+    }
+
+    /// Sends a message that answers no request.
+    ///
+    /// It follows the replies under way, as it may be about them: the confirmation of its channel,
+    /// or the value that it invalidates. But it does not wait for a blocking command.
+    pub(crate) fn push(&mut self, client: ClientKey, message: &[u8]) {
+        let session = &mut self.sessions[client];
+        if session.block.is_some() {
+            self.push_ahead(client, message);
+        } else if !session.agenda.is_empty() {
+            session.agenda.push_back(Step::Emit(message.to_vec()));
+        } else {
+            self.emit(client, message);
+        }
+    }
+
+    /// Sends a message before the replies under way.
+    pub(crate) fn push_ahead(&mut self, client: ClientKey, message: &[u8]) {
+        self.enforce_output_limit(client);
+        self.sessions[client].replies.write_ahead(message, &mut self.pools);
+        self.touch(client);
+    }
+
+    /// Checked before bytes are added, so that one reply of any size gets through.
+    #[inline]
+    fn enforce_output_limit(&mut self, client: ClientKey) {
+        if self.sessions[client].replies.buffered_bytes() > self.shared.settings.max_client_buffer {
+            self.drop_client(client, "its unread replies exceed max-client-buffer");
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! All that the proxy knows of one client.
+
+mod answer;
+mod order;
+mod replies;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+
+use mio::net::TcpStream;
+pub(crate) use order::{Footprint, Order, Ordering};
+pub(crate) use replies::{Awaiting, Replies, Seq};
+use slotmesh_config::ProxySettings;
+use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
+
+use crate::buffer::Buffer;
+use crate::clock::Moment;
+use crate::commands::{Transaction, Watches, Written};
+use crate::feeds::{Listener, Tracking};
+use crate::forward::{Block, Recovery};
+use crate::task::Task;
+use crate::worker::Readiness;
+
+/// No new request is taken up while a client has this many bytes of replies to read.
+const MAX_BACKLOG_BYTES: usize = 1 << 20;
+
+/// A client's place among its worker's sessions.
+pub(crate) type ClientKey = usize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Life {
+    Open,
+    /// The client has sent its last byte. What it sent still runs.
+    Finishing,
+    /// No further request runs.
+    Closing,
+}
+
+/// The state of `CLIENT REPLY`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReplyMode {
+    On,
+    Off,
+    SkipNext,
+}
+
+/// Something to do before the client's next request is read.
+pub(crate) enum Step {
+    /// Send these bytes.
+    Emit(Vec<u8>),
+    /// Run this as if the client had sent it.
+    Run(OwnedArgv),
+}
+
+/// What `CLIENT LIST` shows, and nothing on the request path needs.
+pub(crate) struct Identity {
+    pub(crate) peer: SocketAddr,
+    pub(crate) local: SocketAddr,
+    pub(crate) connected_at: Moment,
+    pub(crate) name: String,
+    pub(crate) library_name: String,
+    pub(crate) library_version: String,
+    pub(crate) no_evict: bool,
+}
+
+pub(crate) struct Session {
+    pub(crate) id: u64,
+    /// `None` once the client is disconnected.
+    pub(crate) socket: Option<TcpStream>,
+    pub(crate) readiness: Readiness,
+    pub(crate) life: Life,
+    /// Whether it is listed to be served, or being served.
+    pub(crate) touched: bool,
+    /// Whether anything has happened to it since it was last served.
+    pub(crate) has_news: bool,
+    pub(crate) input: Buffer,
+    /// False when `input` is known to hold no whole request.
+    pub(crate) input_has_request: bool,
+    pub(crate) parser: RequestParser,
+    pub(crate) agenda: VecDeque<Step>,
+    pub(crate) replies: Replies,
+    pub(crate) order: Ordering,
+    /// How many of its calls the links have yet to answer.
+    pub(crate) calls_in_flight: usize,
+    pub(crate) recovery: Recovery,
+
+    pub(crate) authenticated: bool,
+    pub(crate) db: u16,
+    pub(crate) protocol: Protocol,
+    pub(crate) reply_mode: ReplyMode,
+    pub(crate) written: Written,
+    pub(crate) last_active: Moment,
+    pub(crate) last_command: Option<Cmd>,
+    pub(crate) identity: Box<Identity>,
+
+    pub(crate) task: Option<Box<Task>>,
+    pub(crate) block: Option<Box<Block>>,
+    pub(crate) transaction: Option<Box<Transaction>>,
+    pub(crate) watches: Option<Box<Watches>>,
+    pub(crate) listener: Option<Box<Listener>>,
+    pub(crate) tracking: Option<Box<Tracking>>,
+}
+
+impl Session {
+    pub(crate) fn new(
+        id: u64,
+        socket: TcpStream,
+        settings: &ProxySettings,
+        now: Moment,
+    ) -> io::Result<Session> {
+        let identity = Box::new(Identity {
+            peer: socket.peer_addr()?,
+            local: socket.local_addr()?,
+            connected_at: now,
+            name: String::new(),
+            library_name: String::new(),
+            library_version: String::new(),
+            no_evict: false,
+        });
+        Ok(Session {
+            id,
+            socket: Some(socket),
+            readiness: Readiness::default(),
+            life: Life::Open,
+            touched: false,
+            has_news: false,
+            input: Buffer::default(),
+            input_has_request: false,
+            parser: RequestParser::default(),
+            agenda: VecDeque::new(),
+            replies: Replies::default(),
+            order: Ordering::new(settings.max_pipeline),
+            calls_in_flight: 0,
+            recovery: Recovery::default(),
+            authenticated: settings.password.is_none(),
+            db: 0,
+            protocol: Protocol::Resp2,
+            reply_mode: ReplyMode::On,
+            written: Written::default(),
+            last_active: now,
+            last_command: None,
+            identity,
+            task: None,
+            block: None,
+            transaction: None,
+            watches: None,
+            listener: None,
+            tracking: None,
+        })
+    }
+
+    /// Whether every request taken up has its reply.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.replies.is_settled()
+    }
+
+    #[inline]
+    pub(crate) fn is_backed_up(&self) -> bool {
+        self.replies.buffered_bytes() >= MAX_BACKLOG_BYTES
+    }
+
+    /// Whether another request may be taken up, if its own kind allows it.
+    #[inline]
+    pub(crate) fn takes_requests(&self) -> bool {
+        self.life != Life::Closing
+            && !self.is_backed_up()
+            && (self.is_settled() || self.order.has_room(self.replies.len()))
+    }
+
+    /// Whether to read from the socket.
+    ///
+    /// While requests wait for nodes the rest stay in the socket, which slows the client. But one
+    /// that reads nothing until it has written everything must be read from, or neither side would
+    /// move; and so must a blocked one, to see it leave.
+    #[inline]
+    pub(crate) fn wants_input(&self) -> bool {
+        self.readiness.readable
+            && self.life == Life::Open
+            && (!self.input_has_request
+                || self.block.is_some()
+                || (self.is_backed_up() && !self.readiness.writable))
+    }
+
+    /// Whether anything but plain forwarding is under way.
+    #[inline]
+    pub(crate) fn has_slow_work(&self) -> bool {
+        self.task.is_some()
+            || self.block.is_some()
+            || self.listener.is_some()
+            || self.recovery.is_holding()
+    }
+
+    /// Whether nobody is left to wait for a blocking command.
+    pub(crate) fn has_left(&self) -> bool {
+        self.life != Life::Open || self.readiness.hung_up
+    }
+
+    /// Whether the session has nothing left to do, ever.
+    #[inline]
+    pub(crate) fn is_done(&self) -> bool {
+        let has_requests = match self.life {
+            Life::Open => return false,
+            Life::Finishing => self.input_has_request || !self.agenda.is_empty(),
+            Life::Closing => false,
+        };
+        !has_requests && self.is_settled() && self.replies.output.is_empty()
+    }
+
+    /// Frees the room that past pipelines and long requests needed.
+    pub(crate) fn shrink(&mut self) {
+        self.replies.shrink();
+        self.agenda.shrink_to_fit();
+        if self.input.is_empty() {
+            self.parser = RequestParser::default();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_idle_session_is_small() {
+        assert!(size_of::<Session>() + size_of::<Identity>() <= 1024);
+    }
+}

@@ -1,0 +1,149 @@
+//! Puts a client's replies in the order of its requests, however the nodes' answers arrive.
+
+use std::collections::VecDeque;
+
+use slotmesh_protocol::command::Cmd;
+
+use crate::buffer::Buffer;
+use crate::clock::Moment;
+use crate::forward::Gather;
+use crate::worker::Pools;
+
+/// A request's number within its session. It wraps.
+pub(crate) type Seq = u32;
+
+/// What a request's place in the queue waits for.
+pub(crate) enum Awaiting {
+    /// The reply of one node.
+    Reply,
+    /// The replies to the parts of a split command.
+    Parts(Box<Gather>),
+    /// The end of the session's task.
+    Task,
+    /// Only the replies ahead of it.
+    Turn(Vec<u8>),
+}
+
+pub(crate) struct Place {
+    pub(crate) awaiting: Awaiting,
+    /// The command to count it under.
+    pub(crate) cmd: Option<Cmd>,
+    pub(crate) started: Moment,
+    /// Whether `CLIENT REPLY` has turned its reply off.
+    pub(crate) muted: bool,
+}
+
+/// The place at the front, if there is one, always lacks its reply.
+#[derive(Default)]
+pub(crate) struct Replies {
+    places: VecDeque<Place>,
+    first: Seq,
+    /// The bytes that wait their turn.
+    waiting_bytes: usize,
+    discarding: bool,
+    /// The bytes to write next.
+    pub(crate) output: Buffer,
+}
+
+impl Replies {
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.places.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn buffered_bytes(&self) -> usize {
+        self.output.len() + self.waiting_bytes
+    }
+
+    /// Gives a request the next place.
+    #[inline]
+    pub(crate) fn reserve(&mut self, place: Place) -> Seq {
+        self.places.push_back(place);
+        self.first.wrapping_add(self.places.len() as Seq - 1)
+    }
+
+    /// How many places are ahead of this one.
+    #[inline]
+    pub(crate) fn position(&self, seq: Seq) -> usize {
+        seq.wrapping_sub(self.first) as usize
+    }
+
+    #[inline]
+    pub(crate) fn place(&mut self, seq: Seq) -> &mut Place {
+        let position = self.position(seq);
+        &mut self.places[position]
+    }
+
+    /// Puts a reply in its place, and passes on all whose turn has come.
+    #[inline]
+    pub(crate) fn fill(&mut self, seq: Seq, reply: &[u8], pools: &mut Pools) {
+        let reply = if self.discarding || self.place(seq).muted { &[] } else { reply };
+        if seq != self.first {
+            let mut kept = pools.replies.take();
+            kept.extend_from_slice(reply);
+            self.waiting_bytes += reply.len();
+            self.place(seq).awaiting = Awaiting::Turn(kept);
+            return;
+        }
+        self.write_ahead(reply, pools);
+        loop {
+            self.places.pop_front();
+            self.first = self.first.wrapping_add(1);
+            let Some(Place { awaiting: Awaiting::Turn(kept), .. }) = self.places.front_mut() else {
+                return;
+            };
+            let kept = std::mem::take(kept);
+            self.waiting_bytes -= kept.len();
+            self.write_ahead(&kept, pools);
+            pools.replies.give(kept);
+        }
+    }
+
+    /// Sends bytes before every reply that is still to come.
+    #[inline]
+    pub(crate) fn write_ahead(&mut self, bytes: &[u8], pools: &mut Pools) {
+        if !self.discarding && !bytes.is_empty() {
+            self.output.back(&mut pools.output).extend_from_slice(bytes);
+        }
+    }
+
+    /// From now on replies are thrown away.
+    pub(crate) fn discard_all(&mut self) {
+        self.discarding = true;
+        self.output = Buffer::default();
+    }
+
+    pub(crate) fn shrink(&mut self) {
+        self.places.shrink_to_fit();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_leave_in_request_order_across_a_wrap() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut replies, mut pools) = (Replies::default(), Pools::default());
+        replies.first = Seq::MAX - 20;
+        let place = |muted| Place {
+            awaiting: Awaiting::Reply,
+            cmd: None,
+            started: Moment::default(),
+            muted,
+        };
+        let mut tickets: Vec<(u8, Seq)> =
+            (0..50).map(|n| (n, replies.reserve(place(n == 7)))).collect();
+        rng.shuffle(&mut tickets);
+        tickets.into_iter().for_each(|(n, seq)| replies.fill(seq, &[n], &mut pools));
+        assert_eq!(replies.output.as_slice(), (0..50).filter(|&n| n != 7).collect::<Vec<u8>>());
+        assert!(replies.is_settled() && replies.buffered_bytes() == 49);
+    }
+}

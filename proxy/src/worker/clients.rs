@@ -1,0 +1,176 @@
+//! A client's socket from accept to close: reading requests, writing replies, and back-pressure.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use mio::Interest;
+use mio::net::TcpStream;
+use slotmesh_protocol::resp::RequestLimits;
+
+use super::{Worker, client_token};
+use crate::buffer::{self, Buffer, Received};
+use crate::commands::Flow;
+use crate::session::{ClientKey, Life, Session};
+
+const CLIENT_KEEPALIVE_SECS: u64 = 300;
+
+impl Worker {
+    pub(crate) fn admit_client(&mut self, id: u64, stream: std::net::TcpStream) {
+        if let Err(error) = self.open_session(id, TcpStream::from_std(stream)) {
+            tracing::debug!("cannot take on a client: {error}");
+            self.shared.clients.fetch_sub(1, Relaxed);
+        }
+    }
+
+    fn open_session(&mut self, id: u64, mut socket: TcpStream) -> io::Result<()> {
+        let entry = self.sessions.vacant_entry();
+        buffer::tune(&socket, CLIENT_KEEPALIVE_SECS)?;
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        self.poll.registry().register(&mut socket, client_token(entry.key()), interest)?;
+        let session = Session::new(id, socket, &self.shared.settings, self.now)?;
+        self.clients_by_id.insert(id, entry.key());
+        entry.insert(session);
+        Ok(())
+    }
+
+    /// Moves a client's work on as far as it goes, with at most one read.
+    pub(super) fn serve(&mut self, client: ClientKey) {
+        if self.sessions[client].has_slow_work() {
+            self.resume(client);
+        }
+        self.take_requests(client);
+        if self.sessions[client].wants_input() {
+            self.read_client(client);
+            self.take_requests(client);
+        }
+        self.sessions[client].has_news = false;
+    }
+
+    fn resume(&mut self, client: ClientKey) {
+        self.tend_block(client);
+        self.resend_held(client);
+        self.tend_feeds(client);
+        self.run_task(client);
+    }
+
+    fn read_client(&mut self, client: ClientKey) {
+        let session = &mut self.sessions[client];
+        let Some(socket) = &session.socket else { return };
+        let before = session.input.len();
+        if session.input_has_request && before > self.shared.settings.max_client_buffer {
+            return self.drop_client(client, "its waiting requests exceed max-client-buffer");
+        }
+        match session.input.receive(socket, session.parser.wanted_len(), &mut self.pools.input) {
+            Ok(Received::Some) => {}
+            Ok(Received::All) => session.readiness.readable = session.readiness.hung_up,
+            Ok(Received::End) => session.life = Life::Finishing,
+            Err(_) => return self.disconnect(client),
+        }
+        self.counters.events.bytes_received.add((session.input.len() - before) as u64);
+        session.input_has_request = !session.input.is_empty();
+        session.last_active = self.now;
+        session.input.consume(0, &mut self.pools.input);
+    }
+
+    /// Takes up buffered requests until one must wait.
+    fn take_requests(&mut self, client: ClientKey) {
+        if !self.sessions[client].agenda.is_empty() && !self.follow_agenda(client) {
+            return;
+        }
+        let session = &mut self.sessions[client];
+        if !session.input_has_request || !session.takes_requests() {
+            return;
+        }
+        let mut input = std::mem::take(&mut session.input);
+        let mut parser = std::mem::take(&mut session.parser);
+        let mut taken = 0;
+        while self.sessions[client].takes_requests() {
+            let rest = &input.as_slice()[taken..];
+            let unauthenticated = !self.sessions[client].authenticated;
+            match parser.parse(rest, &RequestLimits { unauthenticated, ..self.limits }) {
+                Ok(Some(len)) => match self.dispatch(client, parser.argv(rest), &rest[..len]) {
+                    Flow::Taken => taken += len,
+                    Flow::Later => break,
+                },
+                Ok(None) => {
+                    self.sessions[client].input_has_request = false;
+                    break;
+                }
+                Err(error) => self.reject_stream(client, error),
+            }
+            if !self.sessions[client].agenda.is_empty() && !self.follow_agenda(client) {
+                break;
+            }
+        }
+        input.consume(taken, &mut self.pools.input);
+        let session = &mut self.sessions[client];
+        session.input_has_request &= !input.is_empty();
+        (session.input, session.parser) = (input, parser);
+    }
+
+    /// Writes what is ready, and then removes the client if it is done.
+    pub(super) fn write_client(&mut self, client: ClientKey) {
+        let session = &mut self.sessions[client];
+        let was_backed_up = session.is_backed_up();
+        if let Some(socket) = &session.socket
+            && session.readiness.writable
+            && !session.replies.output.is_empty()
+        {
+            let output = &mut session.replies.output;
+            match buffer::transmit(socket, output.as_slice()) {
+                Ok(count) => {
+                    session.readiness.writable = count == output.len();
+                    output.consume(count, &mut self.pools.output);
+                    self.counters.events.bytes_sent.add(count as u64);
+                }
+                Err(_) => self.disconnect(client),
+            }
+        }
+        let session = &mut self.sessions[client];
+        if session.is_done() {
+            return self.remove_session(client);
+        }
+        session.touched =
+            session.has_news || session.wants_input() || (was_backed_up && !session.is_backed_up());
+        if session.touched {
+            self.touched.push(client);
+        }
+    }
+
+    /// Disconnects a client that has exceeded a limit.
+    pub(crate) fn drop_client(&mut self, client: ClientKey, reason: &str) {
+        if self.sessions[client].socket.is_some() {
+            tracing::warn!("dropped client {}: {reason}", self.sessions[client].identity.peer);
+            self.counters.events.clients_dropped.add(1);
+            self.disconnect(client);
+        }
+    }
+
+    /// Closes the socket now. The session stays until the nodes have answered what they were sent.
+    pub(crate) fn disconnect(&mut self, client: ClientKey) {
+        let session = &mut self.sessions[client];
+        if session.socket.take().is_some() {
+            self.clients_by_id.remove(&session.id);
+            self.shared.clients.fetch_sub(1, Relaxed);
+            session.life = Life::Closing;
+            session.input = Buffer::default();
+            session.agenda.clear();
+            session.replies.discard_all();
+            self.wake_at(client, self.now);
+        }
+    }
+
+    fn remove_session(&mut self, client: ClientKey) {
+        self.disconnect(client);
+        self.release_all(client);
+        self.timers.forget(client);
+        self.sessions.remove(client);
+    }
+
+    /// Gives up all that a client holds outside its session.
+    pub(crate) fn release_all(&mut self, client: ClientKey) {
+        self.unwatch(client);
+        self.stop_listening(client);
+        self.stop_tracking(client);
+    }
+}

@@ -1,0 +1,177 @@
+//! A worker thread's state and loop.
+//!
+//! A turn has four phases: read the nodes' answers, take up the clients' requests, write to the
+//! nodes, write to the clients. So each socket is written at most once, with all that the turn has
+//! for it. Code elsewhere never writes to or removes a client or link; it marks it for its phase.
+
+mod clients;
+mod mail;
+mod upkeep;
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ahash::{AHashMap, AHashSet};
+pub(crate) use mail::Mailbox;
+use mio::event::Event;
+use mio::{Events, Poll, Token};
+use slab::Slab;
+use slotmesh_protocol::resp::RequestLimits;
+
+use crate::buffer::Pool;
+use crate::clock::Moment;
+use crate::feeds::Tracker;
+use crate::forward::Gather;
+use crate::link::{LinkKey, Links};
+use crate::metrics::Counters;
+use crate::routes::Routes;
+use crate::session::{ClientKey, Session};
+use crate::shared::Shared;
+
+const WAKER: Token = Token(usize::MAX);
+const MAX_EVENTS_PER_TURN: usize = 1024;
+
+fn client_token(client: ClientKey) -> Token {
+    Token(client * 2)
+}
+
+pub(crate) fn link_token(link: LinkKey) -> Token {
+    Token(link.0 * 2 + 1)
+}
+
+/// Memory for reuse, by purpose, as the purposes differ in size.
+#[derive(Default)]
+pub(crate) struct Pools {
+    pub(crate) input: Pool,
+    pub(crate) output: Pool,
+    pub(crate) replies: Pool,
+    #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
+    pub(crate) gathers: Vec<Box<Gather>>,
+}
+
+pub(crate) struct Worker {
+    pub(crate) index: usize,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) routes: Arc<Routes>,
+    pub(crate) limits: RequestLimits,
+    pub(crate) poll: Poll,
+    pub(crate) now: Moment,
+    pub(crate) sessions: Slab<Session>,
+    pub(crate) clients_by_id: AHashMap<u64, ClientKey>,
+    pub(crate) links: Links,
+    pub(crate) pools: Pools,
+    pub(crate) tracker: Tracker,
+    /// Hashes of the scripts that were lately sent to every node.
+    pub(crate) spread_scripts: AHashSet<u64>,
+    /// The clients that have something to do in this turn.
+    pub(crate) touched: Vec<ClientKey>,
+    timers: upkeep::Timers,
+}
+
+impl Worker {
+    pub(crate) fn new(index: usize, poll: Poll, shared: Arc<Shared>) -> Worker {
+        Worker {
+            index,
+            counters: shared.counters[index].clone(),
+            routes: shared.routes.load_full(),
+            limits: RequestLimits {
+                max_bulk_bytes: shared.settings.max_bulk_size,
+                max_request_bytes: shared.settings.max_request_size,
+                ..RequestLimits::default()
+            },
+            poll,
+            now: Moment::now(shared.started),
+            sessions: Slab::new(),
+            clients_by_id: AHashMap::new(),
+            links: Links::default(),
+            pools: Pools::default(),
+            tracker: Tracker::default(),
+            spread_scripts: AHashSet::new(),
+            touched: Vec::new(),
+            timers: upkeep::Timers::default(),
+            shared,
+        }
+    }
+
+    pub(crate) fn run(mut self) {
+        let mut events = Events::with_capacity(MAX_EVENTS_PER_TURN);
+        let mut batch = Vec::new();
+        while !self.has_drained() {
+            let busy = !self.touched.is_empty() || self.links.have_work();
+            let patience = if busy { Duration::ZERO } else { self.time_to_next_timer() };
+            match self.poll.poll(&mut events, Some(patience)) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => {
+                    panic!("cannot wait for sockets: {error}");
+                }
+                _ => self.turn(&events, &mut batch),
+            }
+        }
+    }
+
+    fn turn(&mut self, events: &Events, batch: &mut Vec<ClientKey>) {
+        self.now = Moment::now(self.shared.started);
+        let mut has_mail = false;
+        for event in events {
+            match event.token() {
+                WAKER => has_mail = true,
+                _ => self.note_readiness(event),
+            }
+        }
+        self.read_links();
+        if has_mail {
+            let errands = self.shared.mailboxes[self.index].collect();
+            errands.into_iter().for_each(|errand| errand(self));
+        }
+        self.run_timers();
+
+        std::mem::swap(batch, &mut self.touched);
+        batch.iter().for_each(|&client| self.serve(client));
+        self.write_links();
+        batch.drain(..).for_each(|client| self.write_client(client));
+    }
+
+    fn note_readiness(&mut self, event: &Event) {
+        let Token(token) = event.token();
+        if token % 2 == 1 {
+            self.links.note(LinkKey(token / 2), event);
+        } else if let Some(session) = self.sessions.get_mut(token / 2) {
+            session.readiness.note(event);
+            self.touch(token / 2);
+        }
+    }
+
+    /// Marks a client as having something to do.
+    #[inline]
+    pub(crate) fn touch(&mut self, client: ClientKey) {
+        let session = &mut self.sessions[client];
+        session.has_news = true;
+        if !std::mem::replace(&mut session.touched, true) {
+            self.touched.push(client);
+        }
+    }
+}
+
+/// What is known of a socket from its edge-triggered events.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Readiness {
+    pub(crate) readable: bool,
+    pub(crate) writable: bool,
+    /// The peer has closed its side, so reads must go on until they find the end.
+    pub(crate) hung_up: bool,
+}
+
+impl Default for Readiness {
+    fn default() -> Readiness {
+        Readiness { readable: false, writable: true, hung_up: false }
+    }
+}
+
+impl Readiness {
+    pub(crate) fn note(&mut self, event: &Event) {
+        self.hung_up |= event.is_read_closed() || event.is_error();
+        self.readable |= event.is_readable() || self.hung_up;
+        self.writable |= event.is_writable() || event.is_error();
+    }
+}

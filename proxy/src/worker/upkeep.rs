@@ -1,0 +1,130 @@
+//! What a worker does because time has passed, the routes have changed, or the proxy is stopping.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ahash::AHashMap;
+
+use super::Worker;
+use crate::clock::Moment;
+use crate::session::{ClientKey, Life};
+
+/// How often links are checked for silence while any is owed an answer.
+const LINK_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// How often spare memory and connections are given back.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
+/// How long requests under way may take once the proxy is told to stop.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(super) struct Timers {
+    /// Each client has at most one alarm: the earliest that was asked for.
+    alarms: BTreeSet<(Moment, ClientKey)>,
+    alarm_of: AHashMap<ClientKey, Moment>,
+    next_link_check: Moment,
+    next_sweep: Moment,
+    drain_deadline: Option<Moment>,
+}
+
+impl Timers {
+    pub(super) fn forget(&mut self, client: ClientKey) {
+        if let Some(at) = self.alarm_of.remove(&client) {
+            self.alarms.remove(&(at, client));
+        }
+    }
+}
+
+impl Worker {
+    /// Has a client served no later than `at`. It must ask again each time that it is served.
+    pub(crate) fn wake_at(&mut self, client: ClientKey, at: Moment) {
+        if self.timers.alarm_of.get(&client).is_none_or(|&set| at < set) {
+            self.timers.forget(client);
+            self.timers.alarms.insert((at, client));
+            self.timers.alarm_of.insert(client, at);
+        }
+    }
+
+    /// Asks the control thread to look at the cluster again.
+    pub(crate) fn doubt_routes(&self) {
+        self.shared.doubt.send_replace(());
+    }
+
+    pub(super) fn time_to_next_timer(&self) -> Duration {
+        let timers = &self.timers;
+        let needs_checks = self.links.owe_answers() || self.tracker.needs_repair();
+        let soonest = [
+            timers.alarms.first().map(|(at, _)| *at),
+            needs_checks.then_some(timers.next_link_check),
+            timers.drain_deadline,
+        ];
+        soonest.into_iter().flatten().fold(timers.next_sweep, Moment::min).since(self.now)
+    }
+
+    pub(super) fn run_timers(&mut self) {
+        while let Some(&(at, client)) = self.timers.alarms.first()
+            && at <= self.now
+        {
+            self.timers.forget(client);
+            self.touch(client);
+        }
+        if self.now >= self.timers.next_link_check {
+            self.timers.next_link_check = self.now + LINK_CHECK_INTERVAL;
+            self.check_links();
+            self.repair_tracker();
+        }
+        if self.now >= self.timers.next_sweep {
+            self.timers.next_sweep = self.now + SWEEP_INTERVAL;
+            self.sweep();
+        }
+    }
+
+    fn sweep(&mut self) {
+        self.pools.input.trim();
+        self.pools.output.trim();
+        self.pools.replies.trim();
+        self.pools.gathers = Vec::new();
+        self.spread_scripts.clear();
+        self.close_idle_links();
+        for (_, session) in &mut self.sessions {
+            if self.now.since(session.last_active) > SWEEP_INTERVAL {
+                session.shrink();
+            }
+        }
+    }
+
+    pub(crate) fn adopt_routes(&mut self) {
+        let previous = std::mem::replace(&mut self.routes, self.shared.routes.load_full());
+        let rerouted = !self.routes.routes_like(&previous);
+        self.review_links();
+        self.tracker.review();
+        let mut affected = Vec::new();
+        for (client, session) in &mut self.sessions {
+            if rerouted {
+                // A new request must not take the new way while an older one is on the old.
+                session.order.close();
+            }
+            session.recovery.hurry();
+            if let Some(listener) = &mut session.listener {
+                listener.review_at = Some(self.now);
+            }
+            if session.has_slow_work() || session.input_has_request {
+                affected.push(client);
+            }
+        }
+        affected.into_iter().for_each(|client| self.touch(client));
+    }
+
+    pub(crate) fn begin_drain(&mut self) {
+        self.timers.drain_deadline = Some(self.now + DRAIN_TIMEOUT);
+        let clients: Vec<ClientKey> = self.sessions.iter().map(|(client, _)| client).collect();
+        for client in clients {
+            self.sessions[client].life = Life::Closing;
+            self.touch(client);
+        }
+    }
+
+    pub(super) fn has_drained(&self) -> bool {
+        let is_quiet = || self.sessions.is_empty() && !self.links.have_work();
+        self.timers.drain_deadline.is_some_and(|deadline| is_quiet() || self.now >= deadline)
+    }
+}
