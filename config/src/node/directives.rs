@@ -57,6 +57,8 @@ settings! {
         shutdown_on_sigint: ShutdownFlags = "default", ShutdownWords;
         shutdown_on_sigterm: ShutdownFlags = "default", ShutdownWords;
         busy_reply_threshold: u64 = "5000", Number(0, LONG), alias("lua-time-limit"); // ms
+        /// The most memory that one script or function may use, garbage included.
+        lua_memory_limit: u64 = "1gb", Size(1 << 20, LONG);
         slowlog_log_slower_than: i64 = "10000", Number(-1, LONG); // µs
         slowlog_max_len: usize = "128", Number(0, LONG);
         latency_monitor_threshold: u64 = "0", Number(0, LONG); // ms
