@@ -122,9 +122,6 @@ fn a_bad_setting_names_file_line_and_key() {
 fn guards_that_are_not_honoured_are_refused_and_tuning_is_listed() {
     for line in [
         "tls-port 6380",
-        "aclfile users.acl",
-        "user bob on",
-        "user default off",
         "rename-command KEYS \"\"",
     ] {
         assert!(load("a.conf", line).unwrap_err().contains("does not support"), "{line}");

@@ -127,4 +127,5 @@ fn send(node: &mut Node) {
     replication::before_replies(node);
     clients::flush(node);
     clients::remove_closed(node);
+    admin::answer_probes(node);
 }

@@ -36,6 +36,7 @@ pub use slotmesh_store::heap::Allocator;
 /// Runs a node until it is told to shut down.
 pub fn run(settings: NodeSettings) -> Result<(), Error> {
     let mut node = node::Node::new(settings)?;
+    access::start(&mut node)?;
     admin::start(&mut node)?;
     cluster::start(&mut node)?;
     persistence::start(&mut node)?;

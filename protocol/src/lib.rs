@@ -1,7 +1,8 @@
-//! What the roles of slotmesh share: RESP, key slots, the command table and topology.
+//! What the roles of slotmesh share: RESP, key slots, the command table, ACLs and topology.
 //!
 //! Nothing here knows which role uses it, and only `client` and `monitoring` touch a socket.
 
+pub mod acl;
 pub mod client;
 pub mod command;
 pub mod glob;

@@ -8,6 +8,7 @@ use super::events::*;
 use super::limits::*;
 use super::network::*;
 use super::persistence::*;
+use super::users::UserLine;
 use crate::kind::*;
 use crate::logging::LogLevel;
 use crate::table::settings;
@@ -28,6 +29,10 @@ settings! {
         metrics_listen: Option<SocketAddr> = "", Optional(Listen), fixed;
         /// The password that clients must give.
         requirepass: Option<String> = "", Optional(Text), secret;
+        /// The file of users and their rules.
+        aclfile: Option<PathBuf> = "", Optional(Text), fixed;
+        acllog_max_len: usize = "128", Number(0, LONG);
+        acl_pubsub_default: PubsubDefault = "resetchannels", Choice;
         protected_mode: bool = "yes", YesNo;
         unixsocket: Option<PathBuf> = "", Optional(Text), fixed;
         unixsocketperm: u32 = "0", Mode, fixed;
@@ -166,7 +171,6 @@ settings! {
         cluster_preferred_endpoint_type: EndpointType = "ip", Choice;
 
         // Guards that slotmesh lacks
-        aclfile: String = "", Text, fixed, refused;
         bind_source_addr: String = "", Text, refused;
         socket_mark_id: u32 = "0", Number(0, u32::MAX as i128), fixed, refused;
         cluster_announce_tls_port: u16 = "0", PORT, refused;
@@ -235,13 +239,13 @@ settings! {
         lua_replicate_commands: bool = "yes", YesNo, inert;
         sanitize_dump_payload: SanitizePayload = "no", Choice, inert;
         enable_module_command: Permission = "no", Choice, fixed, inert;
-        acllog_max_len: usize = "128", Number(0, LONG), inert;
-        acl_pubsub_default: PubsubDefault = "resetchannels", Choice, inert;
     }
     besides {
         /// The absolute path of the settings file, which `CONFIG REWRITE` writes.
         file: Option<PathBuf>,
         /// The directives that were given and have no effect here.
         without_effect: Vec<&'static str>,
+        /// The `user` lines.
+        users: Vec<UserLine>,
     }
 }

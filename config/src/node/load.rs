@@ -1,6 +1,6 @@
 //! Reads a node's settings at start-up, and checks the rules that span several.
 
-use super::NodeSettings;
+use super::{NodeSettings, UserLine};
 use crate::error::Error;
 use crate::source::{Directive, Invocation, Syntax};
 use crate::table::{Effect, REFUSAL, Table};
@@ -9,7 +9,7 @@ use crate::table::{Effect, REFUSAL, Table};
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 /// Directives that hold no value of their own, and that it would be unsafe to skip.
-const REFUSED: [&str; 3] = ["user", "rename-command", "loadmodule"];
+const REFUSED: [&str; 2] = ["rename-command", "loadmodule"];
 
 impl NodeSettings {
     /// Reads a command line of the form `[FILE] [--DIRECTIVE VALUE...]...`. The file is YAML or
@@ -36,13 +36,20 @@ impl NodeSettings {
     }
 
     pub(super) fn accept(directives: &mut Vec<Directive>) -> Result<Self, Error> {
-        directives.retain(|directive| !restates_default_user(directive));
+        let mut users = Vec::new();
+        for given in directives.extract_if(.., |given| given.name.eq_ignore_ascii_case("user")) {
+            users.extend(UserLine::of_directive(&given)?);
+        }
         let is_refused =
             |given: &&Directive| REFUSED.iter().any(|name| name.eq_ignore_ascii_case(&given.name));
         if let Some(given) = directives.iter().find(is_refused) {
             return Err(Error::at_key(&given.origin, &given.name, REFUSAL));
         }
         let mut settings = Self::from_directives(directives)?;
+        if let Some(line) = users.first().filter(|_| settings.aclfile.is_some()) {
+            return Err(Error::at_key(&line.origin, "user", "not allowed together with aclfile"));
+        }
+        settings.users = users;
         settings.without_effect = Self::table()
             .iter()
             .filter(|setting| setting.effect == Effect::Inert)
@@ -66,11 +73,4 @@ impl NodeSettings {
             None
         }
     }
-}
-
-/// Redis's `CONFIG REWRITE` adds a `user` line that grants what is granted anyway.
-fn restates_default_user(directive: &Directive) -> bool {
-    let rules = directive.values.iter().filter(|rule| !rule.ends_with("sanitize-payload"));
-    directive.name.eq_ignore_ascii_case("user")
-        && rules.eq(["default", "on", "nopass", "~*", "&*", "+@all"])
 }

@@ -9,6 +9,7 @@ mod network;
 mod persistence;
 mod rewrite;
 mod runtime;
+mod users;
 
 pub use choices::*;
 pub use directives::NodeSettings;
@@ -19,3 +20,4 @@ pub use network::{BindAddress, MasterAddress};
 pub use persistence::{SavePoint, ShutdownFlags};
 pub use rewrite::RewriteError;
 pub use runtime::SetError;
+pub use users::UserLine;

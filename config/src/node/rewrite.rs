@@ -37,27 +37,51 @@ impl NodeSettings {
         };
         let syntax = Syntax::of(path, &old);
         let mut lines: Vec<String> = old.lines().map(String::from).collect();
-        for row in self.differences(path, &old, syntax)? {
+        let written = Self::accept(&mut syntax.parse(path, &old)?)?;
+        for row in self.differences(&written) {
             match syntax {
                 Syntax::RedisConf => self.edit_conf(&mut lines, row),
                 Syntax::Yaml => self.edit_yaml(&mut lines, row),
             }
         }
+        if written.users != self.users {
+            self.edit_users(&mut lines, syntax);
+        }
         let new = lines.join("\n") + "\n";
-        if let Some(row) = self.differences(path, &new, syntax)?.first() {
+        let written = Self::accept(&mut syntax.parse(path, &new)?)?;
+        if let Some(row) = self.differences(&written).next() {
             return Err(RewriteError::Layout(&row.name));
+        }
+        if written.users != self.users {
+            return Err(RewriteError::Layout("user"));
         }
         Ok(replace_file(path, &new)?)
     }
 
-    fn differences(
-        &self,
-        path: &Path,
-        text: &str,
-        syntax: Syntax,
-    ) -> Result<Vec<&'static Row>, crate::Error> {
-        let written = Self::accept(&mut syntax.parse(path, text)?)?;
-        Ok(Self::table().iter().filter(|row| (row.show)(self) != (row.show)(&written)).collect())
+    fn differences(&self, written: &Self) -> impl Iterator<Item = &'static Row> {
+        Self::table().iter().filter(|row| (row.show)(self) != (row.show)(written))
+    }
+
+    fn edit_users(&self, lines: &mut Vec<String>, syntax: Syntax) {
+        let is_user = |key: &str| key.eq_ignore_ascii_case("user");
+        let mut new = Vec::new();
+        let place = match syntax {
+            Syntax::RedisConf => {
+                for user in &self.users {
+                    new.push(format!(
+                        "user {}",
+                        Vec::from_iter(user.words().map(conf::quote)).join(" ")
+                    ));
+                }
+                remove_lines(lines, |line| conf::key_of(line).is_some_and(is_user))
+            }
+            Syntax::Yaml => {
+                new.extend(self.users.first().map(|_| "user:".into()));
+                new.extend(self.users.iter().map(|it| format!("  - {}", yaml::quote(&it.text()))));
+                remove_yaml_entry(lines, is_user)
+            }
+        };
+        lines.splice(place..place, new);
     }
 
     fn edit_conf(&self, lines: &mut Vec<String>, row: &Row) {
@@ -82,15 +106,20 @@ impl NodeSettings {
     }
 
     fn edit_yaml(&self, lines: &mut Vec<String>, row: &Row) {
-        let mut inside = false;
-        let place = remove_lines(lines, |line| {
-            if let Some(key) = yaml::key_of(line) {
-                inside = row.is_named(key);
-            }
-            inside && conf::key_of(line).is_some()
-        });
+        let place = remove_yaml_entry(lines, |key| row.is_named(key));
         lines.insert(place, format!("{}: {}", row.name, yaml::quote(&(row.show)(self))));
     }
+}
+
+/// Removes a key and the lines of its value, as [`remove_lines`] does.
+fn remove_yaml_entry(lines: &mut Vec<String>, is_named: impl Fn(&str) -> bool) -> usize {
+    let mut inside = false;
+    remove_lines(lines, |line| {
+        if let Some(key) = yaml::key_of(line) {
+            inside = is_named(key);
+        }
+        inside && conf::key_of(line).is_some()
+    })
 }
 
 /// Removes the matching lines. Returns where the first one was, or else the end.
@@ -107,7 +136,7 @@ fn remove_lines(lines: &mut Vec<String>, mut matches: impl FnMut(&str) -> bool) 
 }
 
 /// Keeps the file's permissions, and a symbolic link that points to it.
-fn replace_file(path: &Path, text: &str) -> io::Result<()> {
+pub(super) fn replace_file(path: &Path, text: &str) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let temporary = path.with_added_extension(format!("{}.tmp", std::process::id()));
     let write = || {

@@ -40,4 +40,5 @@ pub use effects::{Change, Effects};
 pub use error::{CommandResult, Error};
 pub use event::{Event, EventClass};
 pub use handlers::{Handler, handler, index_families};
+pub use keys::encoding_of;
 pub use usage::UsagePolicy;

@@ -1,38 +1,136 @@
-//! Who may connect, and what they may run.
+//! Who may connect, and what they may run. The rules themselves are in [`slotmesh_protocol::acl`].
 
-#![allow(unused_imports)]
-use crate::Error;
-use crate::clients::{ClientId, Interruption};
-use crate::dispatch::{Call, Caller, Family, Intent, Request};
-use crate::node::Node;
-use mio::event::Event;
-use slotmesh_commands::{Change, CommandResult};
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
+mod checks;
+mod commands;
+mod files;
+mod log;
+mod users;
+
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::rc::Rc;
 
-pub(crate) const HANDLERS: Family = &[];
+pub(crate) use checks::{check, permits};
+pub(crate) use files::{copy_users_to_settings, start};
+pub(crate) use log::PART;
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::command::Cmd;
+use users::{Account, DEFAULT_NAME, Users};
+
+use crate::clients::ClientId;
+use crate::dispatch::{Call, Family};
+use crate::node::Node;
+
+const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: the default user has no \
+    password, so only this machine may connect. Set requirepass or, if the network is trusted, \
+    set protected-mode to no.";
+
+pub(crate) const HANDLERS: Family = &[
+    (Cmd::Auth, auth),
+    (Cmd::AclCat, commands::categories),
+    (Cmd::AclDeluser, commands::delete_users),
+    (Cmd::AclDryrun, commands::dry_run),
+    (Cmd::AclGenpass, commands::generate_password),
+    (Cmd::AclGetuser, commands::get_user),
+    (Cmd::AclList, commands::list),
+    (Cmd::AclSetuser, commands::set_user),
+    (Cmd::AclUsers, commands::users),
+    (Cmd::AclWhoami, commands::who_am_i),
+    (Cmd::AclLoad, files::load),
+    (Cmd::AclSave, files::save),
+    (Cmd::AclLog, log::show),
+];
 
 #[derive(Default)]
-pub(crate) struct Access {}
+pub(crate) struct Access {
+    users: Users,
+    log: log::Log,
+}
+
+/// Who a client is.
 #[derive(Clone, Default)]
-pub(crate) struct Login {}
+pub(crate) struct Login(Identity);
+
+#[derive(Clone, Default)]
+enum Identity {
+    /// It has not logged in. It counts as the default user whenever that needs no password.
+    #[default]
+    Guest,
+    User(Rc<Account>),
+    /// The node itself, its master or its AOF.
+    Internal,
+}
+
 impl Login {
     pub(crate) fn internal() -> Self {
-        Login {}
+        Login(Identity::Internal)
+    }
+
+    pub(crate) fn user_name(&self) -> &[u8] {
+        match &self.0 {
+            Identity::Guest => DEFAULT_NAME,
+            Identity::User(account) => &account.name,
+            Identity::Internal => b"(superuser)",
+        }
     }
 }
-pub(crate) fn first_login(_: &Node) -> Login {
-    Login {}
+
+/// The login of a new connection.
+pub(crate) fn first_login(node: &Node) -> Login {
+    let account = node.access.users.open_default();
+    Login(account.map_or(Identity::Guest, |account| Identity::User(Rc::clone(account))))
 }
-pub(crate) fn must_log_in(_: &Node, _: ClientId) -> bool {
-    false
+
+#[inline]
+pub(crate) fn must_log_in(node: &Node, id: ClientId) -> bool {
+    matches!(node.clients[id].login.0, Identity::Guest)
+        && node.access.users.open_default().is_none()
 }
+
+pub(crate) fn has_user(node: &Node, name: &[u8]) -> bool {
+    node.access.users.get(name).is_some()
+}
+
 /// Protected mode.
-pub(crate) fn refusal_of_connection(_: &Node, _peer: Option<SocketAddr>) -> Option<&'static str> {
-    None
+pub(crate) fn refusal_of_connection(node: &Node, peer: Option<SocketAddr>) -> Option<&'static str> {
+    let is_remote = peer.is_some_and(|peer| !peer.ip().to_canonical().is_loopback());
+    let is_open = node.access.users.open_default().is_some();
+    (node.settings.protected_mode && is_remote && is_open).then_some(PROTECTED_MODE)
 }
-/// Refuses protected commands, and with `NOAUTH` or `NOPERM`. Also called inside transactions and scripts.
-pub(crate) fn check(_: &mut Node, _: &Caller, _: Request) -> CommandResult {
+
+/// Makes `requirepass` the default user's only password.
+pub(crate) fn apply_requirepass(node: &mut Node) {
+    let password = node.settings.requirepass.as_deref().map(str::as_bytes);
+    node.access.users.default_account().user.borrow_mut().require_password(password);
+}
+
+/// `AUTH [username] password`
+fn auth(node: &mut Node, call: &mut Call) -> CommandResult {
+    let name = match call.args.len() {
+        1 if node.access.users.default_account().user.borrow().needs_password() => DEFAULT_NAME,
+        1 => {
+            return Err(Error::new(
+                "ERR AUTH <password> called without any password configured for the default \
+                 user. Are you sure your configuration is correct?",
+            ));
+        }
+        2 => call.args.bytes()?,
+        _ => return Err(Error::SYNTAX),
+    };
+    let password = call.args.bytes()?;
+    log_in(node, call, name, password)?;
+    call.reply.ok();
     Ok(())
+}
+
+/// A client that fails stays who it was.
+pub(crate) fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8]) -> CommandResult {
+    let users = &node.access.users;
+    // An unknown name takes the same work as a wrong password, so that it cannot be told apart.
+    let account = users.get(name).unwrap_or(users.default_account());
+    if account.user.borrow().accepts(password) && *account.name == *name {
+        node.clients[call.caller.client].login = Login(Identity::User(Rc::clone(account)));
+        return Ok(());
+    }
+    log::record(node, call.caller, log::Reason::Auth, &call.args.argv()[0], name);
+    Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."))
 }

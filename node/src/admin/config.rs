@@ -5,6 +5,7 @@ use slotmesh_config::{NodeSettings, SetError};
 use slotmesh_protocol::glob;
 
 use super::parts::PARTS;
+use crate::access;
 use crate::dispatch::Call;
 use crate::node::Node;
 
@@ -49,6 +50,10 @@ pub(super) fn set(node: &mut Node, call: &mut Call) -> CommandResult {
         return Err(refusal(error));
     }
     node.refresh_rules();
+    // `ACL SETUSER` changes the same password, so even an equal value may be news.
+    if pairs.iter().any(|(name, _)| name.eq_ignore_ascii_case(b"requirepass")) {
+        access::apply_requirepass(node);
+    }
     call.reply.ok();
     Ok(())
 }
@@ -59,6 +64,7 @@ fn apply(node: &mut Node, name: &str) -> Result<(), SetError> {
 }
 
 pub(super) fn rewrite(node: &mut Node, call: &mut Call) -> CommandResult {
+    access::copy_users_to_settings(node)?;
     node.settings.rewrite().map_err(|error| Error::text(error.to_string()))?;
     tracing::info!("Rewrote the settings file");
     call.reply.ok();

@@ -1,13 +1,24 @@
 //! The commands with which a client opens, tests and ends its conversation.
 
-use slotmesh_commands::{CommandResult, Error};
+use slotmesh_commands::{Args, CommandResult, Error};
 use slotmesh_protocol::resp::Protocol;
 
 use super::process::{REDIS_VERSION, mode};
-use crate::clients::{self, ReplyMode, Role};
+use super::profile::parse_name;
+use crate::clients::{self, Client, ReplyMode};
 use crate::dispatch::Call;
 use crate::node::Node;
 use crate::{access, pubsub, replication, tracking, transaction};
+
+/// The caller's client, for a command that changes what its socket carries. On a link or a
+/// replication stream that would put the other end out of step.
+pub(crate) fn own_connection<'a>(node: &'a mut Node, call: &Call) -> CommandResult<&'a mut Client> {
+    let name = call.args.spec().name;
+    let refusal = || Error::text(format!("ERR '{name}' needs a connection of its own"));
+    Some(&mut node.clients[call.caller.client])
+        .filter(|client| client.is_plain())
+        .ok_or_else(refusal)
+}
 
 /// `PING [message]`
 pub(super) fn ping(node: &mut Node, call: &mut Call) -> CommandResult {
@@ -55,11 +66,47 @@ pub(super) fn hello(node: &mut Node, call: &mut Call) -> CommandResult {
         Some(Ok(_)) => return Err(Error::new("NOPROTO unsupported protocol version")),
         Some(Err(_)) => return Err(NO_NUMBER),
     };
+    let (credentials, name) = hello_options(&mut call.args)?;
+    if let Some((user, password)) = credentials {
+        access::log_in(node, call, user, password)?;
+    }
+    if access::must_log_in(node, call.caller.client) {
+        return Err(HELLO_NEEDS_LOGIN);
+    }
+    if let Some(name) = name {
+        node.clients[call.caller.client].profile.name = name;
+    }
     call.reply.set_protocol(protocol);
     // What is pushed to the client while this request runs is written there.
     node.clients[call.caller.client].output.reply.set_protocol(protocol);
     introduce(node, call);
     Ok(())
+}
+
+const HELLO_NEEDS_LOGIN: Error = Error::new(
+    "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+     <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
+     protocol version at the same time",
+);
+
+/// A user's name and password.
+type Credentials<'a> = (&'a [u8], &'a [u8]);
+
+fn hello_options<'a>(
+    args: &mut Args<'a>,
+) -> CommandResult<(Option<Credentials<'a>>, Option<Box<str>>)> {
+    let (mut credentials, mut name) = (None, None);
+    while let Some(word) = args.keyword() {
+        match word.upper() {
+            b"AUTH" if args.len() >= 2 => credentials = Some((args.bytes()?, args.bytes()?)),
+            b"SETNAME" if !args.is_empty() => name = Some(parse_name(args.bytes()?)?),
+            _ => {
+                let start = b"ERR Syntax error in HELLO option '";
+                return Err(Error::joined(&[start, word.original(), b"'"]));
+            }
+        }
+    }
+    Ok((credentials, name))
 }
 
 fn introduce(node: &Node, call: &mut Call) {
@@ -81,7 +128,7 @@ fn introduce(node: &Node, call: &mut Call) {
 /// `RESET`
 pub(super) fn reset(node: &mut Node, call: &mut Call) -> CommandResult {
     let id = call.caller.client;
-    if !matches!(node.clients[id].role, Role::Normal) || call.caller.is_session() {
+    if !node.clients[id].is_plain() {
         return Err(Error::new("ERR can only reset normal client connections"));
     }
     transaction::end(node, call.caller);
@@ -92,6 +139,7 @@ pub(super) fn reset(node: &mut Node, call: &mut Call) -> CommandResult {
     let client = &mut node.clients[id];
     (client.login, client.routing) = (login, Default::default());
     (client.reply_mode, client.touches_keys) = (ReplyMode::On, true);
+    (client.profile.name, client.profile.escapes_eviction) = ("".into(), false);
     call.caller.db = 0;
     call.reply.set_protocol(Protocol::Resp2);
     call.reply.status("RESET");

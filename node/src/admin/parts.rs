@@ -10,8 +10,16 @@ use crate::node::Node;
 /// Every concern that has something to say, in the order in which its fields are shown.
 pub(super) const PARTS: &[Part] = &[
     super::process::PART,
+    super::client_list::PART,
+    crate::stats::PART,
+    super::keyspace::PART,
+    super::debug::PART,
+    crate::pubsub::PART,
+    crate::tracking::PART,
+    crate::access::PART,
     crate::memory::PART,
     crate::persistence::PART,
+    crate::cluster::PART,
     // One to a line.
 ];
 

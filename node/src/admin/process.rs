@@ -9,7 +9,6 @@ use slotmesh_protocol::command::describe;
 use slotmesh_protocol::monitoring::Metrics;
 
 use super::{Info, Part, Section};
-use crate::Error;
 use crate::dispatch::Call;
 use crate::node::Node;
 
@@ -39,7 +38,7 @@ impl Drop for Process {
     }
 }
 
-pub(super) fn start(node: &mut Node) -> Result<(), Error> {
+pub(super) fn start(node: &mut Node) {
     node.admin.process.run_id = (0..40).map(|_| node.rng.digit(16)).collect();
     if let Some(path) = &node.settings.pidfile {
         match fs::write(path, format!("{}\n", std::process::id())) {
@@ -47,7 +46,6 @@ pub(super) fn start(node: &mut Node) -> Result<(), Error> {
             Err(cause) => tracing::warn!(?path, %cause, "Cannot write the pidfile"),
         }
     }
-    Ok(())
 }
 
 pub(super) fn mode(node: &Node) -> &'static str {
@@ -66,6 +64,24 @@ pub(super) fn time(_: &mut Node, call: &mut Call) -> CommandResult {
 /// `COMMAND` and its subcommands.
 pub(super) fn command(_: &mut Node, call: &mut Call) -> CommandResult {
     describe(call.args.spec().id, call.args.argv(), call.reply);
+    Ok(())
+}
+
+/// `MODULE LIST`. Modules cannot be loaded.
+pub(super) fn modules(_: &mut Node, call: &mut Call) -> CommandResult {
+    call.reply.array(0);
+    Ok(())
+}
+
+/// `LOLWUT [VERSION version]`: a mesh, woven anew each time.
+pub(super) fn lolwut(node: &mut Node, call: &mut Call) -> CommandResult {
+    if call.args.len() >= 2 && call.args.accept("VERSION") {
+        call.args.integer()?;
+    }
+    let mut row = || String::from_iter((0..48).map(|_| if node.rng.bool() { '/' } else { '\\' }));
+    let picture = Vec::from_iter((0..8).map(|_| row())).join("\n");
+    let version = env!("CARGO_PKG_VERSION");
+    call.reply.verbatim(format!("{picture}\nslotmesh {version}. Redis ver. {REDIS_VERSION}\n"));
     Ok(())
 }
 
@@ -120,7 +136,7 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("executable", std::env::current_exe().unwrap_or_default().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
-    if let Some(address) = settings.metrics_listen {
+    if let Some(address) = node.admin.metrics_address {
         info.field("metrics_listen", address);
     }
 }

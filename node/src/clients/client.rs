@@ -130,6 +130,11 @@ impl Client {
         }
     }
 
+    /// Whether it is one application's connection, and not a link, a replica or the node's own.
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(self.role, Role::Normal) && self.socket().is_some()
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.closing == Closing::Now
     }

@@ -1,37 +1,170 @@
 //! Counting and timing what the node does.
 
-#![allow(unused_imports)]
-use crate::Error;
-use crate::clients::{ClientId, Interruption};
-use crate::dispatch::{Call, Caller, Family, Intent, Request};
-use crate::node::Node;
-use mio::event::Event;
-use slotmesh_commands::{Change, CommandResult};
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
-use std::net::SocketAddr;
+mod histogram;
+mod latency;
+mod monitor;
+mod report;
+mod secrets;
+mod slowlog;
+
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub(crate) const HANDLERS: Family = &[];
+use histogram::Histogram;
+pub(crate) use latency::note_latency;
+pub(crate) use monitor::forget_client;
+pub(crate) use report::{PART, tick};
+use slotmesh_commands::Error;
+use slotmesh_protocol::command::{Cmd, Flags, Group};
 
+use crate::clients::{ClientId, Suspension};
+use crate::dispatch::{Caller, Family, Origin, Request};
+use crate::node::Node;
+
+/// Scripts can make up error codes. Those past this many are counted in the total alone.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_ERROR_CODE_BYTES: usize = 32;
+
+pub(crate) const HANDLERS: Family = &[
+    (Cmd::Monitor, monitor::monitor),
+    (Cmd::SlowlogGet, slowlog::get),
+    (Cmd::SlowlogLen, slowlog::len),
+    (Cmd::SlowlogReset, slowlog::reset),
+    (Cmd::LatencyLatest, latency::latest),
+    (Cmd::LatencyHistory, latency::history),
+    (Cmd::LatencyReset, latency::reset),
+    (Cmd::LatencyGraph, latency::graph),
+    (Cmd::LatencyDoctor, latency::doctor),
+    (Cmd::LatencyHistogram, latency::histogram),
+];
+
+/// `CONFIG RESETSTAT` zeroes all but the last three fields.
 #[derive(Default)]
 pub(crate) struct Stats {
     pub(crate) connections: u64,
     pub(crate) rejected_connections: u64,
+    pub(crate) evicted_clients: u64,
     pub(crate) query_limit_disconnections: u64,
     pub(crate) output_limit_disconnections: u64,
     pub(crate) bytes_in: u64,
     pub(crate) bytes_out: u64,
+    commands: Commands,
+    errors: u64,
+    errors_by_code: BTreeMap<String, u64>,
+    rates: report::Rates,
+    slowlog: slowlog::Slowlog,
+    delays: latency::Delays,
+    monitors: Vec<ClientId>,
 }
+
+/// A row for each command of the table.
+struct Commands(Box<[CommandStats; Cmd::COUNT]>);
+
+#[derive(Default)]
+struct CommandStats {
+    calls: u64,
+    nanos: u64,
+    rejected: u64,
+    failed: u64,
+    /// Made on the first call with `latency-tracking` on.
+    histogram: Option<Box<Histogram>>,
+}
+
+impl Default for Commands {
+    fn default() -> Self {
+        Commands(Box::new(std::array::from_fn(|_| CommandStats::default())))
+    }
+}
+
 /// For `MONITOR`, which shows a script before the commands that it calls.
-pub(crate) fn before_command(_: &mut Node, _: &Caller, _: Request) {}
-pub(crate) fn after_command(
-    _: &mut Node,
-    _: &Caller,
-    _: Request,
-    _: Duration,
-    _: Option<&slotmesh_commands::Error>,
-) {
+#[inline]
+pub(crate) fn before_command(node: &mut Node, caller: &Caller, request: Request) {
+    if !node.stats.monitors.is_empty() && runs_script(request) {
+        monitor::show(node, caller, request);
+    }
 }
-pub(crate) fn count_rejection(_: &mut Node, _: Option<Cmd>, _: &slotmesh_commands::Error) {}
-/// Records a delay for `LATENCY`, if it reaches `latency-monitor-threshold`.
-pub(crate) fn note_latency(_: &mut Node, _event: &'static str, _: Duration) {}
+
+fn runs_script(request: Request) -> bool {
+    request.spec.group == Group::Scripting && request.spec.has_keys()
+}
+
+#[inline]
+pub(crate) fn after_command(
+    node: &mut Node,
+    caller: &Caller,
+    request: Request,
+    elapsed: Duration,
+    error: Option<&Error>,
+) {
+    if caller.origin == Origin::Aof {
+        return;
+    }
+    // A blocked command runs again whenever its keys change, but it is one call.
+    let is_new = !(request.has(Flags::BLOCKING) && is_blocked(node, caller.client));
+    let nanos = elapsed.as_nanos() as u64;
+    let row = &mut node.stats.commands.0[request.spec.id.index()];
+    row.calls += u64::from(is_new);
+    row.nanos += nanos;
+    if is_new && node.settings.latency_tracking {
+        row.histogram.get_or_insert_default().record(nanos);
+    }
+    if let Some(error) = error {
+        row.failed += 1;
+        count_error(&mut node.stats, error);
+    }
+    // The setting's -1 becomes a time that nothing reaches.
+    if nanos / 1000 >= node.settings.slowlog_log_slower_than as u64 {
+        slowlog::record(node, caller, request, elapsed);
+    }
+    if node.settings.latency_monitor_threshold > 0 {
+        let event = if request.has(Flags::FAST) { "fast-command" } else { "command" };
+        note_latency(node, event, elapsed);
+    }
+    let is_unseen = Flags::ADMIN | Flags::SKIP_MONITOR;
+    if !node.stats.monitors.is_empty() && is_new && !request.has(is_unseen) {
+        monitor::show(node, caller, request);
+    }
+}
+
+fn is_blocked(node: &Node, id: ClientId) -> bool {
+    let suspended = node.clients.get(id).and_then(|client| client.suspended.as_ref());
+    suspended.is_some_and(|suspended| suspended.reason == Suspension::Keys)
+}
+
+/// Counts a request that was answered with an error instead of being run.
+pub(crate) fn count_rejection(node: &mut Node, cmd: Option<Cmd>, error: &Error) {
+    if let Some(cmd) = cmd {
+        node.stats.commands.0[cmd.index()].rejected += 1;
+    }
+    count_error(&mut node.stats, error);
+}
+
+#[cold]
+fn count_error(stats: &mut Stats, error: &Error) {
+    stats.errors += 1;
+    let code = error_code(error.as_bytes());
+    if let Some(count) = stats.errors_by_code.get_mut(code) {
+        *count += 1;
+    } else if stats.errors_by_code.len() < MAX_ERROR_CODES {
+        stats.errors_by_code.insert(code.into(), 1);
+    }
+}
+
+/// The first word of an error, if that is fit to be a field's name and a label.
+fn error_code(error: &[u8]) -> &str {
+    let is_fit = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-".contains(byte);
+    let end = error.iter().take(MAX_ERROR_CODE_BYTES).position(|byte| !is_fit(byte));
+    let code = end.filter(|end| *end > 0 && error[*end] == b' ').map(|end| &error[..end]);
+    code.and_then(|code| str::from_utf8(code).ok()).unwrap_or("ERR")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_plain_first_word_is_an_error_code() {
+        assert_eq!(super::error_code(b"WRONGTYPE Operation"), "WRONGTYPE");
+        for odd in ["oneword", "a:b c", " x", "", &format!("{} x", "A".repeat(40))] {
+            assert_eq!(super::error_code(odd.as_bytes()), "ERR");
+        }
+    }
+}

@@ -27,7 +27,13 @@ pub(super) fn kind(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn encoding(cx: &mut Context, args: &mut Args) -> CommandResult {
-    cx.reply.bulk_or_null(cx.db.inspect(args.key()?).map(|entry| match entry.value() {
+    cx.reply.bulk_or_null(cx.db.inspect(args.key()?).map(|entry| encoding_of(entry.value())));
+    Ok(())
+}
+
+/// The name that Redis gives to the form in which it would hold this value.
+pub fn encoding_of(value: ValueRef) -> &'static str {
+    match value {
         ValueRef::String(text) if parse_i64(text).is_some() => "int",
         ValueRef::String(text) if text.len() <= MAX_EMBEDDED_BYTES => "embstr",
         ValueRef::String(_) => "raw",
@@ -36,8 +42,7 @@ pub(super) fn encoding(cx: &mut Context, args: &mut Args) -> CommandResult {
         ValueRef::SortedSet(sorted_set) => sorted_set.encoding(),
         ValueRef::Hash(hash) => hash.encoding(),
         ValueRef::Stream(stream) => stream.encoding(),
-    }));
-    Ok(())
+    }
 }
 
 pub(super) fn reference_count(cx: &mut Context, args: &mut Args) -> CommandResult {

@@ -9,6 +9,7 @@ pub(crate) mod scan;
 mod tests;
 
 pub(crate) use expiry::{Clock, expire_at, invalid_expiry};
+pub use inspect::encoding_of;
 pub(crate) use inspect::help;
 use slotmesh_protocol::command::Cmd;
 

@@ -1,0 +1,123 @@
+//! `DEBUG DIGEST`: a fingerprint of the data that equals Redis's for the same data.
+//!
+//! Parts whose order matters are *mixed* in, and the others are *added*, which commutes. Whether a
+//! key expires counts, but not when, so that a master and its replica agree.
+
+use slotmesh_commands::CommandResult;
+use slotmesh_protocol::number::format_f64;
+use slotmesh_store::{Entry, ValueRef};
+
+use crate::dispatch::Call;
+use crate::node::Node;
+
+#[derive(Default)]
+struct Digest([u8; 20]);
+
+fn sha1(bytes: &[u8]) -> [u8; 20] {
+    sha1_smol::Sha1::from(bytes).digest().bytes()
+}
+
+impl Digest {
+    fn of_pair(first: &[u8], second: &[u8]) -> Self {
+        let mut digest = Digest::default();
+        digest.mix(first);
+        digest.mix(second);
+        digest
+    }
+
+    fn add(&mut self, bytes: &[u8]) {
+        self.0.iter_mut().zip(sha1(bytes)).for_each(|(own, other)| *own ^= other);
+    }
+
+    fn mix(&mut self, bytes: &[u8]) {
+        self.add(bytes);
+        self.0 = sha1(&self.0);
+    }
+
+    fn mix_entry(&mut self, entry: &Entry) {
+        self.mix(&type_number(entry.value()).to_be_bytes());
+        self.mix_value(entry.value());
+        if entry.expires_at_ms().is_some() {
+            self.add(b"!!expire!!");
+        }
+    }
+
+    fn mix_value(&mut self, value: ValueRef) {
+        match value {
+            ValueRef::String(text) => self.mix(text),
+            ValueRef::List(list) => list.iter().for_each(|item| self.mix(item)),
+            ValueRef::Set(set) => set.iter().for_each(|member| self.add(&member)),
+            ValueRef::SortedSet(set) => {
+                for (member, score) in set.iter() {
+                    self.add(&Digest::of_pair(member, &score_text(score)).0);
+                }
+            }
+            ValueRef::Hash(hash) => {
+                for (field, value) in hash.iter() {
+                    let mut pair = Digest::of_pair(field, value);
+                    hash.expires_at_ms(field).inspect(|_| pair.add(b"!!hexpire!!"));
+                    self.add(&pair.0);
+                }
+            }
+            ValueRef::Stream(stream) => {
+                for entry in stream.iter() {
+                    self.mix(format!("{}.{}", entry.id.ms, entry.id.seq).as_bytes());
+                    entry.fields().flat_map(<[_; 2]>::from).for_each(|text| self.mix(text));
+                }
+            }
+        }
+    }
+
+    fn hex(&self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+fn type_number(value: ValueRef) -> u32 {
+    match value {
+        ValueRef::String(_) => 0,
+        ValueRef::List(_) => 1,
+        ValueRef::Set(_) => 2,
+        ValueRef::SortedSet(_) => 3,
+        ValueRef::Hash(_) => 4,
+        ValueRef::Stream(_) => 6,
+    }
+}
+
+/// As in a reply, except that an integer which ends in eight zeros gets an exponent.
+fn score_text(score: f64) -> Vec<u8> {
+    let text = format_f64(score);
+    if text.ends_with(b"00000000") {
+        return format!("{score:e}").replace('e', "e+").into_bytes();
+    }
+    text.to_vec()
+}
+
+/// `DEBUG DIGEST`
+pub(super) fn of_all(node: &mut Node, call: &mut Call) -> CommandResult {
+    call.args.end().map_err(|_| call.args.subcommand_error())?;
+    let (keyspace, mut all) = (node.data.keyspace(), Digest::default());
+    for db in (0..keyspace.databases()).filter(|db| keyspace.len(*db) > 0) {
+        all.mix(&(db as u32).to_be_bytes());
+        for entry in keyspace.iter(db) {
+            let mut one = Digest::default();
+            one.mix(entry.key());
+            one.mix_entry(entry);
+            all.add(&one.0);
+        }
+    }
+    call.reply.status(&all.hex());
+    Ok(())
+}
+
+/// `DEBUG DIGEST-VALUE [key...]`
+pub(super) fn of_values(node: &mut Node, call: &mut Call) -> CommandResult {
+    let keyspace = node.data.keyspace();
+    call.reply.array(call.args.len());
+    for key in call.args.rest() {
+        let mut digest = Digest::default();
+        keyspace.get(call.caller.db, keyspace.key(key)).inspect(|entry| digest.mix_entry(entry));
+        call.reply.status(&digest.hex());
+    }
+    Ok(())
+}

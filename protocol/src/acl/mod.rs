@@ -1,0 +1,65 @@
+//! Redis's access rules: what a user is, how rules change one, and whether one may run a request.
+//!
+//! It knows nothing of connections or files, so every role can judge by the same rules.
+
+mod commands;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod user;
+
+pub use selector::Selector;
+pub use user::User;
+
+/// Why a user may not run a request. Of several, the greatest is the one to report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Denial {
+    Command,
+    /// The key at this position of the request.
+    Key(usize),
+    /// The channel at this position of the request.
+    Channel(usize),
+}
+
+/// What is wrong with a rule. It displays in Redis's words, and never repeats the rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RuleError {
+    #[error("Syntax error")]
+    Syntax,
+    #[error("Unknown command or category name in ACL")]
+    UnknownName,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not \
+         have any effect. Try 'resetkeys' to start with an empty list of patterns"
+    )]
+    AfterAllKeys,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does \
+         not have any effect. Try 'resetchannels' to start with an empty list of channels"
+    )]
+    AfterAllChannels,
+    #[error("The password you are trying to remove from the user does not exist")]
+    NoSuchPassword,
+    #[error(
+        "The password hash must be exactly 64 characters and contain only lowercase hexadecimal \
+         characters"
+    )]
+    BadHash,
+    #[error("Allowing first-arg of a subcommand is not supported")]
+    ArgumentOfSubcommand,
+    #[error("Unmatched parenthesis in acl selector")]
+    OpenSelector,
+}
+
+/// The rule at which a list of rules failed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BadRule {
+    /// It may hold a password.
+    pub rule: Vec<u8>,
+    pub cause: RuleError,
+}
+
+/// Whether a name or pattern can be written as one word of a rule line.
+pub fn is_word(text: &[u8]) -> bool {
+    !text.iter().any(|byte| matches!(byte, 0 | b' ' | b'\t'..=b'\r'))
+}
