@@ -65,18 +65,15 @@ fn patience(node: &mut Node) -> Duration {
 }
 
 fn handle_sockets(node: &mut Node, timeout: Duration, mode: Mode) -> io::Result<()> {
-    let events = node.net.poll(timeout)?;
+    node.net.poll(timeout)?;
     node.clock.read();
     if mode == Mode::Normal {
         node.clock.catch_up();
-        for event in node.net.take_put_off() {
-            handle_event(node, &event, mode);
-        }
+        node.net.recall_put_off();
     }
-    for event in &events {
-        handle_event(node, event, mode);
+    while let Some(event) = node.net.next_event() {
+        handle_event(node, &event, mode);
     }
-    node.net.recycle(events);
     Ok(())
 }
 

@@ -42,7 +42,7 @@ pub(crate) struct Clients {
     last_number: u64,
     connected: usize,
     /// Those with requests to run or bytes to read, for which no event will come.
-    ready: Vec<ClientId>,
+    ready: std::collections::VecDeque<ClientId>,
     /// Those with replies to send at the end of the turn.
     unflushed: Vec<ClientId>,
     closed: Vec<ClientId>,
@@ -99,7 +99,7 @@ impl Clients {
     /// Has the client's waiting requests run later in this turn, or in the next.
     pub(crate) fn make_ready(&mut self, id: ClientId) {
         if !std::mem::replace(&mut self[id].is_listed_ready, true) {
-            self.ready.push(id);
+            self.ready.push_back(id);
         }
     }
 

@@ -64,10 +64,9 @@ pub(crate) fn on_event(node: &mut Node, index: usize, event: &Event) {
 
 /// Serves the clients that have work left over, or have been resumed.
 pub(crate) fn run_ready(node: &mut Node) {
-    if node.clients.ready.is_empty() {
-        return;
-    }
-    for id in take(&mut node.clients.ready) {
+    // One at a time, so that the rest can be served from inside a long script of one.
+    for _ in 0..node.clients.ready.len() {
+        let Some(id) = node.clients.ready.pop_front() else { return };
         if let Some(client) = node.clients.get_mut(id) {
             client.is_listed_ready = false;
             serve(node, id);

@@ -3,6 +3,7 @@
 mod listener;
 mod source;
 
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -26,7 +27,10 @@ pub(crate) struct Net {
     listeners: listener::Listeners,
     pub(crate) signals: Signals,
     wake_time: Option<Instant>,
-    spare_events: Vec<Events>,
+    polled: Events,
+    /// A socket is reported only once. So the rest of a poll waits here, where it can be found from
+    /// inside a long script that one of its events has started.
+    unhandled: VecDeque<Event>,
     /// Events for a later turn: at most a few for each link to a master or peer.
     put_off: Vec<Event>,
 }
@@ -39,7 +43,8 @@ impl Net {
             listeners: listener::Listeners::open(settings)?,
             signals: Signals::install()?,
             wake_time: None,
-            spare_events: Vec::new(),
+            polled: Events::with_capacity(EVENTS_PER_POLL),
+            unhandled: VecDeque::new(),
             put_off: Vec::new(),
             poll,
         };
@@ -71,17 +76,18 @@ impl Net {
         self.wake_time.take()
     }
 
-    pub(crate) fn poll(&mut self, timeout: Duration) -> io::Result<Events> {
-        let new = || Events::with_capacity(EVENTS_PER_POLL);
-        let mut events = self.spare_events.pop().unwrap_or_else(new);
-        match self.poll.poll(&mut events, Some(timeout)) {
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
-            _ => Ok(events),
+    pub(crate) fn poll(&mut self, timeout: Duration) -> io::Result<()> {
+        match self.poll.poll(&mut self.polled, Some(timeout)) {
+            Ok(()) => self.unhandled.extend(self.polled.iter().cloned()),
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
+            Err(_) => {}
         }
+        Ok(())
     }
 
-    pub(crate) fn recycle(&mut self, events: Events) {
-        self.spare_events.push(events);
+    #[inline]
+    pub(crate) fn next_event(&mut self) -> Option<Event> {
+        self.unhandled.pop_front()
     }
 
     pub(crate) fn put_off(&mut self, event: &Event) {
@@ -92,7 +98,7 @@ impl Net {
         self.wake_at(Instant::now());
     }
 
-    pub(crate) fn take_put_off(&mut self) -> Vec<Event> {
-        std::mem::take(&mut self.put_off)
+    pub(crate) fn recall_put_off(&mut self) {
+        self.put_off.drain(..).rev().for_each(|event| self.unhandled.push_front(event));
     }
 }
