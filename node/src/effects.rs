@@ -6,7 +6,7 @@
 
 use std::mem::take;
 
-use slotmesh_commands::Change;
+use slotmesh_commands::{Change, Readers};
 
 use crate::dispatch::Caller;
 use crate::node::Node;
@@ -87,22 +87,26 @@ fn pass_on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&Caller
 fn pass_on_log(node: &mut Node, wraps: bool) {
     let effects = take(node.data.effects());
     let mut last_db = None;
-    for (db, command) in effects.log() {
+    for (db, command, readers) in effects.log_with_readers() {
         if wraps && last_db.is_none() {
-            feed(node, db, MULTI);
+            feed(node, db, MULTI, Readers::ALL);
         }
-        feed(node, db, command);
+        feed(node, db, command, readers);
         last_db = Some(db);
     }
     if let Some(db) = last_db.filter(|_| wraps) {
-        feed(node, db, EXEC);
+        feed(node, db, EXEC, Readers::ALL);
     }
     *node.data.effects() = effects;
     node.data.effects().clear_log();
 }
 
 #[inline]
-fn feed(node: &mut Node, db: usize, command: &[u8]) {
-    replication::feed(node, db, command);
-    persistence::feed(node, db, command);
+fn feed(node: &mut Node, db: usize, command: &[u8], readers: Readers) {
+    if readers.replicas {
+        replication::feed(node, db, command);
+    }
+    if readers.aof {
+        persistence::feed(node, db, command);
+    }
 }

@@ -20,13 +20,31 @@ pub enum Change<Key> {
     Swapped { first: usize, second: usize },
 }
 
+/// Who is given a logged command. Only a script's `redis.set_repl` makes it less than all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Readers {
+    pub aof: bool,
+    pub replicas: bool,
+}
+
+impl Readers {
+    pub const ALL: Readers = Readers { aof: true, replicas: true };
+}
+
+impl Default for Readers {
+    fn default() -> Self {
+        Readers::ALL
+    }
+}
+
 #[derive(Default)]
 pub struct Effects {
     changes: Vec<Change<(usize, usize)>>,
     key_bytes: Vec<u8>,
-    /// The database of each logged command, and where it lies in `log_bytes`.
-    log: Vec<(usize, Range<usize>)>,
+    /// The database of each logged command, where it lies in `log_bytes`, and who reads it.
+    log: Vec<(usize, Range<usize>, Readers)>,
     log_bytes: Vec<u8>,
+    readers: Readers,
 }
 
 impl Effects {
@@ -52,7 +70,17 @@ impl Effects {
 
     /// Each logged command in RESP, with its database.
     pub fn log(&self) -> impl ExactSizeIterator<Item = (usize, &[u8])> {
-        self.log.iter().map(|(db, range)| (*db, &self.log_bytes[range.clone()]))
+        self.log_with_readers().map(|(db, command, _)| (db, command))
+    }
+
+    pub fn log_with_readers(&self) -> impl ExactSizeIterator<Item = (usize, &[u8], Readers)> {
+        self.log.iter().map(|(db, range, readers)| (*db, &self.log_bytes[range.clone()], *readers))
+    }
+
+    /// Chooses the readers of what is logged from now on, and returns the earlier choice.
+    #[inline]
+    pub fn log_for(&mut self, readers: Readers) -> Readers {
+        std::mem::replace(&mut self.readers, readers)
     }
 
     #[inline]
@@ -82,8 +110,10 @@ impl Effects {
                 Change::Swapped { first, second } => self.swapped(first, second),
             }
         }
-        for (db, command) in later.log() {
+        for (db, command, readers) in later.log_with_readers() {
+            let earlier = self.log_for(readers);
             self.log_with(db, |bytes| bytes.extend_from_slice(command));
+            self.log_for(earlier);
         }
     }
 
@@ -106,7 +136,7 @@ impl Effects {
     fn log_with(&mut self, db: usize, encode: impl FnOnce(&mut Vec<u8>)) {
         let start = self.log_bytes.len();
         encode(&mut self.log_bytes);
-        self.log.push((db, start..self.log_bytes.len()));
+        self.log.push((db, start..self.log_bytes.len(), self.readers));
     }
 }
 

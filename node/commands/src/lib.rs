@@ -36,7 +36,7 @@ pub use context::{Context, Wait};
 pub use dataset::{Counters, Dataset, ExpiredKeys, Rules, Scope};
 pub use db::{Db, Edit, Expiry};
 pub use draft::{Draft, pack, pack_stand_in};
-pub use effects::{Change, Effects};
+pub use effects::{Change, Effects, Readers};
 pub use error::{CommandResult, Error};
 pub use event::{Event, EventClass};
 pub use handlers::{Handler, handler, index_families};

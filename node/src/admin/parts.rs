@@ -20,6 +20,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::memory::PART,
     crate::persistence::PART,
     crate::cluster::PART,
+    crate::scripting::PART,
     // One to a line.
 ];
 

@@ -133,7 +133,9 @@ impl Db<'_> {
     /// Logs a write of the server's own, beside whatever the command logs.
     fn log_own(&mut self, words: &[&[u8]]) {
         if self.rules.keeps_log {
+            let readers = self.state.effects.log_for(crate::Readers::ALL);
             self.state.effects.log_words(self.scope.db, words);
+            self.state.effects.log_for(readers);
         }
     }
 }
