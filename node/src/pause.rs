@@ -13,6 +13,8 @@ pub(crate) enum Purpose {
     Operator,
     Failover,
     Shutdown,
+    /// `sync-replication` has no replica at the moment.
+    Protection,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +32,10 @@ pub(crate) struct Pause {
 }
 
 impl Pause {
+    pub(crate) fn is_on(&self, purpose: Purpose) -> bool {
+        self.active.iter().any(|pause| pause.0 == purpose)
+    }
+
     #[inline]
     pub(crate) fn holds_writes(&self) -> bool {
         !self.active.is_empty()

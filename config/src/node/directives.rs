@@ -79,7 +79,7 @@ settings! {
         stop_writes_on_bgsave_error: bool = "yes", YesNo;
         rdbcompression: bool = "yes", YesNo;
         rdbchecksum: bool = "yes", YesNo, fixed;
-        rdb_del_sync_files: bool = "no", YesNo;
+        rdb_del_sync_files: bool = "no", YesNo, inert;
         rdb_save_incremental_fsync: bool = "yes", YesNo;
         /// Log every write to the append-only file.
         appendonly: bool = "no", YesNo;
@@ -125,7 +125,10 @@ settings! {
         replicaof: Option<MasterAddress> = "", HostAndPort, fixed, alias("slaveof");
         masterauth: Option<String> = "", Optional(Text), secret;
         masteruser: Option<String> = "", Optional(Text), secret;
+        /// Answer a write only once a replica has it.
         sync_replication: bool = "no", YesNo;
+        /// Milliseconds for which a write waits for that.
+        sync_replication_timeout: u64 = "5000", Number(1, INT);
         replica_serve_stale_data: bool = "yes", YesNo, alias("slave-serve-stale-data");
         replica_read_only: bool = "yes", YesNo, alias("slave-read-only");
         replica_priority: u32 = "100", Number(0, INT), alias("slave-priority");
@@ -135,9 +138,9 @@ settings! {
         replica_ignore_maxmemory: bool = "yes", YesNo, alias("slave-ignore-maxmemory");
         replica_ignore_disk_write_errors: bool = "no", YesNo;
         repl_diskless_sync: bool = "yes", YesNo;
-        repl_diskless_sync_delay: u64 = "5", Number(0, INT);
-        repl_diskless_sync_max_replicas: usize = "0", Number(0, INT);
-        repl_diskless_load: DisklessLoad = "disabled", Choice;
+        repl_diskless_sync_delay: u64 = "5", Number(0, INT), inert;
+        repl_diskless_sync_max_replicas: usize = "0", Number(0, INT), inert;
+        repl_diskless_load: DisklessLoad = "disabled", Choice, inert;
         repl_ping_replica_period: u64 = "10", Number(1, INT), alias("repl-ping-slave-period");
         repl_timeout: u64 = "60", Number(1, INT);
         repl_disable_tcp_nodelay: bool = "no", YesNo;

@@ -70,6 +70,8 @@ pub(crate) struct Client {
     pub(crate) reply_mode: ReplyMode,
     /// Off after `CLIENT NO-TOUCH ON`.
     pub(crate) touches_keys: bool,
+    /// The replication offset after its last write.
+    pub(crate) write_offset: u64,
     pub(crate) input: Input,
     pub(crate) output: Output,
     pub(crate) closing: Closing,
@@ -101,6 +103,7 @@ impl Client {
             db: 0,
             reply_mode: ReplyMode::On,
             touches_keys: true,
+            write_offset: 0,
             input: Input::default(),
             output: Output::default(),
             closing: Closing::No,

@@ -1,9 +1,12 @@
 //! A client's replies, on their way to its socket.
 
+use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::mem::take;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use slotmesh_config::OutputBufferLimit;
 use slotmesh_protocol::resp::{Protocol, Reply};
 
 use super::{ClientId, Closing, Role, Transport, close};
@@ -25,7 +28,37 @@ pub(crate) struct Output {
     lent_sent: usize,
     /// The socket took less than it was given, and will say when it has room.
     is_blocked: bool,
+    overflow: Overflow,
+    /// For a replica, whose stream is not kept here.
+    pub(crate) lag: Overflow,
+    /// Replies that must not be sent yet, nor anything after them. The ranges count from the first
+    /// byte that the client was ever sent.
+    holds: VecDeque<(Range<usize>, Hold)>,
+    /// How many bytes have been sent and dropped from `reply`.
+    dropped: usize,
+}
+
+/// A reply waits until the replication stream is confirmed up to `offset`.
+#[derive(Clone, Copy)]
+pub(crate) struct Hold {
+    pub(crate) offset: u64,
+    pub(crate) since: Instant,
+}
+
+/// Judges a buffer by one class of `client-output-buffer-limit`.
+#[derive(Default)]
+pub(crate) struct Overflow {
     over_soft_limit_since: Option<Instant>,
+}
+
+impl Overflow {
+    pub(crate) fn is_past(&mut self, limit: OutputBufferLimit, bytes: u64, now: Instant) -> bool {
+        let exceeds = |limit_bytes| limit_bytes > 0 && bytes >= limit_bytes;
+        let since = &mut self.over_soft_limit_since;
+        *since = exceeds(limit.soft_bytes).then(|| since.unwrap_or(now));
+        let soft_time = Duration::from_secs(limit.soft_seconds);
+        exceeds(limit.hard_bytes) || since.is_some_and(|since| now - since > soft_time)
+    }
 }
 
 impl Output {
@@ -74,12 +107,62 @@ impl Output {
         }
     }
 
-    fn advance(&mut self, count: usize) {
+    /// What may be sent now.
+    #[inline]
+    pub(crate) fn sendable(&self) -> &[u8] {
+        let end =
+            self.holds.front().map_or(self.reply.len(), |(held, _)| held.start - self.dropped);
+        &self.reply.as_bytes()[self.sent..end]
+    }
+
+    /// Notes that `count` of the sendable bytes are sent.
+    pub(crate) fn advance(&mut self, count: usize) {
         self.sent += count;
         // Moving the rest only once most is sent keeps the copying linear.
         if self.sent >= self.len() {
+            self.dropped += self.sent;
             self.reply.buffer_mut().drain(..take(&mut self.sent));
         }
+    }
+
+    /// Holds back the reply at `range` of `reply`.
+    pub(crate) fn hold(&mut self, range: Range<usize>, offset: u64, since: Instant) {
+        let hold = Hold { offset, since };
+        self.holds.push_back((self.dropped + range.start..self.dropped + range.end, hold));
+    }
+
+    pub(crate) fn oldest_hold(&self) -> Option<Hold> {
+        self.holds.front().map(|(_, hold)| *hold)
+    }
+
+    /// Lets the oldest held replies go, for as long as they are `done`.
+    pub(crate) fn release(&mut self, done: impl Fn(Hold) -> bool) {
+        while self.holds.pop_front_if(|(_, hold)| done(*hold)).is_some() {}
+    }
+
+    /// Lets `error` go in place of each of the oldest held replies, for as long as they have
+    /// `failed`, and returns the last of those.
+    pub(crate) fn replace_held(
+        &mut self,
+        failed: impl Fn(Hold) -> bool,
+        error: &[u8],
+    ) -> Option<Hold> {
+        self.oldest_hold().filter(|hold| failed(*hold))?;
+        let (old, mut copied, mut last) = (take(self.reply.buffer_mut()), 0, None);
+        while let Some((held, hold)) = self.holds.pop_front_if(|(_, hold)| failed(*hold)) {
+            self.reply.raw(&old[copied..held.start - self.dropped]);
+            self.reply.raw(error);
+            (copied, last) = (held.end - self.dropped, Some(hold));
+        }
+        let moved = |position: usize| position + self.reply.len() - copied;
+        self.holds.iter_mut().for_each(|(held, _)| *held = moved(held.start)..moved(held.end));
+        self.reply.raw(&old[copied..]);
+        last
+    }
+
+    /// Takes the one reply that a session's client has, and says whether it was held.
+    pub(crate) fn take_reply(&mut self) -> (Vec<u8>, bool) {
+        (take(self.reply.buffer_mut()), !take(&mut self.holds).is_empty())
     }
 }
 
@@ -106,6 +189,12 @@ pub(crate) fn flush(node: &mut Node) {
     node.clients.unflushed = unflushed;
 }
 
+impl super::Clients {
+    pub(crate) fn flush_one(node: &mut Node, id: ClientId) {
+        flush_one(node, id);
+    }
+}
+
 fn flush_one(node: &mut Node, id: ClientId) {
     let client = &mut node.clients[id];
     let Transport::Socket(socket) = &client.transport else { return };
@@ -114,14 +203,14 @@ fn flush_one(node: &mut Node, id: ClientId) {
     }
     let output = &mut client.output;
     let was_full = output.is_full();
-    if output.len() > 0 && !output.is_blocked {
-        let count = match socket.send(&output.reply.as_bytes()[output.sent..]) {
+    if !output.sendable().is_empty() && !output.is_blocked {
+        let count = match socket.send(output.sendable()) {
             Ok(count) => count,
             Err(cause) if cause.kind() == ErrorKind::WouldBlock => 0,
             Err(_) => return close(node, id),
         };
         output.advance(count);
-        output.is_blocked = output.len() > 0;
+        output.is_blocked = !output.sendable().is_empty();
         node.stats.bytes_out += count as u64;
     }
     if output.len() == 0 && client.closing == Closing::AfterReply {
@@ -143,13 +232,8 @@ pub(super) fn enforce_limit(node: &mut Node, id: ClientId) {
         Role::Replica => limits.replica,
         Role::Link(_) | Role::Master | Role::Loader => return,
     };
-    let output = &mut client.output;
-    let unsent = output.len() as u64;
-    let exceeds = |limit_bytes| limit_bytes > 0 && unsent >= limit_bytes;
-    let since = &mut output.over_soft_limit_since;
-    *since = exceeds(limit.soft_bytes).then(|| since.unwrap_or(now));
-    let soft_time = Duration::from_secs(limit.soft_seconds);
-    if exceeds(limit.hard_bytes) || since.is_some_and(|since| now - since > soft_time) {
+    let unsent = client.output.len() as u64;
+    if client.output.overflow.is_past(limit, unsent, now) {
         tracing::warn!(id = id.number(), unsent, "Closing a client at client-output-buffer-limit");
         node.stats.output_limit_disconnections += 1;
         close(node, id);

@@ -90,8 +90,22 @@ pub(crate) fn retry(node: &mut Node, id: ClientId) {
 
 /// Answers a suspended request, if its client is still there, and lets the client go on.
 pub(crate) fn resume(node: &mut Node, id: ClientId, write: impl FnOnce(&mut Reply)) {
+    resume_after(node, id, false, write);
+}
+
+/// As [`resume`], for a request that may just have written.
+pub(crate) fn resume_after(
+    node: &mut Node,
+    id: ClientId,
+    has_written: bool,
+    write: impl FnOnce(&mut Reply),
+) {
     if wake(node, id).is_some_and(|suspended| !suspended.is_muted) {
+        let start = node.clients[id].output.reply.len();
         push(node, id, write);
+        if has_written {
+            replication::hold_reply(node, id, start..node.clients[id].output.reply.len());
+        }
         mesh::deliver_if_session(node, id);
     }
 }

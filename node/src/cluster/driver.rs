@@ -155,7 +155,10 @@ pub(super) fn observe(node: &mut Node) {
         linked: replication::is_linked(node) && driver.duty == view.duty(),
         loading: is_loading,
         is_empty: !is_loading && node.data.keyspace().total_len() == 0,
-        writes_paused: driver.pauses_writes && !node.unit.is_open() && mesh::is_quiet(node),
+        writes_paused: driver.pauses_writes
+            && !node.unit.is_open()
+            && mesh::is_quiet(node)
+            && replication::is_settled(node),
     };
     let now = node.clock.now();
     let monotonic_ms = CLOCK_START_MS + (now - driver.started).as_millis() as u64;

@@ -31,6 +31,7 @@ use crate::node::Node;
 use crate::pubsub::Space;
 
 pub(crate) const PART: Part = Part {
+    info: crate::replication::PART.info,
     metrics: metrics::metrics,
     ready,
     reconfigure: settings::reconfigure,
@@ -63,6 +64,11 @@ fn ready(node: &Node) -> Result<(), String> {
 
 pub(crate) fn my_id(node: &Node) -> Option<NodeId> {
     view(node).map(|view| view.myself().id)
+}
+
+/// Whether the cluster has this node down as a replica.
+pub(crate) fn is_replica(node: &Node) -> bool {
+    view(node).is_some_and(|view| !view.myself().is_master())
 }
 
 pub(crate) fn owner(node: &Node, slot: Slot) -> Option<NodeId> {

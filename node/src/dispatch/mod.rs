@@ -17,10 +17,10 @@ use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::{Cmd, LookupError, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
 
-use crate::clients::{self, ClientId, ReplyMode, Role};
+use crate::clients::{ClientId, ReplyMode, Role};
 use crate::cluster::Placement;
 use crate::node::Node;
-use crate::{blocking, effects, mesh, pause, stats, tracking, transaction};
+use crate::{blocking, effects, mesh, pause, replication, stats, tracking, transaction};
 
 /// Runs one request of a client, and adds the reply to its output.
 #[inline]
@@ -43,6 +43,7 @@ pub(crate) fn process(
     let spec = request.as_ref().map_or_else(LookupError::spec, |request| Some(request.spec));
     client.last_command = spec.map(|spec| spec.id);
 
+    let changes_before = node.data.changes();
     let request = request.map_err(|error| Error::text(error.message(argv)));
     let progress = request.and_then(|request| advance(node, &mut caller, request, &mut reply));
     let progress = progress.unwrap_or_else(|error| {
@@ -59,8 +60,12 @@ pub(crate) fn process(
         client.routing.after_command(client.last_command, client.transaction.is_some());
     }
     client.db = caller.db;
+    let answer = reply_start..reply.len();
     mesh::mark_if_deferred(client, &mut reply);
     client.output.give_back(reply);
+    if node.data.changes() != changes_before {
+        replication::hold_reply(node, id, answer);
+    }
     if !node.unit.is_open() {
         tracking::after_request(node, id, spec.filter(|_| progress == Progress::Begun));
         blocking::serve_ready(node);

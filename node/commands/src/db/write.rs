@@ -222,7 +222,7 @@ impl Db<'_> {
 
     #[inline]
     fn changed(&mut self) {
-        self.state.changes += 1;
+        self.state.changes += u64::from(!self.state.is_drafting);
         if self.logging == Logging::Nothing {
             self.logging = Logging::Verbatim;
         }

@@ -1,0 +1,170 @@
+//! What a replica says to a new master, up to the answer to `PSYNC`. It does no I/O.
+
+use std::collections::VecDeque;
+
+use slotmesh_protocol::resp::encode_command;
+
+/// What the replica has to tell.
+#[derive(Clone, Default)]
+pub(super) struct Introduction {
+    /// The arguments of `AUTH`.
+    pub(super) credentials: Vec<String>,
+    pub(super) port: u16,
+    pub(super) ip: Option<String>,
+    pub(super) node_id: Option<String>,
+    /// The stream and offset that it holds, if it can go on from there.
+    pub(super) position: Option<(String, u64)>,
+    /// It is the old master in a `FAILOVER`, and tells the other to take over.
+    pub(super) hands_over: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Next {
+    /// Send these bytes, if any, and bring the next line.
+    Send(Vec<u8>),
+    /// The stream goes on from where the replica is, under this ID if one is given.
+    Continue(Option<String>),
+    /// A snapshot follows, which stands at this place in the stream.
+    Snapshot(String, u64),
+}
+
+#[derive(Clone, Copy)]
+enum Awaited {
+    Pong,
+    Auth,
+    /// A master may not know an option, and is none the worse for that.
+    Option,
+    Psync,
+}
+
+pub(super) struct Handshake {
+    introduction: Introduction,
+    awaited: VecDeque<Awaited>,
+}
+
+impl Handshake {
+    /// Gives the first bytes to send too.
+    pub(super) fn new(introduction: Introduction) -> (Self, Vec<u8>) {
+        let (mut handshake, mut bytes) =
+            (Handshake { introduction, awaited: VecDeque::new() }, Vec::new());
+        handshake.say(&mut bytes, Awaited::Pong, &["PING"]);
+        (handshake, bytes)
+    }
+
+    /// Takes one line from the master, without its line end.
+    pub(super) fn on_line(&mut self, line: &str) -> Result<Next, String> {
+        // A master that is busy preparing sends empty lines.
+        let awaited = if line.is_empty() { None } else { self.awaited.pop_front() };
+        let mut bytes = Vec::new();
+        match (awaited, line.strip_prefix('-')) {
+            (Some(Awaited::Pong), Some(error))
+                if !error.starts_with("NOAUTH") && !error.starts_with("NOPERM") =>
+            {
+                return Err(format!("the master answered PING with {error}"));
+            }
+            (Some(Awaited::Pong), _) => self.introduce(&mut bytes),
+            (Some(Awaited::Auth), Some(error)) => {
+                return Err(format!("cannot log in to the master: {error}"));
+            }
+            (Some(Awaited::Psync), _) => return self.on_psync_answer(line),
+            (Some(Awaited::Option), _) if self.awaited.is_empty() => {
+                self.ask_for_stream(&mut bytes)
+            }
+            _ => {}
+        }
+        Ok(Next::Send(bytes))
+    }
+
+    fn introduce(&mut self, bytes: &mut Vec<u8>) {
+        let Introduction { credentials, port, ip, node_id, .. } = self.introduction.clone();
+        if !credentials.is_empty() {
+            let words =
+                Vec::from_iter(["AUTH"].into_iter().chain(credentials.iter().map(String::as_str)));
+            self.say(bytes, Awaited::Auth, &words);
+        }
+        self.say(bytes, Awaited::Option, &["REPLCONF", "listening-port", &port.to_string()]);
+        if let Some(ip) = ip {
+            self.say(bytes, Awaited::Option, &["REPLCONF", "ip-address", &ip]);
+        }
+        let node_id = node_id.map(|id| format!("node-id:{id}"));
+        let capabilities = ["eof", "psync2"].into_iter().chain(node_id.as_deref());
+        let words = ["REPLCONF"].into_iter().chain(capabilities.flat_map(|it| ["capa", it]));
+        self.say(bytes, Awaited::Option, &Vec::from_iter(words));
+    }
+
+    fn ask_for_stream(&mut self, bytes: &mut Vec<u8>) {
+        let position = self.introduction.position.clone();
+        let (id, next) = position
+            .map_or(("?".into(), "-1".into()), |(id, offset)| (id, (offset + 1).to_string()));
+        let words = ["PSYNC", &id, &next, "FAILOVER"];
+        self.say(bytes, Awaited::Psync, &words[..3 + usize::from(self.introduction.hands_over)]);
+    }
+
+    fn on_psync_answer(&self, line: &str) -> Result<Next, String> {
+        let is_id =
+            |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let can_continue = self.introduction.position.is_some();
+        let next = match Vec::from_iter(line.split_ascii_whitespace())[..] {
+            ["+CONTINUE"] if can_continue => Some(Next::Continue(None)),
+            ["+CONTINUE", id] if can_continue && is_id(id) => Some(Next::Continue(Some(id.into()))),
+            ["+FULLRESYNC", id, offset] if is_id(id) => {
+                let offset =
+                    offset.parse::<i64>().ok().and_then(|offset| u64::try_from(offset).ok());
+                offset.map(|offset| Next::Snapshot(id.into(), offset))
+            }
+            _ => None,
+        };
+        next.ok_or_else(|| format!("the master answered PSYNC with {}", line.escape_debug()))
+    }
+
+    fn say(&mut self, bytes: &mut Vec<u8>, awaited: Awaited, words: &[&str]) {
+        encode_command(bytes, &Vec::from_iter(words.iter().map(|word| word.as_bytes())));
+        self.awaited.push_back(awaited);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ID: &str = "0123456789012345678901234567890123456789";
+
+    /// The words sent, and how the last line ends the handshake.
+    fn play(introduction: Introduction, lines: &[&str]) -> (String, Result<Next, String>) {
+        let (mut handshake, mut sent) = Handshake::new(introduction);
+        let (last, lines) = lines.split_last().unwrap();
+        for line in lines {
+            let Ok(Next::Send(bytes)) = handshake.on_line(line) else { panic!("ended at {line}") };
+            sent.extend(bytes);
+        }
+        let text = String::from_utf8(sent).unwrap();
+        let words = text.lines().filter(|line| !line.starts_with(['*', '$']));
+        (Vec::from_iter(words).join(" "), handshake.on_line(last))
+    }
+
+    #[test]
+    fn psync_is_sent_only_once_every_option_is_answered_and_asks_for_the_next_byte() {
+        let introduction = Introduction {
+            credentials: vec!["secret".into()],
+            port: 7000,
+            position: Some((ID.into(), 41)),
+            ..Introduction::default()
+        };
+        let (sent, end) =
+            play(introduction, &["-NOAUTH", "+OK", "-ERR unknown", "+OK", "", "+CONTINUE"]);
+        let options = "REPLCONF listening-port 7000 REPLCONF capa eof capa psync2";
+        assert_eq!(sent, format!("PING AUTH secret {options} PSYNC {ID} 42"));
+        assert_eq!(end, Ok(Next::Continue(None)));
+    }
+
+    #[test]
+    fn a_replica_with_no_history_accepts_only_a_snapshot() {
+        let end = |line: &str| play(Introduction::default(), &["+PONG", "+OK", "+OK", line]).1;
+        assert_eq!(end(&format!("+FULLRESYNC {ID} 9")), Ok(Next::Snapshot(ID.into(), 9)));
+        for line in
+            ["+CONTINUE", "+FULLRESYNC short 9", &format!("+FULLRESYNC {ID} -1"), "-NOMASTERLINK"]
+        {
+            assert!(end(line).is_err(), "{line}");
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Applies the master's stream, and acknowledges it.
+
+use std::io::{self, ErrorKind, Write};
+use std::mem::take;
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use rustix::buffer::spare_capacity;
+use slotmesh_config::PropagationErrorBehavior as OnError;
+use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser, encode_command};
+
+use crate::clients::{self, Client, ClientId, Role};
+use crate::net::Source;
+use crate::node::Node;
+use crate::{cluster, dispatch, persistence};
+
+/// How much is applied before other clients get a turn.
+const READ_BYTES: usize = 256 * 1024;
+const ACK_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(in crate::replication) struct Link {
+    socket: TcpStream,
+    pub(super) client: ClientId,
+    /// From the end of the last whole command or transaction. The master's own limits bound it.
+    input: Vec<u8>,
+    /// How much of `input` is queued in an open transaction.
+    queued: usize,
+    parser: RequestParser,
+    pub(super) is_readable: bool,
+    pub(in crate::replication) last_heard: Instant,
+    /// The rest of an acknowledgement that the socket did not take.
+    output: Vec<u8>,
+    ack_due: Instant,
+    acked_fsync: Option<u64>,
+}
+
+impl Link {
+    pub(super) fn open(node: &mut Node, socket: TcpStream, input: Vec<u8>) -> io::Result<Self> {
+        node.net.register(&socket, Source::Replication(0))?;
+        let now = node.clock.now();
+        let mut client = Client::internal(Role::Master, now);
+        (client.peer, client.local) = (socket.peer_addr().ok(), socket.local_addr().ok());
+        client.db = node.replication.stream_db.unwrap_or(0);
+        Ok(Link {
+            socket,
+            client: node.clients.add(client),
+            input,
+            queued: 0,
+            parser: RequestParser::default(),
+            is_readable: true,
+            last_heard: now,
+            output: Vec::new(),
+            ack_due: now,
+            acked_fsync: None,
+        })
+    }
+
+    /// Says how many bytes came.
+    fn read(&mut self) -> io::Result<usize> {
+        self.input.reserve(READ_BYTES);
+        match rustix::io::read(&self.socket, spare_capacity(&mut self.input))
+            .map_err(io::Error::from)
+        {
+            Ok(0) => Err(io::Error::other("the master closed it")),
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
+                self.is_readable = false;
+                Ok(0)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        match self.socket.write(&self.output) {
+            Ok(count) => drop(self.output.drain(..count)),
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
+            Err(cause) => return Err(cause),
+        }
+        Ok(())
+    }
+}
+
+/// Reads and applies once, and acknowledges if that is due.
+pub(super) fn turn(node: &mut Node) -> io::Result<()> {
+    let now = node.clock.now();
+    let Some(link) = node.replication.link_mut() else { return Ok(()) };
+    if link.is_readable {
+        let count = link.read()?;
+        if count > 0 {
+            link.last_heard = now;
+            node.net.wake_at(now);
+        }
+        node.replication.counters.bytes_in += count as u64;
+        apply(node)?;
+    }
+    acknowledge(node)
+}
+
+fn apply(node: &mut Node) -> io::Result<()> {
+    let limits = RequestLimits {
+        max_bulk_bytes: isize::MAX as usize,
+        max_request_bytes: isize::MAX as usize,
+        ..Default::default()
+    };
+    let Some(link) = node.replication.link_mut() else { return Ok(()) };
+    let (mut input, mut parser) = (take(&mut link.input), take(&mut link.parser));
+    let (client, mut position, mut applied) = (link.client, link.queued, 0);
+    let mut wants_ack = false;
+    while let Some(len) = parser.parse(&input[position..], &limits).map_err(io::Error::other)? {
+        if node.clients[client].is_closed() {
+            return Err(io::Error::other("it was closed here"));
+        }
+        wants_ack |= run(node, client, parser.argv(&input[position..]));
+        position += len;
+        // The offset never stands inside a transaction, so that a new link can start from it.
+        if node.clients[client].transaction.is_none() {
+            node.replication.append(&input[applied..position]);
+            node.replication.stream_db = Some(node.clients[client].db);
+            applied = position;
+        }
+    }
+    input.drain(..applied);
+    input.shrink_to(2 * READ_BYTES.max(input.len()));
+    let now = node.clock.now();
+    node.clients[client].last_active = now;
+    wants_ack |= applied > 0 && node.settings.sync_replication;
+    if let Some(link) = node.replication.link_mut().filter(|link| link.client == client) {
+        (link.input, link.parser, link.queued) = (input, parser, position - applied);
+        link.ack_due = if wants_ack { now } else { link.ack_due };
+    }
+    Ok(())
+}
+
+/// Runs one command of the stream, and says whether it asks for an acknowledgement.
+fn run(node: &mut Node, client: ClientId, argv: Argv) -> bool {
+    let Some(name) = argv.get(0) else { return false };
+    if name.eq_ignore_ascii_case(b"REPLCONF") {
+        return true;
+    }
+    if let Err(error) = dispatch::replay(node, client, argv) {
+        node.replication.counters.unexpected_errors += 1;
+        let (command, error) = (name.escape_ascii(), error.as_bytes().escape_ascii());
+        tracing::error!(%command, %error, "A command from the master has failed: the data may now differ");
+        if node.settings.propagation_error_behavior != OnError::Ignore {
+            tracing::error!("Stopping, as propagation-error-behavior says");
+            std::process::exit(1);
+        }
+    }
+    false
+}
+
+fn acknowledge(node: &mut Node) -> io::Result<()> {
+    let (now, offset) = (node.clock.now(), node.replication.history.offset);
+    let (fsynced, may_acknowledge) =
+        (persistence::fsynced_offset(node), cluster::may_acknowledge(node));
+    let Some(link) = node.replication.link_mut() else { return Ok(()) };
+    if may_acknowledge
+        && link.output.is_empty()
+        && (now >= link.ack_due || fsynced != link.acked_fsync)
+    {
+        let (offset, on_disk) = (offset.to_string(), fsynced.unwrap_or(0).to_string());
+        let words = [&b"REPLCONF"[..], b"ACK", offset.as_bytes(), b"FACK", on_disk.as_bytes()];
+        encode_command(&mut link.output, &words[..if fsynced.is_some() { 5 } else { 3 }]);
+        (link.ack_due, link.acked_fsync) = (now + ACK_INTERVAL, fsynced);
+    }
+    if link.output.is_empty() { Ok(()) } else { link.write() }
+}
+
+pub(super) fn close(node: &mut Node, link: Link) {
+    clients::close(node, link.client);
+}

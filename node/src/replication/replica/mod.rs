@@ -1,0 +1,200 @@
+//! This node as a replica: it connects, syncs, applies the stream, and starts again if that breaks.
+
+mod connecting;
+mod handshake;
+mod link;
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use connecting::{Beginning, Connecting, Synced};
+use handshake::Introduction;
+pub(super) use link::Link;
+use slotmesh_config::MasterAddress;
+
+use super::backlog::Backlog;
+use super::{failover, master};
+use crate::clients::ClientId;
+use crate::node::Node;
+use crate::{cluster, persistence};
+
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+/// After a snapshot that was of no use, so as not to keep the master making them.
+const RETRY_DELAY_AFTER_SNAPSHOT: Duration = Duration::from_secs(1);
+
+enum State {
+    Idle { until: Instant },
+    Connecting(Connecting),
+    Linked(Box<Link>),
+}
+
+pub(super) struct Upstream {
+    /// `None` while the cluster knows no address for the master.
+    pub(super) address: Option<MasterAddress>,
+    state: State,
+    /// `None` if there has never been a link to this master.
+    pub(super) down_since: Option<Instant>,
+    /// Logged once, however often it repeats.
+    last_failure: String,
+}
+
+impl Upstream {
+    pub(super) fn new(address: Option<MasterAddress>, now: Instant) -> Self {
+        Upstream {
+            address,
+            state: State::Idle { until: now },
+            down_since: None,
+            last_failure: String::new(),
+        }
+    }
+
+    pub(super) fn link(&self) -> Option<&Link> {
+        if let State::Linked(link) = &self.state { Some(link) } else { None }
+    }
+
+    pub(super) fn link_mut(&mut self) -> Option<&mut Link> {
+        if let State::Linked(link) = &mut self.state { Some(link) } else { None }
+    }
+
+    /// How much of a snapshot has come, while one is coming.
+    pub(super) fn snapshot_bytes(&self) -> Option<u64> {
+        let State::Connecting(Connecting { progress, .. }) = &self.state else { return None };
+        progress.is_receiving.load(Relaxed).then(|| progress.read_bytes.load(Relaxed))
+    }
+
+    /// As `ROLE` names it.
+    pub(super) fn state_name(&self) -> &'static str {
+        match self.state {
+            State::Idle { .. } => "connect",
+            State::Connecting(_) if self.snapshot_bytes().is_some() => "sync",
+            State::Connecting(_) => "connecting",
+            State::Linked(_) => "connected",
+        }
+    }
+
+    pub(super) fn close(self, node: &mut Node) {
+        if let State::Linked(link) = self.state {
+            link::close(node, *link);
+        }
+    }
+}
+
+pub(super) fn turn(node: &mut Node) {
+    let Some(upstream) = &node.replication.upstream else { return };
+    let outcome = match &upstream.state {
+        State::Linked(_) => link::turn(node),
+        State::Connecting(attempt) => attempt.poll().map_or(Ok(()), |synced| begin(node, synced?)),
+        State::Idle { until } if *until <= node.clock.now() => connect(node),
+        State::Idle { until } => return node.net.wake_at(*until),
+    };
+    if let Err(cause) = outcome {
+        fail(node, &cause.to_string());
+    }
+}
+
+pub(super) fn on_event(node: &mut Node) {
+    node.replication.link_mut().into_iter().for_each(|link| link.is_readable = true);
+}
+
+pub(super) fn tick(node: &mut Node) {
+    let (now, timeout) = (node.clock.now(), Duration::from_secs(node.settings.repl_timeout));
+    if node
+        .replication
+        .link_mut()
+        .is_some_and(|link| !link.is_readable && now - link.last_heard > timeout)
+    {
+        fail(node, "the master has been silent for repl-timeout");
+    }
+}
+
+pub(super) fn forget_client(node: &mut Node, id: ClientId) {
+    if node.replication.link_mut().is_some_and(|link| link.client == id) {
+        fail(node, "it was closed here");
+    }
+}
+
+fn connect(node: &mut Node) -> io::Result<()> {
+    let (settings, replication) = (&node.settings, &node.replication);
+    let Some(address) = replication.upstream.as_ref().and_then(|it| it.address.clone()) else {
+        return Ok(());
+    };
+    let user = settings.masterauth.as_ref().and(settings.masteruser.clone());
+    let history = &replication.history;
+    let introduction = Introduction {
+        credentials: user.into_iter().chain(settings.masterauth.clone()).collect(),
+        port: if settings.replica_announce_port > 0 {
+            settings.replica_announce_port
+        } else {
+            settings.port
+        },
+        ip: settings.replica_announce_ip.clone(),
+        node_id: cluster::my_id(node).map(|id| id.to_string()),
+        position: replication
+            .backlog
+            .as_ref()
+            .map(|_| (replication.id_to_offer().into(), history.offset)),
+        hands_over: replication.failover.is_some(),
+    };
+    let attempt = Connecting::start(node, address, introduction)?;
+    set_state(node, State::Connecting(attempt));
+    Ok(())
+}
+
+fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::Result<()> {
+    match beginning {
+        Beginning::Continued { new_id } => {
+            tracing::info!(
+                offset = node.replication.history.offset,
+                "Partial resync with the master"
+            );
+            let offered = node.replication.id_to_offer().to_owned();
+            let (id, history) = (new_id.unwrap_or(offered.clone()), &mut node.replication.history);
+            if id != history.id {
+                history.id = offered;
+                history.branch(id);
+                master::drop_replicas(node);
+            }
+        }
+        Beginning::Replaced { id, offset, data } => {
+            let (db, bytes) = (data.position.as_ref().map(|position| position.db), data.bytes);
+            persistence::install(node, *data).map_err(io::Error::other)?;
+            tracing::info!(offset, bytes, "Full resync with the master");
+            master::drop_replicas(node);
+            let replication = &mut node.replication;
+            replication.history.restart(id, offset);
+            (replication.backlog, replication.stream_db) = (Some(Backlog::starting_at(offset)), db);
+            replication.counters.bytes_in += bytes;
+        }
+    }
+    let link = Link::open(node, socket, unread)?;
+    set_state(node, State::Linked(Box::new(link)));
+    node.replication.upstream.iter_mut().for_each(|upstream| upstream.last_failure.clear());
+    node.net.wake_at(node.clock.now());
+    failover::end(node);
+    Ok(())
+}
+
+fn fail(node: &mut Node, cause: &str) {
+    let now = node.clock.now();
+    let Some(upstream) = &mut node.replication.upstream else { return };
+    if upstream.last_failure != cause {
+        upstream.last_failure = cause.into();
+        tracing::warn!(cause, "No link to the master");
+    }
+    let until = match upstream.state {
+        State::Linked(_) => *upstream.down_since.insert(now),
+        _ if upstream.snapshot_bytes().is_some() => now + RETRY_DELAY_AFTER_SNAPSHOT,
+        _ => now + RETRY_DELAY,
+    };
+    set_state(node, State::Idle { until });
+    node.net.wake_at(until);
+    failover::abort(node, cause);
+}
+
+fn set_state(node: &mut Node, state: State) {
+    let old = node.replication.upstream.as_mut().map(|it| std::mem::replace(&mut it.state, state));
+    if let Some(State::Linked(link)) = old {
+        link::close(node, *link);
+    }
+}

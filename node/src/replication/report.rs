@@ -1,0 +1,189 @@
+//! What `ROLE`, `INFO` and `/metrics` say about replication.
+
+use slotmesh_commands::CommandResult;
+use slotmesh_protocol::monitoring::Metrics;
+
+use super::history::random_id;
+use super::master::{Phase, Replica};
+use super::replica::Upstream;
+use super::{failover, good_replicas, is_linked, is_replica};
+use crate::admin::{Info, Part, Section};
+use crate::dispatch::Call;
+use crate::node::Node;
+
+pub(crate) const PART: Part = Part {
+    info,
+    metrics,
+    reset_stats: |node| node.replication.counters = Counters::default(),
+    debug: &[("CHANGE-REPL-ID", change_id)],
+    ..Part::NONE
+};
+
+#[derive(Default)]
+pub(super) struct Counters {
+    pub(super) full_syncs: u64,
+    pub(super) partial_syncs: u64,
+    pub(super) refused_partial_syncs: u64,
+    pub(super) bytes_in: u64,
+    pub(super) bytes_out: u64,
+    pub(super) unexpected_errors: u64,
+}
+
+pub(super) fn role(node: &mut Node, call: &mut Call) -> CommandResult {
+    let (reply, replication) = (&mut *call.reply, &node.replication);
+    let offset = replication.history.offset as i64;
+    if let Some(upstream) = &replication.upstream {
+        let (host, port) = master_address(upstream);
+        reply.array(5);
+        reply.bulk("slave");
+        reply.bulk(host);
+        reply.integer(port.into());
+        reply.bulk(upstream.state_name());
+        reply.integer(if is_linked(node) { offset } else { -1 });
+        return Ok(());
+    }
+    let online = Vec::from_iter(replication.replicas.iter().filter(|replica| replica.is_online()));
+    reply.array(3);
+    reply.bulk("master");
+    reply.integer(offset);
+    reply.array(online.len());
+    for replica in online {
+        reply.array(3);
+        reply.bulk(replica.host(node));
+        reply.bulk_integer(replica.greeting.port.into());
+        reply.bulk_integer(replica.acked as i64);
+    }
+    Ok(())
+}
+
+fn master_address(upstream: &Upstream) -> (&str, u16) {
+    upstream.address.as_ref().map_or(("", 0), |address| (&address.host, address.port))
+}
+
+fn info(node: &Node, section: Section, info: &mut Info) {
+    let counters = &node.replication.counters;
+    match section {
+        Section::Replication => {
+            info.field("role", if is_replica(node) { "slave" } else { "master" });
+            node.replication
+                .upstream
+                .iter()
+                .for_each(|upstream| describe_upstream(node, upstream, info));
+            describe_replicas(node, info);
+            describe_stream(node, info);
+        }
+        Section::Stats => {
+            info.field("total_net_repl_input_bytes", counters.bytes_in);
+            info.field("total_net_repl_output_bytes", counters.bytes_out);
+            info.field("sync_full", counters.full_syncs);
+            info.field("sync_partial_ok", counters.partial_syncs);
+            info.field("sync_partial_err", counters.refused_partial_syncs);
+            info.field("unexpected_error_replies", counters.unexpected_errors);
+        }
+        _ => {}
+    }
+}
+
+fn describe_upstream(node: &Node, upstream: &Upstream, info: &mut Info) {
+    let seconds_since = |moment: Option<std::time::Instant>| {
+        moment.map_or(-1, |it| (node.clock.now() - it).as_secs() as i64)
+    };
+    let ((host, port), offset) = (master_address(upstream), node.replication.history.offset);
+    info.field("master_host", host);
+    info.field("master_port", port);
+    info.field("master_link_status", if is_linked(node) { "up" } else { "down" });
+    info.field(
+        "master_last_io_seconds_ago",
+        seconds_since(upstream.link().map(|link| link.last_heard)),
+    );
+    info.flag("master_sync_in_progress", upstream.snapshot_bytes().is_some());
+    info.field("slave_read_repl_offset", offset);
+    info.field("slave_repl_offset", offset);
+    if let Some(bytes) = upstream.snapshot_bytes() {
+        info.field("master_sync_read_bytes", bytes);
+    }
+    if !is_linked(node) {
+        info.field("master_link_down_since_seconds", seconds_since(upstream.down_since));
+    }
+    info.field("slave_priority", node.settings.replica_priority);
+    info.flag("slave_read_only", node.settings.replica_read_only);
+    info.flag("replica_announced", node.settings.replica_announced);
+}
+
+fn describe_replicas(node: &Node, info: &mut Info) {
+    info.field("connected_slaves", node.replication.replicas.len());
+    if let Some(count) = good_replicas(node) {
+        info.field("min_slaves_good_slaves", count);
+    }
+    for (index, replica) in node.replication.replicas.iter().enumerate() {
+        let state = match replica.phase {
+            Phase::Waiting => "wait_bgsave",
+            Phase::Transferring(_) | Phase::Loading => "send_bulk",
+            Phase::Online => "online",
+        };
+        let (ip, port, offset) = (replica.host(node), replica.greeting.port, replica.acked);
+        let lag = (node.clock.now() - replica.last_ack).as_secs();
+        let line = format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag}");
+        info.field(format_args!("slave{index}"), line);
+    }
+    info.field("master_failover_state", failover::state_name(node));
+}
+
+fn describe_stream(node: &Node, info: &mut Info) {
+    let (history, backlog) = (&node.replication.history, node.replication.backlog.as_ref());
+    let (old_id, old_next) =
+        history.previous.as_ref().map_or(("0", -1), |(id, end)| (id, *end as i64 + 1));
+    info.field("master_replid", &history.id);
+    info.field("master_replid2", format_args!("{old_id:0>40}"));
+    info.field("master_repl_offset", history.offset);
+    info.field("second_repl_offset", old_next);
+    info.flag("repl_backlog_active", backlog.is_some());
+    info.field("repl_backlog_size", node.settings.repl_backlog_size);
+    info.field("repl_backlog_first_byte_offset", backlog.map_or(0, |backlog| backlog.start() + 1));
+    info.field(
+        "repl_backlog_histlen",
+        backlog.map_or(0, |backlog| history.offset - backlog.start()),
+    );
+}
+
+fn metrics(node: &Node, metrics: &mut Metrics) {
+    let (replication, counters) = (&node.replication, &node.replication.counters);
+    let online = || replication.replicas.iter().filter(|replica| replica.is_online());
+    let lag = |replica: &Replica| replication.history.offset - replica.acked;
+    for (name, help, value) in [
+        ("is_replica", "Whether this node is a replica.", is_replica(node).into()),
+        (
+            "master_link_up",
+            "Whether this replica has a link to its master.",
+            is_linked(node).into(),
+        ),
+        ("replicas", "Replicas that are being sent the stream.", online().count() as u64),
+        (
+            "replication_offset_bytes",
+            "The offset in the replication stream.",
+            replication.history.offset,
+        ),
+        (
+            "replication_lag_bytes",
+            "What the furthest replica has yet to acknowledge.",
+            online().map(lag).max().unwrap_or(0),
+        ),
+    ] {
+        metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value as f64);
+    }
+    for (kind, count) in [("full", counters.full_syncs), ("partial", counters.partial_syncs)] {
+        metrics.counter(
+            "slotmesh_node_resyncs_total",
+            "Resyncs served to replicas.",
+            &[("kind", kind)],
+            count as f64,
+        );
+    }
+}
+
+fn change_id(node: &mut Node, call: &mut Call) -> CommandResult {
+    let history = &mut node.replication.history;
+    history.restart(random_id(&mut node.rng), history.offset);
+    call.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! Changing between master and replica.
+
+use std::net::SocketAddr;
+
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_config::MasterAddress;
+
+use super::backlog::Backlog;
+use super::history::random_id;
+use super::replica::Upstream;
+use super::{confirmation, master, waits};
+use crate::dispatch::Call;
+use crate::node::Node;
+use crate::{blocking, cluster};
+
+/// Takes up the history of the file that was loaded, and the role that the node had.
+pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
+    if node.cluster.is_some() && node.settings.replicaof.is_some() {
+        return Err(crate::Error::Settings("replicaof is not allowed in cluster mode".into()));
+    }
+    let (replication, id) = (&mut node.replication, random_id(&mut node.rng));
+    match node.persistence.loaded_position.take() {
+        Some(position) => {
+            replication.history.restart(position.id, position.offset);
+            replication.history.branch(id);
+            replication.backlog = Some(Backlog::starting_at(position.offset));
+            (replication.stream_db, replication.must_select) = (Some(position.db), true);
+            replication.last_replica_left = Some(node.clock.now());
+        }
+        None => replication.history.id = id,
+    }
+    if node.settings.replicaof.is_some() || cluster::is_replica(node) {
+        become_replica(node, node.settings.replicaof.clone());
+    }
+    node.refresh_rules();
+    Ok(())
+}
+
+/// Becomes a replica of whichever master is at this address now. Without one it connects nowhere.
+pub(crate) fn follow(node: &mut Node, master: Option<SocketAddr>) {
+    become_replica(
+        node,
+        master.map(|it| MasterAddress { host: it.ip().to_string(), port: it.port() }),
+    );
+}
+
+pub(super) fn become_replica(node: &mut Node, address: Option<MasterAddress>) {
+    if let Some(MasterAddress { host, port }) = &address {
+        tracing::info!(host, port, "Replicating");
+    }
+    match node.replication.upstream.take() {
+        Some(old) => old.close(node),
+        None => {
+            confirmation::give_up(node);
+            blocking::unblock_all(node);
+            waits::end_all(node);
+        }
+    }
+    if node.cluster.is_none() {
+        node.settings.replicaof.clone_from(&address);
+    }
+    node.replication.upstream = Some(Upstream::new(address, node.clock.now()));
+    node.net.wake_at(node.clock.now());
+    node.refresh_rules();
+}
+
+/// Becomes a master. The other replicas of the old one can go on from where they are.
+pub(crate) fn lead(node: &mut Node) {
+    let Some(upstream) = node.replication.upstream.take() else { return };
+    tracing::info!(offset = node.replication.history.offset, "Now a master");
+    upstream.close(node);
+    master::drop_replicas(node);
+    let replication = &mut node.replication;
+    replication.history.id = replication.id_to_offer().to_owned();
+    replication.history.branch(random_id(&mut node.rng));
+    replication.must_select = true;
+    replication.last_write_offset = replication.history.offset;
+    replication.last_replica_left = Some(node.clock.now());
+    node.settings.replicaof = None;
+    node.refresh_rules();
+}
+
+/// `REPLICAOF host port` and `REPLICAOF NO ONE`.
+pub(super) fn replicaof(node: &mut Node, call: &mut Call) -> CommandResult {
+    if node.cluster.is_some() {
+        return Err(Error::new("ERR REPLICAOF not allowed in cluster mode."));
+    }
+    if node.replication.failover.is_some() {
+        return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
+    }
+    let host = String::from_utf8_lossy(call.args.bytes()?).into_owned();
+    if host.eq_ignore_ascii_case("no") && call.args.accept("ONE") {
+        lead(node);
+    } else {
+        let port =
+            call.args.integer_or(0..=u16::MAX.into(), Error::new("ERR Invalid master port"))?;
+        let address = Some(MasterAddress { host, port: port as u16 });
+        if address == node.settings.replicaof {
+            call.reply.status("OK Already connected to specified master");
+            return Ok(());
+        }
+        become_replica(node, address);
+    }
+    call.reply.ok();
+    Ok(())
+}
