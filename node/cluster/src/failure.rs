@@ -20,6 +20,8 @@ use crate::node::{Key, MYSELF, Node};
 const REPORT_VALIDITY: u64 = 2;
 /// For how many node timeouts a stock master stays failed, to give its replicas their election.
 const FAIL_UNDO: u64 = 2;
+/// For how long a master that others cannot reach stays failed here, though it answers us.
+const VERDICT_MS: u64 = 2000;
 /// How many voters, besides the suspect's replicas, are sent a report at once.
 const COLLECTORS: usize = 5;
 const WATCH_INTERVAL_MS: u64 = 250;
@@ -33,6 +35,8 @@ pub(crate) struct Health {
     pub(crate) failed_at: Option<u64>,
     /// The voters that cannot reach it, and when each last said so.
     pub(crate) reports: Vec<(NodeId, u64)>,
+    /// Whether this node has itself lost touch with it since it was last in good health.
+    pub(crate) was_lost: bool,
     /// Whether the voters have been told of its present silence.
     doubted: bool,
 }
@@ -84,7 +88,7 @@ impl Cluster {
         if node.is_suspected() || !node.is_member() {
             return;
         }
-        node.health.suspected = true;
+        (node.health.suspected, node.health.was_lost) = (true, true);
         let id = node.id;
         self.census.suspects.push(id);
         self.report(Event::Suspected { node: id, gone });
@@ -181,6 +185,7 @@ impl Cluster {
             health.failed_at = None;
         }
         if !self.nodes[key].has_failed() {
+            self.nodes[key].health.was_lost = false;
             self.report(Event::Recovered(self.nodes[key].id));
         }
         self.changed_peer();
@@ -193,7 +198,10 @@ impl Cluster {
             return true;
         }
         if node.status.is_some() {
-            return !node.says(StatusFlags::UNCONFIRMED);
+            // If it was never out of our own reach, its answer says nothing against the verdict.
+            let is_settled = node.health.was_lost
+                || node.health.failed_at.is_some_and(|then| self.since(then) > VERDICT_MS);
+            return is_settled && !node.says(StatusFlags::UNCONFIRMED);
         }
         let undo_ms = self.settings.node_timeout_ms.saturating_mul(FAIL_UNDO);
         self.nodes.replicas_of(key).is_empty() && self.shard_master() != key

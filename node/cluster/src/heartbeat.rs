@@ -187,14 +187,13 @@ impl Cluster {
             self.unsettled |= before != Some((status.flags, status.successor));
         }
         self.learn_promises(key, status);
-        if self.nodes[key].has_failed() && !status.flags.contains(StatusFlags::UNCONFIRMED) {
+        let was_unconfirmed =
+            before.is_some_and(|(flags, _)| flags.contains(StatusFlags::UNCONFIRMED));
+        if was_unconfirmed
+            && self.nodes[key].has_failed()
+            && !self.nodes[key].says(StatusFlags::UNCONFIRMED)
+        {
             // Its answer will clear the flag.
-            self.ping_unless_just_answered(key);
-        }
-    }
-
-    fn ping_unless_just_answered(&mut self, key: Key) {
-        if self.nodes[key].contact.pong_at != Some(self.now()) {
             self.ping(key);
         }
     }

@@ -3,9 +3,9 @@
 //! Each pair of nodes has two links, one opened by each. A node sends on its own link, and answers
 //! on the link that the question came by.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 
+use ahash::AHashMap;
 use slotmesh_protocol::topology::NodeId;
 
 use crate::Event;
@@ -43,7 +43,7 @@ pub(crate) struct Link {
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {
-    pub(crate) open: HashMap<LinkId, Link>,
+    pub(crate) open: AHashMap<LinkId, Link>,
     last_id: u64,
     /// An address read from nodes.conf may be from before a move.
     own_ip_confirmed: bool,

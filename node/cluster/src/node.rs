@@ -1,10 +1,10 @@
 //! What is known of each node, and the table of them.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::{Index, IndexMut};
 use std::sync::{Arc, LazyLock};
 
+use ahash::AHashMap;
 use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
@@ -190,7 +190,7 @@ pub(crate) const MYSELF: Key = Key(0);
 pub(crate) struct Nodes {
     places: Vec<Option<Node>>,
     vacant: Vec<Key>,
-    by_id: HashMap<NodeId, Key>,
+    by_id: AHashMap<NodeId, Key>,
 }
 
 impl Nodes {

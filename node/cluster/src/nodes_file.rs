@@ -186,6 +186,6 @@ fn node_from(entry: &topology::Node, line: &str, failed_at: Option<u64>) -> Node
     node.no_failover = entry.flags.contains(topology::NodeFlags::NO_FAILOVER);
     // A stock replica's line shows its master's epoch, which is not a claim of its own.
     node.claim.epoch = if entry.is_master() { entry.config_epoch } else { Epoch(0) };
-    node.health.failed_at = failed_at;
+    (node.health.failed_at, node.health.was_lost) = (failed_at, failed_at.is_some());
     node
 }

@@ -1,0 +1,231 @@
+//! A quick subset of the seeds, the sabotage that must be caught, and single faults with a deadline.
+
+use slotmesh_cluster::{
+    Cluster, FailoverError, FailoverMode, Handover, Settings, State, Unprotected,
+};
+
+use crate::faults::Disk;
+use crate::world::World;
+use crate::{Options, Sabotage, Violation, run_seed};
+
+const TIMEOUT_MS: u64 = 3000;
+
+/// Hosts `0..masters` are masters, and host `i` of the rest replicates `i % masters`.
+fn formed(masters: usize, replicas: usize, settings: Settings) -> World {
+    let mut world = World::new(7, Options::default());
+    for index in 0..masters + replicas {
+        let hostname = Some(format!("node-{index}.test"));
+        world
+            .add_host(Settings { node_timeout_ms: TIMEOUT_MS, hostname, ..settings.clone() }, 1000);
+    }
+    world.checks.lossless = true;
+    world.form(masters, true).unwrap();
+    world.run_for(1000).unwrap();
+    world
+}
+
+fn plain() -> World {
+    formed(3, 3, Settings::default())
+}
+
+fn view(world: &World, index: usize) -> &Cluster {
+    &world.hosts[index].process.as_ref().unwrap().cluster
+}
+
+fn serves(world: &World, index: usize) -> bool {
+    view(world, index).myself().slot_count() > 0 && view(world, index).state() == State::Up
+}
+
+#[test]
+fn a_few_seeds_pass() {
+    let elections: usize = (0..12)
+        .map(|seed| {
+            run_seed(seed, Options::default()).map_or_else(|failure| panic!("{failure}"), |it| it.0)
+        })
+        .sum();
+    assert!(elections > 12, "the seeds should force elections");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run_seed(3, Options::default()).unwrap(), run_seed(3, Options::default()).unwrap());
+}
+
+/// Two replicas stand in the same instant, and so in the same epoch.
+fn race(sabotage: Option<Sabotage>) -> Result<(), Violation> {
+    let mut world = plain();
+    world.options.sabotage = sabotage;
+    world.fail_over(3, FailoverMode::Force);
+    world.fail_over(4, FailoverMode::Force);
+    world.run_for(2000)?;
+    assert!(serves(&world, 3) && serves(&world, 4), "the loser should win the next round");
+    Ok(())
+}
+
+#[test]
+fn a_master_that_votes_twice_in_an_epoch_is_caught() {
+    assert_eq!(race(None), Ok(()));
+    assert!(matches!(race(Some(Sabotage::VoteTwice)), Err(Violation::TwoWinners(..))));
+}
+
+#[test]
+fn a_dead_process_is_replaced_within_a_few_round_trips() {
+    assert!(plain().time_failover(0, World::kill).unwrap() < 20);
+}
+
+#[test]
+fn a_frozen_master_gets_the_node_timeout_and_less_than_a_second_more() {
+    let time_ms = plain().time_failover(0, World::freeze).unwrap();
+    assert!((TIMEOUT_MS..TIMEOUT_MS + 1000).contains(&time_ms), "{time_ms} ms");
+}
+
+#[test]
+fn a_master_that_is_busy_for_almost_the_node_timeout_stays() {
+    let mut world = plain();
+    world.freeze(0);
+    world.run_for(TIMEOUT_MS - 150).unwrap();
+    world.thaw(0);
+    assert!(serves(&world, 0));
+    world.run_for(TIMEOUT_MS).unwrap();
+    assert!(world.checks.winners.is_empty());
+}
+
+#[test]
+fn a_master_that_thaws_after_its_failover_takes_no_write() {
+    let mut world = plain();
+    world.time_failover(0, World::freeze).unwrap();
+    let process = world.hosts[0].process.as_mut().unwrap();
+    process.frozen = None;
+    world.drive(0, |_| ());
+    assert_eq!(view(&world, 0).state(), State::Down);
+}
+
+#[test]
+fn masters_that_die_together_are_all_replaced_within_a_second() {
+    let mut world = formed(7, 7, Settings::default());
+    (0..3).for_each(|index| world.kill(index));
+    world.run_for(1000).unwrap();
+    assert!((7..10).all(|index| serves(&world, index)));
+}
+
+#[test]
+fn a_minority_neither_elects_nor_serves() {
+    let mut world = plain();
+    world.partition(&[0, 4, 5], true, true);
+    world.run_for(TIMEOUT_MS + 1000).unwrap();
+    assert_eq!(view(&world, 0).state(), State::Down);
+    assert!(serves(&world, 3) && !view(&world, 4).myself().is_master());
+}
+
+#[test]
+fn a_master_that_returns_empty_waits_for_its_replica_and_gives_way() {
+    let mut world = plain();
+    world.freeze(3);
+    world.kill(0);
+    world.start(0, Disk::Empty);
+    world.run_for(3 * TIMEOUT_MS).unwrap();
+    assert_eq!(view(&world, 0).state(), State::Recovering);
+    world.thaw(3);
+    world.converge().unwrap();
+    assert!(serves(&world, 3));
+}
+
+#[test]
+fn forgetting_a_lost_replica_lets_its_empty_master_serve() {
+    let mut world = plain();
+    [3, 0].into_iter().for_each(|index| world.kill(index));
+    world.start(0, Disk::Empty);
+    let lost = world.hosts[3].id;
+    world.drive(0, |cluster| cluster.forget(lost)).unwrap().unwrap();
+    world.run_for(2000).unwrap();
+    assert!(serves(&world, 0));
+    assert!([1, 2, 4, 5].into_iter().all(|index| view(&world, index).node(lost).is_none()));
+}
+
+#[test]
+fn a_replica_that_never_synced_is_not_elected() {
+    let mut world = formed(3, 3, Settings { replica_validity_factor: 0, ..Settings::default() });
+    [3, 0].into_iter().for_each(|index| world.kill(index));
+    world.start(3, Disk::Empty);
+    world.run_for(3 * TIMEOUT_MS).unwrap();
+    let forced = world.drive(3, |cluster| cluster.failover(FailoverMode::Force));
+    assert_eq!((forced, world.checks.winners.len()), (Some(Err(FailoverError::NeverSynced)), 0));
+    world.fail_over(3, FailoverMode::Takeover);
+    world.run_for(100).unwrap();
+    assert!(serves(&world, 3));
+}
+
+#[test]
+fn a_stopping_master_hands_over_every_write() {
+    let mut world = plain();
+    world.drive(0, Cluster::leave);
+    world.run_until(1, 1000, |world| serves(world, 3).then_some(()).ok_or(String::new())).unwrap();
+    let log = |index: usize| world.hosts[index].process.as_ref().unwrap().replication.log.clone();
+    assert!(log(3).starts_with(&log(0)));
+    world.run_for(10).unwrap();
+    assert_eq!(view(&world, 0).handover(), Handover::Done);
+}
+
+#[test]
+fn a_spare_replica_moves_to_a_master_that_has_lost_its_own() {
+    let mut world = formed(3, 4, Settings::default());
+    world.kill(4);
+    world.run_for(TIMEOUT_MS + 6000).unwrap();
+    let masters = [3, 6].map(|index| view(&world, index).myself().master_id().unwrap());
+    assert!(masters.contains(&world.hosts[0].id) && masters.contains(&world.hosts[1].id));
+}
+
+#[test]
+fn the_cluster_re_forms_when_every_node_has_a_new_address() {
+    let mut world = plain();
+    (0..6).for_each(|index| world.freeze(index));
+    (0..6).for_each(|index| world.kill(index));
+    (0..6).for_each(|index| world.readdress(index));
+    world.heal(Disk::Whole);
+    world.converge().unwrap();
+}
+
+#[test]
+fn under_sync_replication_one_live_replica_confirms_and_none_cannot() {
+    let mut world = formed(3, 6, Settings { sync_replication: true, ..Settings::default() });
+    world.kill(3);
+    world.run_for(200).unwrap();
+    assert_eq!(view(&world, 0).protection(), Ok(()));
+    world.kill(6);
+    world.run_for(200).unwrap();
+    assert_eq!(view(&world, 0).protection(), Err(Unprotected::NoReplica));
+}
+
+#[test]
+fn under_sync_replication_a_replica_does_not_stand_without_its_sibling() {
+    let mut world = formed(3, 6, Settings { sync_replication: true, ..Settings::default() });
+    world.freeze(6);
+    world.kill(0);
+    world.run_for(2 * TIMEOUT_MS).unwrap();
+    assert!(world.checks.winners.is_empty());
+    world.thaw(6);
+    world.converge().unwrap();
+}
+
+/// The master keeps one replica, and the voters elect the other.
+fn split_shard(sabotage: Option<Sabotage>) -> Result<(), Violation> {
+    let mut world = formed(3, 6, Settings { sync_replication: true, ..Settings::default() });
+    world.options.sabotage = sabotage;
+    world.hosts[0].settings.node_timeout_ms *= 10;
+    let patient = world.hosts[0].settings.clone();
+    world.drive(0, |cluster| cluster.configure(patient));
+    [1, 2].into_iter().for_each(|voter| world.sever(0, voter));
+    [1, 2].into_iter().for_each(|voter| world.sever(6, voter));
+    assert_eq!(world.await_candidate(4 * TIMEOUT_MS)?, Some(3));
+    [0, 6].into_iter().for_each(|old| world.sever(3, old));
+    world.run_for(1000)?;
+    assert!(serves(&world, 3));
+    world.heal_network();
+    world.converge()
+}
+
+#[test]
+fn under_sync_replication_a_deposed_master_gets_nothing_more_confirmed() {
+    assert_eq!(split_shard(None), Ok(()));
+    assert!(matches!(split_shard(Some(Sabotage::IgnoreFence)), Err(Violation::WriteLost(_))));
+}
