@@ -1,6 +1,6 @@
 //! Describes the connections: `CLIENT LIST` and `INFO`, and their part of `INFO` and the metrics.
 
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 
@@ -99,7 +99,7 @@ pub(crate) fn describe_client(node: &Node, client: &Client) -> String {
     let seconds_since = |then| node.clock.now().saturating_duration_since(then).as_secs();
     let (queue, unsent) = (client.transaction.as_deref(), client.output.len());
     let mut line = format!("id={}", client.id.number());
-    let mut add = |name: &str, value: &dyn Display| drop(write!(line, " {name}={value}"));
+    let mut add = |name: &str, value: &dyn Display| line += &format!(" {name}={value}");
     add("addr", &address(node, client.peer));
     add("laddr", &address(node, client.local));
     add("fd", &client.socket().map_or(-1, AsRawFd::as_raw_fd));
