@@ -150,7 +150,7 @@ fn protocol(_: &mut Node, call: &mut Call) -> CommandResult {
         }
         b"push" if reply.is_resp3() => {
             reply.bulk("Some real reply following the push reply");
-            reply.raw(b">2\r\n$17\r\nserver-cpu-usage\r\n:42\r\n");
+            reply.raw(b">2\r\n$16\r\nserver-cpu-usage\r\n:42\r\n");
         }
         b"push" => return Err(Error::new("ERR RESP2 is not supported by this command")),
         _ => return Err(UNKNOWN_TYPE),

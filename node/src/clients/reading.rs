@@ -94,6 +94,9 @@ pub(crate) fn serve(node: &mut Node, id: ClientId) {
     node.clock.read();
     run_queue(node, id);
     let has_more = run_bytes(node, id, &bytes, &mut consumed);
+    if node.clients[id].output.len() > 0 {
+        node.clients.make_unflushed(id);
+    }
 
     let spare = node.clients[id].input.keep_rest(bytes, consumed).unwrap_or_default();
     if (node.clients.scratch.bytes.capacity()..=MAX_SHARED_BYTES).contains(&spare.capacity()) {
@@ -172,9 +175,6 @@ fn run_bytes(node: &mut Node, id: ClientId, bytes: &[u8], consumed: &mut usize) 
     let has_more =
         (0..BATCHES_PER_TURN).all(|_| run_batch(node, id, bytes, consumed, &mut parsers));
     node.clients.scratch.parsers = parsers;
-    if node.clients[id].output.len() > 0 {
-        node.clients.make_unflushed(id);
-    }
     has_more
 }
 

@@ -64,7 +64,7 @@ impl<'a> Asked<'a> {
         match (self.broadcast, self.opt_in, self.opt_out, current) {
             (true, false, false, _) => Ok(Mode::Broadcast),
             (true, ..) => refuse("ERR OPTIN and OPTOUT are not compatible with BCAST"),
-            (_, true, true, _) => refuse("ERR You can't use both OPTIN and OPTOUT"),
+            (_, true, true, _) => refuse("ERR You can't specify both OPTIN mode and OPTOUT mode"),
             (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => refuse(
                 "ERR You can't switch OPTIN/OPTOUT mode before disabling tracking for this \
                  client, and then re-enabling it with a different mode.",
