@@ -102,7 +102,8 @@ fn sort_cannot_reach_keys_that_the_user_cannot() {
 fn mesh_commands_are_closed_to_ordinary_users() {
     let server = node(&[]);
     for command in ["MESH LINK 1", "MESH ALL FLUSHALL", "MESH EXEC 0 1 FLUSHALL", "MESH LOCK k"] {
-        client_with(&server, "~* &* +@all -flushall").check_error(command, "NOPERM");
+        let reply = client_with(&server, "~* &* +@all -flushall").text(command);
+        check_contains(&reply, "NOPERM User u has no permissions to run the 'mesh|");
     }
     client_with(&server, "~* &* +@all").ok("MESH LINK 1");
 }

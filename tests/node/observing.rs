@@ -18,8 +18,8 @@ fn commands_and_errors_are_counted_until_resetstat() {
     assert_eq!(totals.map(|name| client.info(name)), ["count=2", "count=1", "3", "1"]);
     check_contains(&client.text("LATENCY HISTOGRAM get"), "[get, [calls, 2, histogram_usec, [");
     client.ok("CONFIG RESETSTAT");
-    let totals = ["cmdstat_get", "errorstat_ERR", "keyspace_hits"];
-    assert_eq!(totals.map(|name| client.info(name)), ["", "", "0"]);
+    let totals = ["total_error_replies", "keyspace_hits", "cmdstat_get"];
+    assert_eq!(totals.map(|name| client.info(name)), ["0", "0", ""]);
 }
 
 #[test]
@@ -143,5 +143,8 @@ fn the_digest_is_rediss_and_survives_a_reload() {
         "SET s v EX 600; RPUSH l a b; SADD t 1 x; ZADD z 1.5 m; HSET h f v; XADD x 1-1 f v",
     );
     client.ok("DEBUG POPULATE 10");
-    assert_eq!(replies(&mut client, "DEBUG RELOAD; DEBUG DIGEST"), "OK; DIGEST");
+    assert_eq!(
+        replies(&mut client, "DEBUG RELOAD; DEBUG DIGEST"),
+        "OK; 7016a29b123dc56237dab51a68b3e0f0ac14f965"
+    );
 }
