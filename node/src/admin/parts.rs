@@ -21,6 +21,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::persistence::PART,
     crate::cluster::PART,
     crate::scripting::PART,
+    crate::mesh::PART,
     // One to a line.
 ];
 

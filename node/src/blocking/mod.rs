@@ -4,9 +4,11 @@
 //! arrival, for as long as the key has something for them.
 
 mod queues;
+mod remote;
 
 use ahash::AHashMap;
 use queues::{Queues, Ticket};
+pub(crate) use remote::{arm_remote, end_remote, forget_link};
 use slotmesh_commands::{Change, Error, Wait};
 use slotmesh_protocol::command::Spec;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
@@ -14,23 +16,41 @@ use slotmesh_protocol::resp::{OwnedArgv, Reply};
 use crate::clients::{self, ClientId, Interruption, Suspension};
 use crate::dispatch::{self, Caller, Intent, Outcome, Request};
 use crate::node::Node;
-use crate::{cluster, effects};
+use crate::{cluster, effects, mesh};
 
 struct Waiter {
     caller: Caller,
-    spec: &'static Spec,
-    argv: OwnedArgv,
+    work: Work,
     wait: Wait,
     /// The count of changes when it last looked at its keys.
     seen: u64,
 }
 
+enum Work {
+    Command(&'static Spec, OwnedArgv),
+    Remote { name: remote::Name, takes: bool },
+}
+
+impl Waiter {
+    fn request(&self) -> Option<Request<'_>> {
+        match &self.work {
+            Work::Command(spec, argv) => Some(Request::new(spec, argv.argv())),
+            Work::Remote { .. } => None,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Blocking {
     waiters: AHashMap<Ticket, Waiter>,
+    /// The waiters whose clients are suspended.
     tickets: AHashMap<ClientId, Ticket>,
+    remote: AHashMap<remote::Name, Ticket>,
     last_ticket: Ticket,
     queues: Queues,
+    reservations: Vec<remote::Reservation>,
+    /// Keys whose next waiter needs a key that is locked.
+    stalled: Vec<(usize, Vec<u8>)>,
     /// How many waiters must hear of a key that is gone.
     waking_on_loss: usize,
 }
@@ -41,17 +61,36 @@ impl Blocking {
         self.waiters.is_empty()
     }
 
+    #[inline]
+    pub(crate) fn has_ready(&self) -> bool {
+        self.queues.has_ready()
+    }
+
     /// How many keys have a waiter.
     pub(crate) fn key_count(&self) -> usize {
         self.queues.key_count()
     }
 
-    fn remove(&mut self, ticket: Ticket) -> Option<Waiter> {
+    fn add(&mut self, place: Option<Ticket>, caller: Caller, work: Work, wait: Wait) -> Ticket {
+        self.last_ticket += 1;
+        let ticket = place.unwrap_or(self.last_ticket);
+        self.queues.join(ticket, caller.db, &wait.keys);
+        self.waking_on_loss += usize::from(wait.wakes_on_loss);
+        self.tickets.insert(caller.client, ticket);
+        self.waiters.insert(ticket, Waiter { caller, work, wait, seen: self.queues.changes() });
+        ticket
+    }
+
+    /// Takes a waiter out of its lines, and gives its client if that is still suspended.
+    fn remove(&mut self, ticket: Ticket) -> Option<ClientId> {
         let waiter = self.waiters.remove(&ticket)?;
-        self.tickets.remove(&waiter.caller.client);
         self.queues.leave(ticket, waiter.caller.db, &waiter.wait.keys);
         self.waking_on_loss -= usize::from(waiter.wait.wakes_on_loss);
-        Some(waiter)
+        if let Work::Remote { name, .. } = waiter.work {
+            self.remote.remove(&name);
+            self.end_reservations(name);
+        }
+        self.tickets.remove(&waiter.caller.client).map(|_| waiter.caller.client)
     }
 }
 
@@ -59,14 +98,7 @@ pub(crate) fn block(node: &mut Node, caller: &Caller, request: Request, mut wait
     let deadline = wait.timeout_ms.and_then(|ms| node.clock.after_ms(ms));
     let client = clients::suspend(node, caller, Suspension::Keys, deadline);
     let argv = wait.retry_as.take().unwrap_or_else(|| request.argv.to_owned());
-    let blocking = &mut node.blocking;
-    blocking.last_ticket += 1;
-    let (ticket, seen) = (blocking.last_ticket, blocking.queues.changes());
-    blocking.queues.join(ticket, caller.db, &wait.keys);
-    blocking.waking_on_loss += usize::from(wait.wakes_on_loss);
-    blocking.tickets.insert(client, ticket);
-    let caller = Caller { client, ..*caller };
-    blocking.waiters.insert(ticket, Waiter { caller, spec: request.spec, argv, wait, seen });
+    node.blocking.add(None, Caller { client, ..*caller }, Work::Command(request.spec, argv), wait);
 }
 
 pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) {
@@ -75,13 +107,14 @@ pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) {
     }
 }
 
+pub(crate) const ROLE_CHANGED: Error = Error::new(
+    "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
+);
+
 /// Ends every wait, because the node has become a replica or lost its slots.
 pub(crate) fn unblock_all(node: &mut Node) {
-    const CHANGED: Error = Error::new(
-        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
-    );
     for ticket in Vec::from_iter(node.blocking.waiters.keys().copied()) {
-        let error = redirection(node, ticket).unwrap_or(CHANGED);
+        let error = redirection(node, ticket).unwrap_or(ROLE_CHANGED);
         finish(node, ticket, |reply| reply.error(error.as_bytes()));
     }
 }
@@ -101,12 +134,17 @@ pub(crate) fn tick(node: &mut Node) {
 fn redirection(node: &mut Node, ticket: Ticket) -> Option<Error> {
     node.cluster.as_ref()?;
     let waiter = node.blocking.waiters.remove(&ticket)?;
-    let request = Request::new(waiter.spec, waiter.argv.argv());
-    let routed = cluster::route(node, &waiter.caller, &[request], Intent(request.spec.flags));
+    let routed = match waiter.request() {
+        Some(request) => {
+            cluster::route(node, &waiter.caller, &[request], Intent(request.spec.flags))
+        }
+        None => mesh::check_service(node, &waiter.caller, waiter.wait.keys.argv().iter())
+            .map(|()| cluster::Placement::Here),
+    };
     node.blocking.waiters.insert(ticket, waiter);
     match routed {
         Ok(cluster::Placement::Here) => None,
-        Ok(cluster::Placement::Spanning) => Some(Error::new("TRYAGAIN A key has moved")),
+        Ok(cluster::Placement::Spanning) => Some(mesh::try_again("a key has moved")),
         Err(error) => Some(error),
     }
 }
@@ -123,10 +161,15 @@ pub(crate) fn on_change(node: &mut Node, change: Change<&[u8]>) {
     }
 }
 
+pub(crate) fn after_unlock(node: &mut Node) {
+    let Blocking { stalled, queues, .. } = &mut node.blocking;
+    stalled.drain(..).for_each(|(db, key)| queues.look_again(db, &key));
+}
+
 /// Serves the waiters of the keys that have changed. Call it between units.
 #[inline]
 pub(crate) fn serve_ready(node: &mut Node) {
-    while node.blocking.queues.has_ready() {
+    while node.blocking.has_ready() {
         if let Some((db, key)) = node.blocking.queues.pop_ready() {
             serve_key(node, db, &key);
         }
@@ -139,13 +182,19 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
         from = ticket + 1;
         let keyspace = node.data.keyspace();
         let kind = keyspace.get(db, keyspace.key(key)).map(|entry| entry.kind());
-        if kind.is_none() && node.blocking.waking_on_loss == 0 {
+        if kind.is_none() && node.blocking.waking_on_loss == 0 || node.blocking.is_reserved(db, key)
+        {
             return;
         }
         let waiter = &node.blocking.waiters[&ticket];
         let is_stirred = kind == Some(waiter.wait.kind) || waiter.wait.wakes_on_loss;
-        if is_stirred && waiter.seen < changed_at {
-            attempt(node, ticket);
+        if !is_stirred || waiter.seen >= changed_at {
+            continue;
+        }
+        match waiter.request().map(|it| it.keys().any(|key| mesh::is_locked(node, key))) {
+            Some(true) => return node.blocking.stalled.push((db, key.to_vec())),
+            Some(false) => attempt(node, ticket),
+            None => remote::signal(node, ticket, db, key),
         }
     }
 }
@@ -153,14 +202,16 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
 /// Runs a waiter's command again, and ends the wait if it now has an answer.
 fn attempt(node: &mut Node, ticket: Ticket) {
     let Some(mut waiter) = node.blocking.waiters.remove(&ticket) else { return };
-    let client = &node.clients[waiter.caller.client];
+    let (client, mut caller) = (&node.clients[waiter.caller.client], waiter.caller);
     let mut reply = Reply::new(client.output.protocol());
-    let request = Request::new(waiter.spec, waiter.argv.argv());
-    let run =
-        |node: &mut Node, caller: &mut Caller| dispatch::execute(node, caller, request, &mut reply);
     // Whoever has left must not take an element.
     let is_answered = client.is_closed()
-        || !matches!(effects::as_unit(node, &mut waiter.caller, run), Outcome::Waiting(_));
+        || waiter.request().is_some_and(|request| {
+            let run = |node: &mut Node, caller: &mut Caller| {
+                dispatch::execute(node, caller, request, &mut reply)
+            };
+            !matches!(effects::as_unit(node, &mut caller, run), Outcome::Waiting(_))
+        });
     waiter.seen = node.blocking.queues.changes();
     node.blocking.waiters.insert(ticket, waiter);
     if is_answered {
@@ -169,7 +220,7 @@ fn attempt(node: &mut Node, ticket: Ticket) {
 }
 
 fn finish(node: &mut Node, ticket: Ticket, write: impl FnOnce(&mut Reply)) {
-    if let Some(waiter) = node.blocking.remove(ticket) {
-        clients::resume(node, waiter.caller.client, write);
+    if let Some(client) = node.blocking.remove(ticket) {
+        clients::resume(node, client, write);
     }
 }

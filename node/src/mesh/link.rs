@@ -11,6 +11,7 @@ use slotmesh_protocol::resp::{Argv, Protocol, Reply};
 use crate::clients::{self, Client, ClientId, Interruption, Role, Transport};
 use crate::dispatch::{Call, Origin};
 use crate::node::Node;
+use crate::replication;
 use crate::transaction::{self, Watcher};
 
 const VERSION: i64 = 1;
@@ -29,6 +30,8 @@ impl SessionHeader {
     /// Starts a header, and a deferred reply.
     pub(crate) const MARK: u8 = b'@';
     pub(crate) const LEN: usize = 12;
+    /// For requests of the link itself.
+    pub(super) const OF_LINK: Self = SessionHeader { session: 0, db: 0, protocol: Protocol::Resp2 };
 
     #[inline]
     pub(crate) fn decode(bytes: &[u8; Self::LEN]) -> Self {
@@ -88,7 +91,7 @@ pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
 
 /// `MESH CANCEL session TIMEOUT|ERROR|GONE`
 pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
-    let session = session_argument(call.args.bytes()?)?;
+    let session = super::wire::session(&mut call.args)?;
     let how = match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
         b"TIMEOUT" => Interruption::Timeout,
         b"ERROR" => Interruption::Unblocked,
@@ -100,7 +103,7 @@ pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
     let was_waiting = id.is_some_and(|id| clients::interrupt(node, id, how));
     if how == Interruption::Gone {
         transaction::unwatch(node, Watcher::Session(session));
-        if let Some(id) = id {
+        if let Some(id) = id.filter(|_| was_waiting) {
             abandon(node, id);
         }
     }
@@ -108,11 +111,7 @@ pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
     Ok(())
 }
 
-pub(super) fn session_argument(text: &[u8]) -> CommandResult<u64> {
-    str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or(Error::NOT_INTEGER)
-}
-
-/// Has the waiting requests of a session whose client has left answered with errors.
+/// As in Redis, what a client has sent after the command that it left blocked in never runs.
 fn abandon(node: &mut Node, id: ClientId) {
     if let Transport::Session { is_abandoned, .. } = &mut node.clients[id].transport {
         *is_abandoned = true;
@@ -183,13 +182,19 @@ pub(crate) fn mark_if_deferred(client: &mut Client, reply: &mut Reply) {
 pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
     let client = &mut node.clients[id];
     let Transport::Session { link, session, .. } = client.transport else { return };
-    let bytes = std::mem::take(client.output.reply.buffer_mut());
-    if !bytes.is_empty() {
-        clients::push(node, link, |reply| {
-            reply.buffer_mut().push(SessionHeader::MARK);
-            reply.raw(&session.to_le_bytes());
-            reply.raw(&bytes);
-        });
+    let (bytes, is_held) = client.output.take_reply();
+    if bytes.is_empty() {
+        return;
+    }
+    let mut range = 0..0;
+    clients::push(node, link, |reply| {
+        reply.buffer_mut().push(SessionHeader::MARK);
+        reply.raw(&session.to_le_bytes());
+        range = reply.len()..reply.len() + bytes.len();
+        reply.raw(&bytes);
+    });
+    if is_held {
+        replication::hold_reply(node, link, range);
     }
 }
 

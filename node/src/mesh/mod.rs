@@ -1,83 +1,198 @@
-//! What makes many nodes one Redis for a proxy.
+//! What makes many nodes one Redis for a proxy's clients.
+//!
+//! Requests come on a [`link`], and the [`gate`] decides how each runs. One that spans nodes is
+//! led by a [`coordinator`] on the node that got it, which talks through [`peers`] to the
+//! [`participant`] on each node, itself included. `docs/cross-shard.md` has the whole story.
 
+mod coordinator;
+mod exec;
+mod gate;
+mod layout;
 mod link;
+mod locks;
+mod participant;
+mod peers;
+mod port;
+mod reach;
+mod report;
+mod tasks;
+mod trial;
+mod wire;
 
+use std::rc::Rc;
+use std::time::Duration;
+
+pub(crate) use exec::{intent, route};
+pub(crate) use gate::{Interception, intercept};
 pub(crate) use link::{
     Link, SessionHeader, defer_if_link, deliver_if_session, mark_if_deferred,
     queue_behind_deferred, release_if_session, sessions_of, switch_session,
 };
 use mio::event::Event;
+pub(crate) use participant::check_service;
+pub(crate) use report::PART;
 use slotmesh_protocol::command::Cmd;
-use slotmesh_protocol::resp::Reply;
+pub(crate) use trial::{escapes_trial, has_escaped};
+pub(crate) use wire::try_again;
 
-use crate::clients::{ClientId, Interruption};
-use crate::cluster::Placement;
+use crate::clients::{self, ClientId, Interruption, Role};
 use crate::dispatch::{Caller, Family, Request};
 use crate::node::Node;
+use crate::{blocking, transaction};
 
-pub(crate) const HANDLERS: Family = &[(Cmd::MeshLink, link::open), (Cmd::MeshCancel, link::cancel)];
+pub(crate) const HANDLERS: Family = &[
+    (Cmd::MeshLink, link::open),
+    (Cmd::MeshCancel, link::cancel),
+    (Cmd::MeshExec, exec::exec),
+    (Cmd::MeshAll, exec::all),
+    (Cmd::MeshLock, participant::lock),
+    (Cmd::MeshStep, participant::step),
+    (Cmd::MeshUnlock, participant::unlock),
+    (Cmd::MeshWait, participant::wait),
+];
+
+/// How many messages this node may send itself in one turn, so that its sockets get theirs.
+const ROUNDS_PER_TURN: usize = 64;
+
+/// Who waits for a lock, or holds one.
+#[derive(Clone, Copy)]
+enum Claimant {
+    /// An ordinary request, which runs and lets go as soon as it is granted.
+    Request(ClientId),
+    Hold(participant::Holder),
+}
 
 #[derive(Default)]
-pub(crate) struct Mesh {}
-
-pub(crate) enum Interception {
-    None,
-    Taken,
-    Postponed,
+pub(crate) struct Mesh {
+    locks: locks::Locks<Claimant>,
+    /// The client whose claim has just been granted.
+    turn_holder: Option<ClientId>,
+    /// Requests that start again when a long script or a reservation has ended.
+    put_off: Vec<ClientId>,
+    trial: trial::Trial,
+    holds: participant::Holds,
+    tasks: tasks::Tasks,
+    peers: peers::Peers,
+    layout: Option<Rc<layout::Layout>>,
+    last_session: u64,
+    counters: report::Counters,
 }
 
-pub(crate) fn intercept(
-    _: &mut Node,
-    _: &mut Caller,
-    _: Request,
-    placement: Placement,
-    reply: &mut Reply,
-) -> Interception {
-    if placement == Placement::Spanning {
-        reply.error("CROSSSLOT Keys in request don't hash to the same slot");
-        return Interception::Taken;
+impl Mesh {
+    fn new_session(&mut self) -> u64 {
+        self.last_session += 1;
+        self.last_session
     }
-    Interception::None
 }
 
-/// Whether a command of a script or transaction that is on trial needs other nodes.
-pub(crate) fn escapes_trial(_: &mut Node, _: &Caller, _: Request) -> bool {
-    false
+/// How long locks outlast the last word from their coordinator, and a coordinator waits for a
+/// participant. It leaves room for a tick within the node timeout.
+fn lease(node: &Node) -> Duration {
+    Duration::from_millis(node.settings.cluster_node_timeout / 5 * 4)
 }
-/// Whether the running script is to be dropped at once, to start again under a coordinator.
-pub(crate) fn has_escaped(_: &Node) -> bool {
-    false
+
+/// Whether a cross-shard operation holds `key`, so that nothing else may change it.
+#[inline]
+pub(crate) fn is_locked(node: &Node, key: &[u8]) -> bool {
+    !node.mesh.locks.is_empty() && node.mesh.locks.is_held(key)
 }
-/// Whether a cross-shard operation holds `key`, so that expiry and eviction must leave it.
-pub(crate) fn is_locked(_: &Node, _key: &[u8]) -> bool {
-    false
-}
+
 /// Whether no cross-shard operation is under way here. During a pause of writes, those that have
 /// begun still commit, so the replication offset is final only once this holds.
-pub(crate) fn is_quiet(_: &Node) -> bool {
-    true
+pub(crate) fn is_quiet(node: &Node) -> bool {
+    node.mesh.holds.len() == 0
 }
-pub(crate) fn outlasts_pause(_: &Node, _: &Caller, _: Request) -> bool {
-    false
+
+/// Whether a request carries on or ends something that was begun before a pause.
+pub(crate) fn outlasts_pause(node: &Node, caller: &Caller, request: Request) -> bool {
+    match request.spec.id {
+        Cmd::MeshLock => node.mesh.holds.includes(caller),
+        Cmd::MeshCancel => true,
+        _ => gate::is_from_coordinator(request),
+    }
 }
-pub(crate) fn interrupt(_: &mut Node, _: ClientId, _: Interruption) -> bool {
-    false
+
+pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) -> bool {
+    node.mesh.tasks.interrupt(id, how)
 }
-pub(crate) fn forget_client(_: &mut Node, _: ClientId) {}
-pub(crate) fn on_event(_: &mut Node, _: usize, _: &Event) {}
-pub(crate) fn tick(_: &mut Node) {}
-pub(crate) fn turn(_: &mut Node) {}
-pub(crate) fn has_work(_: &Node) -> bool {
-    false
+
+/// `SCRIPT KILL`, for the scripts that this node coordinates. It says whether there were any.
+pub(crate) fn kill_slow_scripts(node: &Node) -> bool {
+    node.mesh.tasks.kill_slow_scripts()
 }
-pub(crate) fn intent(_: &mut Node, _: &Caller, request: Request) -> crate::dispatch::Intent {
-    crate::dispatch::Intent(request.spec.flags)
+
+pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
+    if matches!(node.clients[id].role, Role::Link(_)) {
+        participant::forget_link(node, id);
+        blocking::forget_link(node, id);
+        node.watches
+            .held_by(id)
+            .into_iter()
+            .for_each(|watcher| transaction::unwatch(node, watcher));
+    }
 }
-pub(crate) fn route(
-    _: &mut Node,
-    _: &Caller,
-    _: Request,
-    _: crate::dispatch::Intent,
-) -> slotmesh_commands::CommandResult<Placement> {
-    Ok(Placement::Here)
+
+pub(crate) fn on_event(node: &mut Node, index: usize, _: &Event) {
+    peers::on_event(node, index);
+}
+
+pub(crate) fn tick(node: &mut Node) {
+    layout::forget(node);
+    peers::tick(node);
+    let (lease, now) = (lease(node), node.clock.now());
+    let is_silent = |link: &ClientId| {
+        node.clients
+            .get(*link)
+            .is_some_and(|it| it.socket().is_some() && now - it.last_active > lease)
+    };
+    let links = node.mesh.holds.links().chain(node.blocking.reserving_links());
+    for link in Vec::from_iter(links.filter(is_silent)) {
+        tracing::warn!("Freeing the locks of a coordinator that has fallen silent");
+        clients::close(node, link);
+    }
+}
+
+pub(crate) fn turn(node: &mut Node) {
+    if node.cluster.is_none() {
+        return;
+    }
+    node.mesh.tasks.ring_alarms(node.clock.now());
+    for id in std::mem::take(&mut node.mesh.put_off) {
+        clients::retry(node, id);
+        clients::serve(node, id);
+    }
+    for _ in 0..ROUNDS_PER_TURN {
+        // Blocked clients come before those who wait for the lock on the same key.
+        blocking::serve_ready(node);
+        grant_locks(node);
+        if !has_work(node) {
+            break;
+        }
+        peers::collect_own(node);
+        tasks::run_runnable(node);
+        peers::flush(node);
+    }
+    node.mesh.tasks.next_alarm().into_iter().for_each(|at| node.net.wake_at(at));
+}
+
+/// Whether something is left that no event will announce.
+pub(crate) fn has_work(node: &Node) -> bool {
+    let mesh = &node.mesh;
+    mesh.tasks.has_runnable()
+        || mesh.peers.has_output()
+        || mesh.locks.may_grant()
+        || node.blocking.has_ready()
+        || peers::has_own_answers(node)
+}
+
+fn grant_locks(node: &mut Node) {
+    while let Some((ticket, claimant)) = node.mesh.locks.next_granted() {
+        match claimant {
+            Claimant::Hold(holder) => participant::on_granted(node, holder),
+            Claimant::Request(id) => {
+                node.mesh.locks.release(ticket);
+                gate::give_turn(node, id);
+            }
+        }
+    }
 }

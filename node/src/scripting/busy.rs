@@ -114,6 +114,10 @@ pub(crate) fn check_not_busy(node: &Node, intent: Intent) -> CommandResult {
 
 /// `SCRIPT KILL` and `FUNCTION KILL`, each for its own kind.
 pub(super) fn kill(node: &mut Node, call: &mut Call) -> CommandResult {
+    if node.scripting.busy.is_none() && crate::mesh::kill_slow_scripts(node) {
+        call.reply.ok();
+        return Ok(());
+    }
     let busy = node.scripting.busy.as_mut();
     let busy = busy.ok_or(Error::new("NOTBUSY No scripts in execution right now."))?;
     if busy.is_replayed {

@@ -1,0 +1,340 @@
+//! One try at a job: its locks, its steps, and its commit or abort.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use slotmesh_protocol::command::Flags;
+use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol};
+use slotmesh_protocol::slot::Slot;
+
+use super::{Encoded, bulk, is_error, items};
+use crate::clients::Interruption;
+use crate::dispatch::{Caller, Origin};
+use crate::mesh::layout::{self, Layout, Shard};
+use crate::mesh::link::SessionHeader;
+use crate::mesh::locks::Footprint;
+use crate::mesh::peers::{self, Answer, PeerId};
+use crate::mesh::port::{Port, Promise};
+use crate::mesh::wire::{Action, Ending, Lock, Manner, Message, Op, TRY_AGAIN, Verdict};
+
+/// Why an attempt cannot go on. With all but the last, nothing has been written.
+pub(super) enum Abort {
+    /// It needs these keys, and cannot wait for them while it holds others.
+    Contended(Footprint),
+    /// A client that was blocked earlier has first call on a key.
+    Reserved,
+    Interrupted(Interruption),
+    /// A node turned it down with this error, as for lack of memory.
+    Refused(String),
+    /// A node cannot be reached, or no longer has the keys.
+    Lost(String),
+    Unknown(String),
+}
+
+/// Ops for any shards, which are sent as one step to each.
+#[derive(Default)]
+pub(super) struct Batch {
+    ops: Vec<(Shard, Action, usize, OwnedArgv)>,
+}
+
+impl Batch {
+    pub(super) fn add<'a>(
+        &mut self,
+        shard: Shard,
+        action: Action,
+        db: usize,
+        argv: impl IntoIterator<Item = &'a [u8]>,
+    ) {
+        self.ops.push((shard, action, db, argv.into_iter().collect()));
+    }
+}
+
+pub(super) struct Attempt {
+    pub(super) port: Rc<Port>,
+    pub(super) layout: Rc<Layout>,
+    /// Its `db` follows the `SELECT`s of a transaction or script.
+    pub(super) caller: Caller,
+    pub(super) protocol: Protocol,
+    /// Flags of commands that participants are not to hold against them.
+    pub(super) exempt: Flags,
+    /// Whether any of the job's commands can write.
+    pub(super) may_write: bool,
+    /// A step has written past its draft, so an abort no longer takes everything back.
+    pub(super) is_irrevocable: bool,
+    /// Unix time for all of its commands, once the locks are held.
+    pub(super) now_ms: u64,
+    session: u64,
+    /// The link on which each shard was asked for a lock.
+    links: BTreeMap<Shard, PeerId>,
+    held: Footprint,
+    ends_watches: bool,
+}
+
+impl Attempt {
+    pub(super) async fn begin(port: &Rc<Port>, caller: Caller, protocol: Protocol) -> Self {
+        let (layout, session) =
+            port.ask(|node| (layout::current(node), node.mesh.new_session())).await;
+        Attempt {
+            port: Rc::clone(port),
+            layout,
+            caller,
+            protocol,
+            exempt: Flags::empty(),
+            may_write: true,
+            is_irrevocable: false,
+            now_ms: 0,
+            session,
+            links: BTreeMap::new(),
+            held: Footprint::of([]),
+            ends_watches: false,
+        }
+    }
+
+    pub(super) fn check_not_interrupted(&self) -> Result<(), Abort> {
+        self.port.interruption.get().map_or(Ok(()), |how| Err(Abort::Interrupted(how)))
+    }
+
+    pub(super) fn shard_of(&self, key: &[u8]) -> Result<Shard, Abort> {
+        self.owner(Slot::of(key))
+    }
+
+    pub(super) fn owner(&self, slot: Slot) -> Result<Shard, Abort> {
+        self.layout.owner(slot).ok_or_else(|| Abort::Lost(format!("slot {slot} is not served")))
+    }
+
+    /// Takes the first locks, in order, and checks the watched keys under them.
+    pub(super) async fn lock(
+        &mut self,
+        wanted: &Footprint,
+        manner: Manner,
+        watched: &[(usize, &[u8])],
+    ) -> Result<Verdict, Abort> {
+        let mut locks = self.divide(wanted, manner)?;
+        for (db, key) in watched {
+            let lock = locks.get_mut(&self.shard_of(key)?);
+            lock.into_iter().for_each(|lock| lock.watched.push((*db, key.to_vec())));
+        }
+        self.ends_watches = !watched.is_empty();
+        let mut outcome = Verdict::Held;
+        for (shard, lock) in locks {
+            match verdict(self.ask_for(shard, &lock).await?.await)? {
+                Verdict::Held => {}
+                Verdict::Changed => outcome = Verdict::Changed,
+                Verdict::Reserved => return Err(Abort::Reserved),
+                Verdict::Contended => return Err(Abort::Contended(wanted.clone())),
+            }
+        }
+        self.held = wanted.clone();
+        self.now_ms = self.port.ask(|node| node.clock.unix_ms()).await;
+        Ok(outcome)
+    }
+
+    /// Adds to the locks, without waiting.
+    pub(super) async fn reach(&mut self, more: Footprint) -> Result<(), Abort> {
+        if self.held == Footprint::Everything {
+            return Ok(());
+        }
+        if more == Footprint::Everything {
+            return Err(Abort::Contended(more));
+        }
+        let new = Footprint::of(more.keys().filter(|key| !self.held.covers(key)));
+        let locks = self.divide(&new, Manner::Try)?;
+        self.held.add(new);
+        self.try_locks(locks).await
+    }
+
+    async fn try_locks(&mut self, locks: BTreeMap<Shard, Lock>) -> Result<(), Abort> {
+        let mut answers = Vec::new();
+        for (shard, lock) in locks {
+            answers.push(self.ask_for(shard, &lock).await?);
+        }
+        for answer in answers {
+            if verdict(answer.await)? != Verdict::Held {
+                return Err(Abort::Contended(self.held.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    fn divide(
+        &self,
+        footprint: &Footprint,
+        manner: Manner,
+    ) -> Result<BTreeMap<Shard, Lock>, Abort> {
+        let mut locks = BTreeMap::new();
+        if *footprint == Footprint::Everything {
+            let everything = |shard| (shard, self.new_lock(manner, Footprint::Everything));
+            locks.extend(self.layout.shards().map(everything));
+        }
+        for key in footprint.keys() {
+            let empty = || self.new_lock(manner, Footprint::of([]));
+            locks
+                .entry(self.shard_of(key)?)
+                .or_insert_with(empty)
+                .footprint
+                .add(Footprint::of([key]));
+        }
+        Ok(locks)
+    }
+
+    fn new_lock(&self, manner: Manner, footprint: Footprint) -> Lock {
+        Lock { manner, watcher: self.watcher(), watched: Vec::new(), footprint }
+    }
+
+    fn watcher(&self) -> u64 {
+        if let Origin::Session { session, .. } = self.caller.origin { session } else { 0 }
+    }
+
+    async fn ask_for(&mut self, shard: Shard, lock: &Lock) -> Result<Promise<Answer>, Abort> {
+        if !self.links.contains_key(&shard) {
+            let master = self.layout.master(shard);
+            let link = self.port.ask(move |node| peers::connect(node, master)).await;
+            self.links.insert(shard, link.map_err(Abort::Lost)?);
+        }
+        Ok(self.send(self.links[&shard], lock.encode()))
+    }
+
+    /// The link to a shard on which this attempt holds locks.
+    pub(super) fn link(&self, shard: Shard) -> Option<PeerId> {
+        self.links.get(&shard).copied()
+    }
+
+    fn send(&self, link: PeerId, message: Message) -> Promise<Answer> {
+        let header = SessionHeader {
+            session: self.session,
+            db: self.caller.db as u16,
+            protocol: self.protocol,
+        };
+        send(&self.port, link, header, message)
+    }
+
+    /// Runs a batch on all its shards at once, and gives each op's result in order.
+    pub(super) async fn step(&mut self, batch: Batch) -> Result<Vec<Option<Vec<u8>>>, Abort> {
+        let mut steps = BTreeMap::<Shard, (Message, Vec<usize>)>::new();
+        for (index, (shard, action, db, argv)) in batch.ops.iter().enumerate() {
+            let new = || (Op::step(self.now_ms, self.exempt), Vec::new());
+            let (message, indices) = steps.entry(*shard).or_insert_with(new);
+            Op { action: *action, db: *db, argv: argv.argv() }.encode(message);
+            indices.push(index);
+        }
+        // A shard that is only published to has no key to lock, but needs a hold all the same.
+        let strangers = steps.keys().filter(|shard| !self.links.contains_key(shard));
+        let holds = strangers.map(|shard| (*shard, self.new_lock(Manner::Try, Footprint::of([]))));
+        self.try_locks(holds.collect()).await?;
+
+        let send = |(shard, (message, indices))| (self.send(self.links[&shard], message), indices);
+        let mut results = vec![None; batch.ops.len()];
+        for (answer, indices) in Vec::from_iter(steps.into_iter().map(send)) {
+            let reply = accepted(answer.await)?;
+            for (index, item) in indices.into_iter().zip(items(&reply)) {
+                results[index] = bulk(item).map(<[u8]>::to_vec);
+            }
+        }
+        Ok(results)
+    }
+
+    /// Runs a batch of commands, and gives their replies.
+    pub(super) async fn replies(&mut self, batch: Batch) -> Result<Vec<Encoded>, Abort> {
+        let replies: Option<_> = self.step(batch).await?.into_iter().collect();
+        replies.ok_or_else(|| Abort::Lost("a shard left a command unanswered".into()))
+    }
+
+    /// Runs commands that each have their first argument as their only key.
+    pub(super) async fn on_keys(
+        &mut self,
+        action: Action,
+        commands: &[&[&[u8]]],
+    ) -> Result<Vec<Encoded>, Abort> {
+        let mut batch = Batch::default();
+        for words in commands {
+            batch.add(self.shard_of(words[1])?, action, self.caller.db, words.iter().copied());
+        }
+        self.replies(batch).await
+    }
+
+    pub(super) async fn run_at(&mut self, shard: Shard, argv: Argv<'_>) -> Result<Encoded, Abort> {
+        let mut batch = Batch::default();
+        batch.add(shard, Action::Run, self.caller.db, argv);
+        Ok(self.replies(batch).await?.concat())
+    }
+
+    /// Commits if the work has succeeded, and in any case frees the locks.
+    pub(super) async fn end<T>(self, outcome: Result<T, Abort>) -> Result<T, Abort> {
+        let links = Vec::from_iter(self.links.values().copied());
+        let all_open =
+            self.port.ask(move |node| links.iter().all(|it| node.mesh.peers.is_open(*it)));
+        let abort = match (outcome, all_open.await) {
+            (Ok(result), true) => return self.commit().await.map(|()| result),
+            (Ok(_), false) => Abort::Lost("the link to a shard has closed".into()),
+            (Err(abort), _) => abort,
+        };
+        let unlock = self.unlock(Ending::Abort, matches!(abort, Abort::Refused(_)));
+        self.links.values().for_each(|link| drop(self.send(*link, unlock.clone())));
+        Err(match abort {
+            Abort::Lost(cause) | Abort::Refused(cause) if self.is_irrevocable => {
+                Abort::Unknown(cause)
+            }
+            abort => abort,
+        })
+    }
+
+    /// This node commits last, so that it is not quiet, and does not stop, before the others have.
+    /// Once one has been told to commit there is only forward, whatever becomes of the rest.
+    async fn commit(&self) -> Result<(), Abort> {
+        let (unlock, mut failure) = (self.unlock(Ending::Commit, true), None);
+        for is_own_turn in [false, true] {
+            let links =
+                self.links.iter().filter(|(shard, _)| self.layout.is_me(**shard) == is_own_turn);
+            for answer in Vec::from_iter(links.map(|(_, link)| self.send(*link, unlock.clone()))) {
+                if let Err(Abort::Lost(cause) | Abort::Refused(cause)) = accepted(answer.await) {
+                    failure = Some(if self.may_write {
+                        Abort::Unknown(cause)
+                    } else {
+                        Abort::Lost(cause)
+                    });
+                }
+            }
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    fn unlock(&self, ending: Ending, is_final: bool) -> Message {
+        let mut message = Message::new(&[b"MESH", b"UNLOCK", ending.word().as_bytes()]);
+        if is_final && self.ends_watches {
+            message.number(self.watcher());
+        }
+        message
+    }
+}
+
+pub(super) fn send(
+    port: &Port,
+    link: PeerId,
+    header: SessionHeader,
+    message: Message,
+) -> Promise<Answer> {
+    let (promise, resolver) = port.promise();
+    port.leave(move |node| peers::send(node, link, header, message.0.argv(), Some(resolver)));
+    promise
+}
+
+/// A participant's reply, unless it says that the attempt cannot go on.
+pub(super) fn accepted(answer: Answer) -> Result<Encoded, Abort> {
+    const PASSING: [&str; 5] = ["LOADING ", "READONLY ", "MOVED ", "CLUSTERDOWN ", "UNBLOCKED "];
+    let reply = answer.map_err(Abort::Lost)?;
+    if !is_error(&reply) {
+        return Ok(reply);
+    }
+    let error = String::from_utf8_lossy(reply[1..].trim_ascii_end());
+    Err(match error.strip_prefix(TRY_AGAIN) {
+        Some(cause) => Abort::Lost(cause.into()),
+        None if PASSING.iter().any(|code| error.starts_with(code)) => Abort::Lost(error.into()),
+        None => Abort::Refused(error.into()),
+    })
+}
+
+fn verdict(answer: Answer) -> Result<Verdict, Abort> {
+    let reply = accepted(answer)?;
+    Verdict::parse(reply[1..].trim_ascii_end())
+        .map_err(|_| Abort::Lost("a shard answered a lock oddly".into()))
+}
