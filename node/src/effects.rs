@@ -41,8 +41,7 @@ pub(crate) fn as_unit<R>(
     if !node.unit.is_open() {
         pass_on_changes(node, Some(caller));
         if node.data.effects().has_log() {
-            let wraps = node.data.effects().log().len() > 1;
-            pass_on_log(node, wraps);
+            pass_on_log_so_far(node);
             replication::note_write(node, caller);
         }
     }
@@ -56,6 +55,13 @@ pub(crate) fn pass_on_own(node: &mut Node) {
         pass_on_log(node, false);
         blocking::serve_ready(node);
     }
+}
+
+/// Passes on what the open unit has logged, as if it ended here.
+#[inline]
+pub(crate) fn pass_on_log_so_far(node: &mut Node) {
+    let wraps = node.data.effects().log().len() > 1;
+    pass_on_log(node, wraps);
 }
 
 #[inline]

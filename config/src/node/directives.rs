@@ -129,6 +129,8 @@ settings! {
         sync_replication: bool = "no", YesNo;
         /// Milliseconds for which a write waits for that.
         sync_replication_timeout: u64 = "5000", Number(1, INT);
+        /// Keep the data when a standalone master restarts with less of it.
+        replica_keep_history: bool = "yes", YesNo;
         replica_serve_stale_data: bool = "yes", YesNo, alias("slave-serve-stale-data");
         replica_read_only: bool = "yes", YesNo, alias("slave-read-only");
         replica_priority: u32 = "100", Number(0, INT), alias("slave-priority");
@@ -136,7 +138,7 @@ settings! {
         replica_announce_ip: Option<String> = "", Optional(Announced::Word), alias("slave-announce-ip");
         replica_announce_port: u16 = "0", PORT, alias("slave-announce-port");
         replica_ignore_maxmemory: bool = "yes", YesNo, alias("slave-ignore-maxmemory");
-        replica_ignore_disk_write_errors: bool = "no", YesNo;
+        replica_ignore_disk_write_errors: bool = "no", YesNo, inert;
         repl_diskless_sync: bool = "yes", YesNo;
         repl_diskless_sync_delay: u64 = "5", Number(0, INT), inert;
         repl_diskless_sync_max_replicas: usize = "0", Number(0, INT), inert;

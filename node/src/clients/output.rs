@@ -141,23 +141,27 @@ impl Output {
     }
 
     /// Lets `error` go in place of each of the oldest held replies, for as long as they have
-    /// `failed`, and returns the last of those.
+    /// `failed`, and returns those.
     pub(crate) fn replace_held(
         &mut self,
         failed: impl Fn(Hold) -> bool,
         error: &[u8],
-    ) -> Option<Hold> {
-        self.oldest_hold().filter(|hold| failed(*hold))?;
-        let (old, mut copied, mut last) = (take(self.reply.buffer_mut()), 0, None);
+    ) -> Vec<Hold> {
+        let mut replaced = Vec::new();
+        if !self.oldest_hold().is_some_and(&failed) {
+            return replaced;
+        }
+        let (old, mut copied) = (take(self.reply.buffer_mut()), 0);
         while let Some((held, hold)) = self.holds.pop_front_if(|(_, hold)| failed(*hold)) {
             self.reply.raw(&old[copied..held.start - self.dropped]);
             self.reply.raw(error);
-            (copied, last) = (held.end - self.dropped, Some(hold));
+            copied = held.end - self.dropped;
+            replaced.push(hold);
         }
         let moved = |position: usize| position + self.reply.len() - copied;
         self.holds.iter_mut().for_each(|(held, _)| *held = moved(held.start)..moved(held.end));
         self.reply.raw(&old[copied..]);
-        last
+        replaced
     }
 
     /// Takes the one reply that a session's client has, and says whether it was held.
@@ -189,13 +193,7 @@ pub(crate) fn flush(node: &mut Node) {
     node.clients.unflushed = unflushed;
 }
 
-impl super::Clients {
-    pub(crate) fn flush_one(node: &mut Node, id: ClientId) {
-        flush_one(node, id);
-    }
-}
-
-fn flush_one(node: &mut Node, id: ClientId) {
+pub(crate) fn flush_one(node: &mut Node, id: ClientId) {
     let client = &mut node.clients[id];
     let Transport::Socket(socket) = &client.transport else { return };
     if client.is_running || client.closing == Closing::Now {

@@ -43,7 +43,7 @@ pub(crate) fn process(
     let spec = request.as_ref().map_or_else(LookupError::spec, |request| Some(request.spec));
     client.last_command = spec.map(|spec| spec.id);
 
-    let changes_before = node.data.changes();
+    let writes_before = replication::count_writes(node);
     let request = request.map_err(|error| Error::text(error.message(argv)));
     let progress = request.and_then(|request| advance(node, &mut caller, request, &mut reply));
     let progress = progress.unwrap_or_else(|error| {
@@ -63,7 +63,7 @@ pub(crate) fn process(
     let answer = reply_start..reply.len();
     mesh::mark_if_deferred(client, &mut reply);
     client.output.give_back(reply);
-    if node.data.changes() != changes_before {
+    if replication::count_writes(node) != writes_before {
         replication::hold_reply(node, id, answer);
     }
     if !node.unit.is_open() {

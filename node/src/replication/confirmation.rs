@@ -12,7 +12,7 @@ use ahash::AHashSet;
 use slotmesh_commands::{CommandResult, Error};
 
 use super::is_replica;
-use crate::clients::ClientId;
+use crate::clients::{ClientId, Role};
 use crate::cluster;
 use crate::node::Node;
 use crate::pause::{self, Extent, Purpose};
@@ -38,87 +38,134 @@ pub(super) struct Confirmation {
     protection: Protection,
     /// The offset of a write that has timed out, until it is confirmed after all.
     overdue: Option<u64>,
+    /// The offset up to which writes are done.
+    confirmed: u64,
+    admitted_writes: u64,
+    /// The node has stopped being a master since the last turn.
+    is_deposed: bool,
 }
 
 impl Confirmation {
     pub(super) fn is_settled(&self) -> bool {
         self.holders.is_empty()
     }
+
+    pub(super) fn is_protected(&self) -> bool {
+        matches!(self.protection, Protection::Present)
+    }
+}
+
+/// A number that moves with every write. One that changes nothing counts too, because its reply
+/// ("it is in the set already") vouches for the writes before it.
+#[inline]
+pub(crate) fn count_writes(node: &Node) -> u64 {
+    node.data.changes() + node.replication.confirmation.admitted_writes
 }
 
 /// Holds the reply at `range` of a client's output, which is to a request that has just written.
 #[inline]
 pub(crate) fn hold_reply(node: &mut Node, id: ClientId, range: Range<usize>) {
-    if node.settings.sync_replication && !is_replica(node) && !range.is_empty() {
-        node.clients[id].output.hold(range, node.replication.history.offset, node.clock.now());
-        node.replication.confirmation.holders.insert(id);
-        node.replication.wants_acks = true;
+    if !node.settings.sync_replication || is_replica(node) || node.unit.is_open() {
+        return;
+    }
+    let (client, replication) = (&mut node.clients[id], &mut node.replication);
+    let has_run = !range.is_empty() && client.transaction.is_none();
+    let offset = replication.last_write_offset;
+    if has_run
+        && offset > replication.confirmation.confirmed
+        && !matches!(client.role, Role::Loader)
+    {
+        client.output.hold(range, offset, node.clock.now());
+        replication.confirmation.holders.insert(id);
+        replication.wants_acks = true;
     }
 }
 
+/// Admits a write, or refuses it.
 #[inline]
-pub(super) fn check(node: &Node) -> CommandResult {
-    match &node.replication.confirmation.protection {
-        Protection::Lost(cause) => {
-            Err(Error::text(format!("NOREPLICAS sync-replication cannot protect writes: {cause}")))
-        }
-        _ => Ok(()),
+pub(super) fn check(node: &mut Node) -> CommandResult {
+    let state = &mut node.replication.confirmation;
+    if let Protection::Lost(cause) = &state.protection {
+        return Err(Error::text(format!(
+            "NOREPLICAS sync-replication cannot protect writes: {cause}"
+        )));
     }
+    state.admitted_writes += 1;
+    Ok(())
+}
+
+/// Follows the setting before the next write comes.
+pub(super) fn reconfigure(node: &mut Node) {
+    if node.settings.sync_replication && !is_replica(node) {
+        // Without a stream a write has no offset to wait for.
+        super::keep_backlog(node);
+    }
+    follow_protection(node);
 }
 
 pub(super) fn turn(node: &mut Node) {
+    let state = &mut node.replication.confirmation;
+    if std::mem::take(&mut state.is_deposed) {
+        // Offsets are about to belong to another master's stream.
+        state.overdue = None;
+        let confirmed = std::mem::take(&mut state.confirmed);
+        settle(node, confirmed, Duration::ZERO);
+    }
     let state = &node.replication.confirmation;
-    let is_at_rest = state.is_settled() && matches!(state.protection, Protection::Present);
+    let is_at_rest = state.is_settled() && state.is_protected();
     if !node.settings.sync_replication && is_at_rest {
         return;
     }
-    let timeout = Duration::from_millis(node.settings.sync_replication_timeout);
-    let confirmed = confirmed_offset(node);
-    node.replication.confirmation.overdue.take_if(|offset| *offset <= confirmed);
-    settle(node, confirmed, timeout);
-    follow_protection(node, timeout);
+    let confirmed = if node.settings.sync_replication { confirm(node) } else { u64::MAX };
+    let last_failed = settle(node, confirmed, timeout(node));
+    let overdue = &mut node.replication.confirmation.overdue;
+    *overdue = last_failed.max(*overdue).filter(|offset| *offset > confirmed);
+    follow_protection(node);
 }
 
-/// Answers every held reply, because the node is about to become a replica.
+/// Has every held reply fail, because the node is about to become a replica.
 pub(super) fn give_up(node: &mut Node) {
-    let confirmed = confirmed_offset(node);
-    settle(node, confirmed, Duration::ZERO);
-    node.replication.confirmation.overdue = None;
+    node.replication.confirmation.is_deposed = true;
 }
 
-fn confirmed_offset(node: &mut Node) -> u64 {
-    let online = node.replication.replicas.iter().filter(|replica| replica.is_online());
-    if !node.settings.sync_replication {
-        u64::MAX
-    } else if node.cluster.is_some() && !is_replica(node) {
-        let acks = online.filter_map(|replica| Some((replica.greeting.node_id?, replica.acked)));
+fn timeout(node: &Node) -> Duration {
+    Duration::from_millis(node.settings.sync_replication_timeout)
+}
+
+/// Takes in the acknowledgements, and returns the offset up to which writes are done.
+fn confirm(node: &mut Node) -> u64 {
+    let in_sync = node.replication.replicas.iter().filter(|replica| replica.is_in_sync());
+    let offset = if is_replica(node) || cluster::is_replica(node) {
+        0
+    } else if node.cluster.is_some() {
+        let acks = in_sync.filter_map(|replica| Some((replica.greeting.node_id?, replica.acked)));
         let acks = smallvec::SmallVec::<[_; 4]>::from_iter(acks);
         cluster::confirmed_offset(node, acks)
     } else {
-        online.map(|replica| replica.acked).max().unwrap_or(0)
-    }
+        in_sync.map(|replica| replica.acked).max().unwrap_or(0)
+    };
+    let confirmed = &mut node.replication.confirmation.confirmed;
+    *confirmed = offset.max(*confirmed);
+    *confirmed
 }
 
-fn settle(node: &mut Node, confirmed: u64, timeout: Duration) {
-    let (now, mut holders) =
-        (node.clock.now(), std::mem::take(&mut node.replication.confirmation.holders));
+/// Lets go of the replies that are confirmed or late, and returns the offset of the last late one.
+fn settle(node: &mut Node, confirmed: u64, timeout: Duration) -> Option<u64> {
+    let mut holders = std::mem::take(&mut node.replication.confirmation.holders);
+    let (now, mut last_failed) = (node.clock.now(), None);
     holders.retain(|id| {
         let Some(client) = node.clients.get_mut(*id) else { return false };
         client.output.release(|hold| hold.offset <= confirmed);
-        if let Some(last) =
-            client.output.replace_held(|hold| now - hold.since >= timeout, NOT_CONFIRMED)
-        {
-            node.replication.confirmation.overdue = Some(last.offset);
-        }
+        let failed = client.output.replace_held(|hold| now - hold.since >= timeout, NOT_CONFIRMED);
+        last_failed = last_failed.max(failed.last().map(|hold| hold.offset));
+        node.replication.counters.unconfirmed_writes += failed.len() as u64;
         let oldest = client.output.oldest_hold();
-        oldest
-            .and_then(|hold| hold.since.checked_add(timeout))
-            .into_iter()
-            .for_each(|at| node.net.wake_at(at));
+        oldest.into_iter().for_each(|hold| node.net.wake_at(hold.since + timeout));
         node.clients.make_unflushed(*id);
         oldest.is_some()
     });
     node.replication.confirmation.holders = holders;
+    last_failed
 }
 
 fn protection(node: &Node) -> Result<(), String> {
@@ -126,15 +173,15 @@ fn protection(node: &Node) -> Result<(), String> {
         return Ok(());
     }
     cluster::protection(node)?;
-    if node.replication.replicas.iter().any(|replica| replica.is_online()) {
+    if node.replication.replicas.iter().any(|replica| replica.is_in_sync()) {
         Ok(())
     } else {
         Err("this master has no replica that is in sync".into())
     }
 }
 
-fn follow_protection(node: &mut Node, timeout: Duration) {
-    let (now, state) = (node.clock.now(), &node.replication.confirmation);
+fn follow_protection(node: &mut Node) {
+    let (now, timeout, state) = (node.clock.now(), timeout(node), &node.replication.confirmation);
     let next = match (protection(node), &state.protection) {
         (Ok(()), _) if state.overdue.is_some() => Protection::Lost("no replica answers".into()),
         (Ok(()), _) => Protection::Present,

@@ -93,7 +93,7 @@ pub(super) fn turn(node: &mut Node) {
         return;
     };
     let has_all = |replica: &&Replica| {
-        replica.is_online() && replica.acked == node.replication.history.offset
+        replica.is_in_sync() && replica.acked == node.replication.history.offset
     };
     let mut ready =
         node.replication.replicas.iter().filter(has_all).map(|replica| address(node, replica));

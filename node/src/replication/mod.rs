@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use backlog::Backlog;
-pub(crate) use confirmation::hold_reply;
+pub(crate) use confirmation::{count_writes, hold_reply};
 use mio::event::Event;
 pub(crate) use report::PART;
 use roles::become_replica;
@@ -47,6 +47,8 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::Waitaof, waits::waitaof),
 ];
 
+/// How often an empty line is sent during a full sync, when there is nothing else to say.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 const GET_ACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 
@@ -60,6 +62,9 @@ pub(crate) struct Replication {
     /// The next command is preceded by `SELECT` in any case.
     must_select: bool,
     last_write_offset: u64,
+    /// On a node that started from a snapshot or from nothing, and has been a master since: the
+    /// first offset of its earlier run that those files do not cover.
+    lost_from: Option<u64>,
     /// `None` on a master.
     upstream: Option<replica::Upstream>,
     replicas: Vec<master::Replica>,
@@ -116,7 +121,8 @@ pub(crate) fn offset(node: &Node) -> u64 {
 /// Where in a stream the data stands, for a snapshot to record.
 pub(crate) fn position(node: &Node) -> Option<StreamPosition> {
     let Replication { history, backlog, stream_db, .. } = &node.replication;
-    let (id, db) = (history.id.clone(), stream_db.unwrap_or(0));
+    let id = if is_replica(node) { history.best_known_id() } else { &history.id };
+    let (id, db) = (id.to_owned(), stream_db.unwrap_or(0));
     backlog.as_ref().map(|_| StreamPosition { id, offset: history.offset, db })
 }
 
@@ -230,34 +236,36 @@ pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
 pub(crate) fn tick(node: &mut Node) {
     master::tick(node);
     replica::tick(node);
-    let (now, settings) = (node.clock.now(), &node.settings);
-    let is_over = |since: Instant, seconds| now - since >= Duration::from_secs(seconds);
-    if may_add_to_stream(node) {
-        if is_over(
-            *node.replication.last_ping.get_or_insert(now),
-            settings.repl_ping_replica_period,
-        ) {
-            node.replication.last_ping = Some(now);
-            node.replication.append(PING);
-        }
-        return;
+    ping_replicas(node);
+    drop_unused_backlog(node);
+}
+
+fn ping_replicas(node: &mut Node) {
+    let (now, period) =
+        (node.clock.now(), Duration::from_secs(node.settings.repl_ping_replica_period));
+    if may_add_to_stream(node) && now - *node.replication.last_ping.get_or_insert(now) >= period {
+        node.replication.last_ping = Some(now);
+        node.replication.append(PING);
     }
+}
+
+fn drop_unused_backlog(node: &mut Node) {
+    let (replication, ttl) =
+        (&node.replication, Duration::from_secs(node.settings.repl_backlog_ttl));
     // In a cluster the history is what tells a restarted master from a replica that holds more.
-    let replication = &node.replication;
-    let is_unused = replication.replicas.is_empty() && reads_log(node) && node.cluster.is_none();
-    let ttl = settings.repl_backlog_ttl;
-    if is_unused
-        && ttl > 0
-        && replication.last_replica_left.is_some_and(|since| is_over(since, ttl))
-    {
-        node.replication.backlog = None;
+    let needs_offsets = node.cluster.is_some() || node.settings.sync_replication;
+    let is_unused = replication.replicas.is_empty() && reads_log(node) && !needs_offsets;
+    let is_over = |since| !ttl.is_zero() && node.clock.now() - since >= ttl;
+    if is_unused && replication.last_replica_left.is_some_and(is_over) {
+        (node.replication.backlog, node.replication.lost_from) = (None, None);
         node.refresh_rules();
     }
 }
 
-/// A failover needs an offset that stands still.
+/// A failover needs an offset that stands still, and so does the last save.
 fn may_add_to_stream(node: &Node) -> bool {
-    reads_log(node) && !node.replication.replicas.is_empty() && !node.pause.is_on(Purpose::Failover)
+    let must_stand_still = node.pause.is_on(Purpose::Failover) || node.shutdown.is_complete();
+    reads_log(node) && !node.replication.replicas.is_empty() && !must_stand_still
 }
 
 fn ask_for_acks(node: &mut Node) {

@@ -6,7 +6,7 @@ use slotmesh_protocol::monitoring::Metrics;
 use super::history::random_id;
 use super::master::{Phase, Replica};
 use super::replica::Upstream;
-use super::{failover, good_replicas, is_linked, is_replica};
+use super::{confirmation, failover, good_replicas, is_linked, is_replica};
 use crate::admin::{Info, Part, Section};
 use crate::dispatch::Call;
 use crate::node::Node;
@@ -15,6 +15,12 @@ pub(crate) const PART: Part = Part {
     info,
     metrics,
     reset_stats: |node| node.replication.counters = Counters::default(),
+    reconfigure: |node, name| {
+        if name == "sync-replication" {
+            confirmation::reconfigure(node);
+        }
+        Ok(())
+    },
     debug: &[("CHANGE-REPL-ID", change_id)],
     ..Part::NONE
 };
@@ -27,6 +33,7 @@ pub(super) struct Counters {
     pub(super) bytes_in: u64,
     pub(super) bytes_out: u64,
     pub(super) unexpected_errors: u64,
+    pub(super) unconfirmed_writes: u64,
 }
 
 pub(super) fn role(node: &mut Node, call: &mut Call) -> CommandResult {
@@ -104,6 +111,7 @@ fn describe_upstream(node: &Node, upstream: &Upstream, info: &mut Info) {
     }
     if !is_linked(node) {
         info.field("master_link_down_since_seconds", seconds_since(upstream.down_since));
+        info.field("master_link_last_error", &upstream.last_failure);
     }
     info.field("slave_priority", node.settings.replica_priority);
     info.flag("slave_read_only", node.settings.replica_read_only);
@@ -171,6 +179,21 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
     ] {
         metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value as f64);
     }
+    if node.settings.sync_replication && !is_replica(node) {
+        let is_protected = u8::from(replication.confirmation.is_protected());
+        metrics.gauge(
+            "slotmesh_node_writes_protected",
+            "Whether a replica can confirm writes.",
+            &[],
+            is_protected.into(),
+        );
+    }
+    metrics.counter(
+        "slotmesh_node_unconfirmed_writes_total",
+        "Writes that no replica confirmed in time.",
+        &[],
+        counters.unconfirmed_writes as f64,
+    );
     for (kind, count) in [("full", counters.full_syncs), ("partial", counters.partial_syncs)] {
         metrics.counter(
             "slotmesh_node_resyncs_total",
@@ -184,6 +207,7 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
 fn change_id(node: &mut Node, call: &mut Call) -> CommandResult {
     let history = &mut node.replication.history;
     history.restart(random_id(&mut node.rng), history.offset);
+    node.replication.lost_from = None;
     call.reply.ok();
     Ok(())
 }

@@ -11,7 +11,7 @@ use super::replica::Upstream;
 use super::{confirmation, master, waits};
 use crate::dispatch::Call;
 use crate::node::Node;
-use crate::{blocking, cluster};
+use crate::{blocking, cluster, effects};
 
 /// Takes up the history of the file that was loaded, and the role that the node had.
 pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
@@ -29,9 +29,15 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
         }
         None => replication.history.id = id,
     }
+    // Replicas are sent nothing that the AOF has not been given first.
+    let has_all = node.settings.appendonly && node.data.keyspace().total_len() > 0;
+    let first_unsaved = replication.backlog.as_ref().map_or(0, |it| it.start().saturating_add(1));
+    replication.lost_from = (!has_all).then_some(first_unsaved);
     if node.settings.replicaof.is_some() || cluster::is_replica(node) {
         become_replica(node, node.settings.replicaof.clone());
+        node.replication.upstream.iter_mut().for_each(|it| it.is_data_from_it = true);
     }
+    confirmation::reconfigure(node);
     node.refresh_rules();
     Ok(())
 }
@@ -59,6 +65,7 @@ pub(super) fn become_replica(node: &mut Node, address: Option<MasterAddress>) {
     if node.cluster.is_none() {
         node.settings.replicaof.clone_from(&address);
     }
+    node.replication.lost_from = None;
     node.replication.upstream = Some(Upstream::new(address, node.clock.now()));
     node.net.wake_at(node.clock.now());
     node.refresh_rules();
@@ -77,6 +84,7 @@ pub(crate) fn lead(node: &mut Node) {
     replication.last_write_offset = replication.history.offset;
     replication.last_replica_left = Some(node.clock.now());
     node.settings.replicaof = None;
+    confirmation::reconfigure(node);
     node.refresh_rules();
 }
 
@@ -88,6 +96,8 @@ pub(super) fn replicaof(node: &mut Node, call: &mut Call) -> CommandResult {
     if node.replication.failover.is_some() {
         return Err(Error::new("ERR REPLICAOF not allowed while failing over."));
     }
+    // Earlier commands of a transaction belong to the stream that is ending.
+    effects::pass_on_log_so_far(node);
     let host = String::from_utf8_lossy(call.args.bytes()?).into_owned();
     if host.eq_ignore_ascii_case("no") && call.args.accept("ONE") {
         lead(node);
@@ -95,7 +105,9 @@ pub(super) fn replicaof(node: &mut Node, call: &mut Call) -> CommandResult {
         let port =
             call.args.integer_or(0..=u16::MAX.into(), Error::new("ERR Invalid master port"))?;
         let address = Some(MasterAddress { host, port: port as u16 });
-        if address == node.settings.replicaof {
+        let is_refused =
+            node.replication.upstream.as_ref().is_some_and(Upstream::is_ahead_of_master);
+        if address == node.settings.replicaof && !is_refused {
             call.reply.status("OK Already connected to specified master");
             return Ok(());
         }

@@ -20,7 +20,7 @@ pub(super) struct Wait {
 impl Wait {
     /// Whether the writes are on this node's disk, and how many replicas have them.
     fn progress(&self, node: &Node) -> (bool, usize) {
-        let online = node.replication.replicas.iter().filter(|replica| replica.is_online());
+        let online = node.replication.replicas.iter().filter(|replica| replica.is_in_sync());
         let reached = online
             .filter_map(|it| if self.on_disk.is_some() { it.acked_fsync } else { Some(it.acked) });
         let is_on_disk =

@@ -10,9 +10,11 @@ use crate::clients::{ClientId, Role};
 use crate::cluster;
 use crate::dispatch::Call;
 use crate::node::Node;
-use crate::replication::{self, lead};
+use crate::replication::{self, Replication, lead};
 
 const MAX_HOST_BYTES: usize = 255;
+pub(in crate::replication) const BEHIND: &str = "BEHIND The master has restarted without writes that \
+    the replica holds. On the replica, REPLICAOF NO ONE keeps them and REPLICAOF host port discards them.";
 
 pub(in crate::replication) fn replconf(node: &mut Node, call: &mut Call) -> CommandResult {
     let id = call.caller.client;
@@ -64,6 +66,7 @@ impl Greeting {
             b"CAPA" => {
                 self.takes_eof_mark |= value.eq_ignore_ascii_case(b"eof");
                 self.takes_new_id |= value.eq_ignore_ascii_case(b"psync2");
+                self.keeps_history |= value.eq_ignore_ascii_case(b"keep-history");
                 self.node_id =
                     value.strip_prefix(b"node-id:").and_then(NodeId::parse).or(self.node_id);
             }
@@ -102,8 +105,14 @@ pub(in crate::replication) fn sync(node: &mut Node, call: &mut Call) -> CommandR
     if greeting.wants_no_keys && !greeting.wants_snapshot_only {
         return Err(Error::new("ERR Filtered replica requires RDB-only"));
     }
+    if greeting.keeps_history && asked.is_some_and(|(stream, next)| has_lost(node, stream, next)) {
+        node.replication.last_replica_left = Some(node.clock.now());
+        return Err(Error::new(BEHIND));
+    }
     let resumed = asked.and_then(|(stream, next)| resume_point(node, stream, next));
     let replication = &mut node.replication;
+    // Once the offset has moved, master and replica both go by the new ID.
+    replication.wants_acks |= replication.history.best_known_id() != replication.history.id;
     if resumed.is_some() {
         replication.counters.partial_syncs += 1;
         let new_id = if greeting.takes_new_id { replication.history.id.as_str() } else { "" };
@@ -140,6 +149,13 @@ fn resume_point(node: &Node, stream: &[u8], next: i64) -> Option<u64> {
     let (offset, replication) = (u64::try_from(next).ok()?.checked_sub(1)?, &node.replication);
     let is_kept = replication.backlog.as_ref()?.start() <= offset;
     (is_kept && replication.history.descends_from(stream, offset)).then_some(offset)
+}
+
+/// Whether a replica that wants byte `next` of `stream` holds writes that this master has lost.
+fn has_lost(node: &Node, stream: &[u8], next: i64) -> bool {
+    let Replication { lost_from, history, .. } = &node.replication;
+    let Ok(offset) = u64::try_from(next.saturating_sub(1)) else { return false };
+    lost_from.is_some_and(|first| offset >= first) && !history.descends_from(stream, offset)
 }
 
 fn check_can_serve(node: &Node) -> CommandResult {

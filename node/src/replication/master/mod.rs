@@ -8,10 +8,11 @@ mod transfer;
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
-pub(super) use commands::{replconf, sync};
+pub(super) use commands::{BEHIND, replconf, sync};
 use slotmesh_protocol::topology::NodeId;
 pub(super) use stream::send_all;
 
+use super::KEEP_ALIVE_INTERVAL;
 use crate::clients::{self, ClientId};
 use crate::node::Node;
 use crate::persistence::SnapshotJob;
@@ -24,6 +25,7 @@ pub(super) struct Greeting {
     pub(super) node_id: Option<NodeId>,
     takes_eof_mark: bool,
     takes_new_id: bool,
+    keeps_history: bool,
     /// Valkey writes hash fields that expire in a format of its own.
     is_valkey: bool,
     wants_snapshot_only: bool,
@@ -65,6 +67,11 @@ impl Replica {
         matches!(self.phase, Phase::Online)
     }
 
+    /// Whether it has said that it has loaded its snapshot, and is being sent the stream.
+    pub(super) fn is_in_sync(&self) -> bool {
+        self.is_online() && self.has_acked
+    }
+
     pub(super) fn sends_acks(&self) -> bool {
         !self.greeting.is_old
     }
@@ -104,6 +111,10 @@ pub(super) fn turn(node: &mut Node) {
 pub(super) fn tick(node: &mut Node) {
     let (now, timeout) = (node.clock.now(), Duration::from_secs(node.settings.repl_timeout));
     for_each(node, |node, replica| {
+        if matches!(replica.phase, Phase::Waiting) && now - replica.last_ack > KEEP_ALIVE_INTERVAL {
+            replica.last_ack = now;
+            clients::push(node, replica.client, |reply| reply.raw(b"\n"));
+        }
         let expects_acks =
             matches!(replica.phase, Phase::Loading | Phase::Online) && replica.sends_acks();
         let is_silent =

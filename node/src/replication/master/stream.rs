@@ -29,7 +29,7 @@ pub(in crate::replication) fn send_all(node: &mut Node) {
 
 fn send(node: &mut Node, replica: &mut Replica) -> io::Result<()> {
     if node.clients[replica.client].output.len() > 0 {
-        clients::Clients::flush_one(node, replica.client);
+        clients::flush_one(node, replica.client);
     }
     let client = &node.clients[replica.client];
     let (Some(socket), Some(backlog)) = (client.socket(), &node.replication.backlog) else {
@@ -40,7 +40,9 @@ fn send(node: &mut Node, replica: &mut Replica) -> io::Result<()> {
         let spooled = replica.spool.as_ref().map(Spool::peek).transpose()?;
         let bytes = spooled.as_deref().unwrap_or_else(|| backlog.after(replica.sent));
         if bytes.is_empty() || replica.is_blocked || client.output.len() > 0 {
-            replica.has_caught_up |= bytes.is_empty() && spooled.is_none();
+            // Redis reads no more while it loads a snapshot that it has received.
+            let has_loaded = replica.has_acked || !replica.sends_acks();
+            replica.has_caught_up |= has_loaded && bytes.is_empty() && spooled.is_none();
             return Ok(());
         }
         let count = match socket.send(bytes) {

@@ -20,18 +20,17 @@ use crate::clients;
 use crate::node::Node;
 use crate::persistence::{Feed, Header, SnapshotJob};
 use crate::replication::history::random_id;
-use crate::replication::{self, keep_backlog};
+use crate::replication::{self, KEEP_ALIVE_INTERVAL, keep_backlog};
 
 /// Leaves snapshots for a save, an AOF rewrite and slot moves.
 const MAX_TRANSFERS: usize = MAX_SNAPSHOTS / 2;
 const BUFFER_BYTES: usize = 256 * 1024;
-const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Takes a replica as far through its full sync as it can go now.
 pub(super) fn advance(node: &mut Node, replica: &mut Replica) -> Result<(), String> {
     match &mut replica.phase {
         Phase::Waiting => {
-            clients::Clients::flush_one(node, replica.client);
+            clients::flush_one(node, replica.client);
             let has_room = node.replication.transfers < MAX_TRANSFERS;
             if has_room && node.clients[replica.client].output.len() == 0 {
                 replica.phase =

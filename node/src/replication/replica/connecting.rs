@@ -15,12 +15,12 @@ use slotmesh_config::MasterAddress;
 use super::handshake::{Handshake, Introduction, Next};
 use crate::node::Node;
 use crate::persistence::{Loaded, Loader};
+use crate::replication::KEEP_ALIVE_INTERVAL;
 
 const MAX_LINE_BYTES: u64 = 4096;
 const READ_BYTES: usize = 256 * 1024;
 const EOF_MARK_BYTES: usize = 40;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) enum Beginning {
     Continued { new_id: Option<String> },

@@ -16,6 +16,8 @@ pub(super) struct Introduction {
     pub(super) position: Option<(String, u64)>,
     /// It is the old master in a `FAILOVER`, and tells the other to take over.
     pub(super) hands_over: bool,
+    /// It would rather have no link than lose writes that the master has lost.
+    pub(super) keeps_history: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -87,7 +89,10 @@ impl Handshake {
             self.say(bytes, Awaited::Option, &["REPLCONF", "ip-address", &ip]);
         }
         let node_id = node_id.map(|id| format!("node-id:{id}"));
-        let capabilities = ["eof", "psync2"].into_iter().chain(node_id.as_deref());
+        let capabilities = ["eof", "psync2"]
+            .into_iter()
+            .chain(node_id.as_deref())
+            .chain(self.introduction.keeps_history.then_some("keep-history"));
         let words = ["REPLCONF"].into_iter().chain(capabilities.flat_map(|it| ["capa", it]));
         self.say(bytes, Awaited::Option, &Vec::from_iter(words));
     }
@@ -114,7 +119,7 @@ impl Handshake {
             }
             _ => None,
         };
-        next.ok_or_else(|| format!("the master answered PSYNC with {}", line.escape_debug()))
+        next.ok_or_else(|| format!("the master answered PSYNC with {line}"))
     }
 
     fn say(&mut self, bytes: &mut Vec<u8>, awaited: Awaited, words: &[&str]) {

@@ -85,13 +85,15 @@ pub(super) fn turn(node: &mut Node) -> io::Result<()> {
     let now = node.clock.now();
     let Some(link) = node.replication.link_mut() else { return Ok(()) };
     if link.is_readable {
-        let count = link.read()?;
-        if count > 0 {
+        let outcome = link.read();
+        if let Ok(count @ 1..) = outcome {
             link.last_heard = now;
             node.net.wake_at(now);
+            node.replication.counters.bytes_in += count as u64;
         }
-        node.replication.counters.bytes_in += count as u64;
+        // What came with the handshake is applied even if the link has ended since.
         apply(node)?;
+        outcome?;
     }
     acknowledge(node)
 }

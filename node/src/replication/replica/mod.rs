@@ -20,8 +20,8 @@ use crate::node::Node;
 use crate::{cluster, persistence};
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
-/// After a snapshot that was of no use, so as not to keep the master making them.
-const RETRY_DELAY_AFTER_SNAPSHOT: Duration = Duration::from_secs(1);
+/// After a failure that is likely to repeat, such as a snapshot that was of no use.
+const LONG_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 enum State {
     Idle { until: Instant },
@@ -35,8 +35,10 @@ pub(super) struct Upstream {
     state: State,
     /// `None` if there has never been a link to this master.
     pub(super) down_since: Option<Instant>,
+    /// The data has come from this address, as far as is known.
+    pub(super) is_data_from_it: bool,
     /// Logged once, however often it repeats.
-    last_failure: String,
+    pub(super) last_failure: String,
 }
 
 impl Upstream {
@@ -45,8 +47,14 @@ impl Upstream {
             address,
             state: State::Idle { until: now },
             down_since: None,
+            is_data_from_it: false,
             last_failure: String::new(),
         }
+    }
+
+    /// Whether the master has declined to overwrite this replica.
+    pub(super) fn is_ahead_of_master(&self) -> bool {
+        self.last_failure.contains(master::BEHIND)
     }
 
     pub(super) fn link(&self) -> Option<&Link> {
@@ -135,10 +143,18 @@ fn connect(node: &mut Node) -> io::Result<()> {
             .as_ref()
             .map(|_| (replication.id_to_offer().into(), history.offset)),
         hands_over: replication.failover.is_some(),
+        keeps_history: keeps_history(node),
     };
     let attempt = Connecting::start(node, address, introduction)?;
     set_state(node, State::Connecting(attempt));
     Ok(())
+}
+
+/// Whether to ask a master that has lost writes not to overwrite them. A cluster elects instead.
+fn keeps_history(node: &Node) -> bool {
+    let is_data_from_it = node.replication.upstream.as_ref().is_some_and(|it| it.is_data_from_it);
+    let has_keys = node.data.keyspace().total_len() > 0;
+    node.settings.replica_keep_history && node.cluster.is_none() && is_data_from_it && has_keys
 }
 
 fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::Result<()> {
@@ -169,7 +185,9 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
     }
     let link = Link::open(node, socket, unread)?;
     set_state(node, State::Linked(Box::new(link)));
-    node.replication.upstream.iter_mut().for_each(|upstream| upstream.last_failure.clear());
+    if let Some(upstream) = &mut node.replication.upstream {
+        (upstream.is_data_from_it, upstream.last_failure) = (true, String::new());
+    }
     node.net.wake_at(node.clock.now());
     failover::end(node);
     Ok(())
@@ -178,13 +196,17 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
 fn fail(node: &mut Node, cause: &str) {
     let now = node.clock.now();
     let Some(upstream) = &mut node.replication.upstream else { return };
-    if upstream.last_failure != cause {
+    // It may quote the master, and is shown on a line of `INFO`.
+    let cause = &cause.replace(char::is_control, " ");
+    if upstream.last_failure != *cause {
         upstream.last_failure = cause.into();
         tracing::warn!(cause, "No link to the master");
     }
     let until = match upstream.state {
         State::Linked(_) => *upstream.down_since.insert(now),
-        _ if upstream.snapshot_bytes().is_some() => now + RETRY_DELAY_AFTER_SNAPSHOT,
+        _ if upstream.snapshot_bytes().is_some() || upstream.is_ahead_of_master() => {
+            now + LONG_RETRY_DELAY
+        }
         _ => now + RETRY_DELAY,
     };
     set_state(node, State::Idle { until });
