@@ -18,7 +18,7 @@ pub(crate) enum Topic {
 }
 
 impl Cluster {
-    pub(crate) fn gossip(&mut self, to: Option<Key>, topic: Topic) -> Vec<Gossip> {
+    pub(crate) fn gossip(&mut self, topic: Topic) -> Vec<Gossip> {
         let suspects = self.census.suspects.iter().filter_map(|&id| self.nodes.key(id));
         let mut keys: Vec<Key> = suspects.filter(|&key| self.nodes[key].is_suspected()).collect();
         match topic {
@@ -32,7 +32,7 @@ impl Cluster {
                 keys.extend(sample.filter(|&key| self.is_worth_telling(key)).take(wanted));
             }
         }
-        keys.into_iter().filter(|&key| Some(key) != to).map(|key| self.describe(key)).collect()
+        keys.into_iter().map(|key| self.describe(key)).collect()
     }
 
     fn is_worth_telling(&self, key: Key) -> bool {

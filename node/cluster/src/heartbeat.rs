@@ -117,7 +117,9 @@ impl Cluster {
             }
         }
         if heartbeat.beat != Beat::Pong {
-            let topic = if heartbeat.gossip.is_empty() { Topic::Suspects } else { Topic::Sample };
+            // A short ping gets a short answer.
+            let is_short = heartbeat.gossip.is_empty() && heartbeat.beat == Beat::Ping;
+            let topic = if is_short { Topic::Suspects } else { Topic::Sample };
             self.send_heartbeat(id, sender, Beat::Pong, topic);
         }
     }
@@ -279,7 +281,7 @@ impl Cluster {
             extensions.shard_id = Some(self.nodes[self.shard_master()].shard_id);
             extensions.status = Some(self.status_for(to));
         }
-        let heartbeat = Heartbeat { beat, gossip: self.gossip(to, topic), extensions };
+        let heartbeat = Heartbeat { beat, gossip: self.gossip(topic), extensions };
         self.send_on(link, self.header(), Body::Heartbeat(Box::new(heartbeat)));
     }
 

@@ -214,10 +214,17 @@ fn split_shard(sabotage: Option<Sabotage>) -> Result<(), Violation> {
     world.hosts[0].settings.node_timeout_ms *= 10;
     let patient = world.hosts[0].settings.clone();
     world.drive(0, |cluster| cluster.configure(patient));
-    [1, 2].into_iter().for_each(|voter| world.sever(0, voter));
     [1, 2].into_iter().for_each(|voter| world.sever(6, voter));
+    world.run_for(TIMEOUT_MS)?;
+    [1, 2].into_iter().for_each(|voter| world.sever(0, voter));
+    let has_verdict = |world: &World| view(world, 3).node(world.hosts[0].id).unwrap().has_failed();
+    world.run_until(1, 2 * TIMEOUT_MS, |world| {
+        has_verdict(world).then_some(()).ok_or(String::new())
+    })?;
+    (0..3).for_each(|_| world.move_data(3));
+    world.sever(0, 3);
     assert_eq!(world.await_candidate(4 * TIMEOUT_MS)?, Some(3));
-    [0, 6].into_iter().for_each(|old| world.sever(3, old));
+    world.sever(3, 6);
     world.run_for(1000)?;
     assert!(serves(&world, 3));
     world.heal_network();
