@@ -224,7 +224,7 @@ fn split_shard(sabotage: Option<Sabotage>) -> Result<(), Violation> {
     (0..3).for_each(|_| world.move_data(3));
     world.sever(0, 3);
     assert_eq!(world.await_candidate(4 * TIMEOUT_MS)?, Some(3));
-    world.sever(3, 6);
+    world.partition(&[0, 6], true, true);
     world.run_for(1000)?;
     assert!(serves(&world, 3));
     world.heal_network();
