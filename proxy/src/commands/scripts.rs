@@ -4,7 +4,7 @@ use slotmesh_protocol::command::{self, Cmd, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv};
 
 use super::{Flow, Outcome, fanout};
-use crate::routes::Backend;
+use crate::routes::{Backend, Dialect};
 use crate::session::ClientKey;
 use crate::task::{Cx, is_error};
 use crate::worker::Worker;
@@ -35,8 +35,13 @@ impl Worker {
             self.spread_scripts.clear();
         }
         let hash = self.spread_scripts.hasher().hash_one(body);
-        if self.spread_scripts.insert(hash) {
-            self.shared.catalog.add(body);
+        if !self.spread_scripts.insert(hash) {
+            return;
+        }
+        // A node never evicts what SCRIPT LOAD gave it, so for stock ones the catalog is the limit.
+        if self.routes.dialect == Dialect::Mesh {
+            self.tell_nodes(client, &[b"MESH", b"CACHE", body], |_| true);
+        } else if self.shared.catalog.add(body) {
             self.tell_nodes(client, &[b"SCRIPT", b"LOAD", body], |_| true);
         }
     }
@@ -66,10 +71,7 @@ pub(super) async fn change_cache(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     cx.with(move |worker, client| {
         let command: Vec<&[u8]> = argv.argv().iter().collect();
         worker.tell_nodes(client, &command, |node| !node.is_master());
-        match spec.id {
-            Cmd::ScriptLoad => worker.shared.catalog.add(command[2]),
-            _ => worker.shared.catalog.clear(),
-        }
+        if spec.id == Cmd::ScriptLoad { worker.shared.catalog.add(command[2]); } else { worker.shared.catalog.clear(); }
     })
     .await;
     if spec.id == Cmd::ScriptFlush {

@@ -1,7 +1,7 @@
 //! `MULTI` and `EXEC`. The proxy queues the commands and sends them as one request, so neither
 //! its death nor the client's can leave half a transaction.
 
-use slotmesh_protocol::command::{Cmd, Flags, Route, Spec};
+use slotmesh_protocol::command::{Cmd, Flags, Group, Route, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{
     Argv, Header, OwnedArgv, Reply, encode_command, frame_len, write_bulk, write_header,
@@ -24,6 +24,8 @@ pub(crate) struct Transaction {
     bytes: usize,
     /// Whether a command was refused instead of queued.
     failed: bool,
+/// Whether it began in front of nodes that can run any command across shards.
+is_coordinated: bool,
 }
 
 impl Transaction {
@@ -37,7 +39,7 @@ impl Transaction {
 
     fn for_nodes(&self) -> impl Iterator<Item = (&'static Spec, Argv<'_>)> {
         let commands = self.commands.iter().map(|(spec, argv)| (*spec, argv.argv()));
-        commands.filter(|(spec, _)| runs_on_nodes(spec))
+        commands.filter(|(spec, _)| runs_on_nodes(spec, self.is_coordinated))
     }
 
     fn has(&self, test: impl Fn(&Spec) -> bool) -> bool {
@@ -46,10 +48,12 @@ impl Transaction {
 
     fn reach(&self, watches: Option<&Watches>, routes: &Routes) -> Reach {
         let mut reach = Reach::default();
+        self.for_nodes().for_each(|(spec, argv)| reach.add_command(spec, argv, routes));
         let watched = watches.into_iter().flat_map(|watches| &watches.keys);
         watched.for_each(|(_, key)| reach.add(routes.slot_of(key), routes));
-        self.for_nodes().for_each(|(spec, argv)| reach.add_command(spec, argv, routes));
-        let is_global = self.has(|spec| fanout::is_global(spec.id) || spec.id == Cmd::Randomkey);
+        let is_global = self.for_nodes().any(|(spec, _)| {
+            spec.id == Cmd::Scan || (spec.route == Route::AllMasters && spec.id != Cmd::ScriptLoad)
+        });
         reach.many_slots |= (is_global && routes.dialect != Dialect::Standalone)
             || watches.is_some_and(|watches| watches.spans_slots);
         reach
@@ -104,7 +108,7 @@ impl Transaction {
         write_header(&mut opening, b'*', self.len());
         let mut steps = vec![Step::Emit(opening)];
         for (spec, argv) in self.commands {
-            if !runs_on_nodes(spec) {
+            if !runs_on_nodes(spec, self.is_coordinated) {
                 steps.push(Step::Run(without_waiting(spec, argv)));
                 continue;
             }
@@ -128,11 +132,15 @@ pub(super) fn is_queued(spec: &Spec) -> bool {
 }
 
 /// Whether a queued command is part of the atomic step. The proxy runs the others right after it.
-fn runs_on_nodes(spec: &Spec) -> bool {
+fn runs_on_nodes(spec: &Spec, is_coordinated: bool) -> bool {
     use Cmd::*;
-    matches!(spec.route, Route::Key | Route::Split)
-        || fanout::is_global(spec.id)
-        || matches!(spec.id, Publish | Select | Ping | Echo | Time | Randomkey | ScriptLoad)
+    match spec.id {
+        Publish | Select | Ping | Echo | Time | Randomkey | ScriptLoad => true,
+        Scan | PubsubChannels | PubsubNumsub | PubsubNumpat | PubsubShardchannels
+        | PubsubShardnumsub | ScriptExists | FunctionLoad | FunctionDelete | FunctionFlush
+        | FunctionRestore | FunctionList | FunctionDump => is_coordinated,
+        id => matches!(spec.route, Route::Key | Route::Split) || fanout::is_global(id),
+    }
 }
 
 /// Nothing waits inside a transaction.
@@ -154,7 +162,8 @@ pub(super) fn multi(
     if transaction.is_some() {
         return Err("ERR MULTI calls can not be nested".into());
     }
-    *transaction = Some(Box::default());
+    let is_coordinated = worker.routes.dialect == Dialect::Mesh;
+*transaction = Some(Box::new(Transaction { is_coordinated, ..Transaction::default() }));
     reply.ok();
     Ok(())
 }
@@ -215,7 +224,7 @@ impl Worker {
             return Flow::Taken;
         };
         let is_simple = self.sessions[client].watches.is_none()
-            && !transaction.has(|spec| !runs_on_nodes(spec) || spec.id == Cmd::Select);
+            && !transaction.has(|spec| !runs_on_nodes(spec, transaction.is_coordinated) || spec.id == Cmd::Select);
         if !is_simple && !self.settle(client) {
             self.sessions[client].transaction = Some(transaction);
             return Flow::Later;
@@ -234,7 +243,7 @@ impl Worker {
             return self
                 .start_task(client, Some(Cmd::Exec), |cx| finish_exec(cx, request, *transaction));
         }
-        let publishes = transaction.has(|spec| matches!(spec.id, Cmd::Publish | Cmd::Spublish));
+        let publishes = transaction.has(|spec| spec.group == Group::PubSub);
         let order = match self.order_of(reach) {
             Order::Free | Order::InSlot if !publishes => Order::InSlot,
             _ => Order::Alone,

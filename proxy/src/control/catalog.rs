@@ -11,8 +11,9 @@ use super::connect;
 use crate::routes::{Backend, BackendId, Dialect, Role, Routes};
 use crate::shared::Shared;
 
-/// When the catalog would grow past this, it starts again from empty.
 const MAX_CATALOG_BYTES: usize = 16 << 20;
+/// What a script is reckoned to take up on a node besides its text.
+const ENTRY_BYTES: usize = 1 << 10;
 /// How many masters are asked for what a node lacks.
 const MAX_DONORS: usize = 2;
 
@@ -27,16 +28,14 @@ struct Scripts {
 }
 
 impl Catalog {
-    pub(crate) fn add(&self, body: &[u8]) {
+    /// Adds a script if there is room, and says whether the catalog has it.
+    pub(crate) fn add(&self, body: &[u8]) -> bool {
         let mut scripts = self.lock();
-        if scripts.bodies.contains(body) {
-            return;
+        let bytes = scripts.bytes + body.len() + ENTRY_BYTES;
+        if bytes <= MAX_CATALOG_BYTES && scripts.bodies.insert(body.to_vec()) {
+            scripts.bytes = bytes;
         }
-        if scripts.bytes + body.len() > MAX_CATALOG_BYTES {
-            *scripts = Scripts::default();
-        }
-        scripts.bytes += body.len();
-        scripts.bodies.insert(body.to_vec());
+        scripts.bodies.contains(body)
     }
 
     pub(crate) fn clear(&self) {
@@ -75,9 +74,13 @@ async fn copy_to(node: &Backend, routes: &Routes, shared: &Shared) -> io::Result
             scripts.extend(bodies.map(<[u8]>::to_vec));
         }
     }
+    let load: [&[u8]; 2] = match routes.dialect {
+        Dialect::Mesh => [b"MESH", b"CACHE"],
+        Dialect::Cluster | Dialect::Standalone => [b"SCRIPT", b"LOAD"],
+    };
     for body in scripts {
         // One that does not compile was refused to its client too.
-        receiver.call(&[&b"SCRIPT"[..], b"LOAD", &body]).await?;
+        receiver.call(&[load[0], load[1], &body]).await?;
     }
     Ok(())
 }

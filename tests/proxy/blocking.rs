@@ -1,0 +1,65 @@
+//! Commands that wait.
+
+use crate::{Setup, at_once};
+
+#[test]
+fn waiters_on_several_shards_are_served_in_order_and_hold_up_nobody() {
+    let setup = Setup::new(&["--threads", "1"]);
+    let mut client = setup.client();
+    let mut waiters = [setup.client(), setup.client()];
+    for (index, waiter) in waiters.iter_mut().enumerate() {
+        waiter.send_bytes(b"BLPOP a b c 0\r\nPING\r\n");
+        setup.wait_for_blocked(index + 1);
+    }
+    client.check("RPUSH c first second third", "3");
+    for (waiter, item) in waiters.iter_mut().zip(["[c, first]", "[c, second]"]) {
+        waiter.check_next(item);
+        waiter.check_next("PONG");
+    }
+    assert_eq!(at_once(&mut client, &["RPUSH b x", "BRPOP a b c 0", "BLPOP a 0.01"]), "1 | [b, x] | (nil)");
+}
+
+#[test]
+fn a_client_that_has_left_takes_nothing() {
+    let setup = Setup::new(&[]);
+    for command in ["BLPOP a 0", "BLMOVE a b LEFT LEFT 0"] {
+        let mut waiter = setup.client();
+        waiter.send(command);
+        setup.wait_for_blocked(1);
+        drop(waiter);
+        setup.wait_for_blocked(0);
+        assert_eq!(at_once(&mut setup.client(), &["RPUSH a x", "LPOP a"]), "1 | x");
+    }
+}
+
+#[test]
+fn a_wait_can_be_ended_by_another_client() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut waiter) = (setup.client(), setup.client());
+    let id = waiter.integer("CLIENT ID");
+    let error = "-UNBLOCKED client unblocked via CLIENT UNBLOCK";
+    for (command, how, reply) in [("BLPOP a 0", "TIMEOUT", "(nil)"), ("BZPOPMIN a b 0", "ERROR", error), ("WAIT 1 0", "TIMEOUT", "0")] {
+        waiter.send(command);
+        client.check_eventually(&format!("CLIENT UNBLOCK {id} {how}"), "1");
+        waiter.check_next(reply);
+    }
+    client.check(&format!("CLIENT UNBLOCK {id}"), "0");
+}
+
+#[test]
+fn a_wait_outlasts_the_request_timeout() {
+    let setup = Setup::new(&["--request-timeout", "1s"]);
+    setup.client().check("BLPOP a 1.3", "(nil)");
+    assert_eq!(setup.proxy.metric("slotmesh_proxy_link_failures_total"), 0.0);
+}
+
+#[test]
+fn a_stream_reader_gets_only_what_is_new() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut reader) = (setup.client(), setup.client());
+    client.check("XADD a 1-1 f old", "1-1");
+    reader.send("XREAD BLOCK 0 STREAMS b a $ $");
+    setup.wait_for_blocked(1);
+    client.check("XADD a 2-1 f new", "2-1");
+    reader.check_next("[[a, [[2-1, [f, new]]]]]");
+}
