@@ -16,7 +16,10 @@ fn waiters_on_several_shards_are_served_in_order_and_hold_up_nobody() {
         waiter.check_next(item);
         waiter.check_next("PONG");
     }
-    assert_eq!(at_once(&mut client, &["RPUSH b x", "BRPOP a b c 0", "BLPOP a 0.01"]), "1 | [b, x] | (nil)");
+    assert_eq!(
+        at_once(&mut client, &["RPUSH b x", "BRPOP a b c 0", "BLPOP a 0.01"]),
+        "1 | [b, x] | (nil)"
+    );
 }
 
 #[test]
@@ -38,7 +41,11 @@ fn a_wait_can_be_ended_by_another_client() {
     let (mut client, mut waiter) = (setup.client(), setup.client());
     let id = waiter.integer("CLIENT ID");
     let error = "-UNBLOCKED client unblocked via CLIENT UNBLOCK";
-    for (command, how, reply) in [("BLPOP a 0", "TIMEOUT", "(nil)"), ("BZPOPMIN a b 0", "ERROR", error), ("WAIT 1 0", "TIMEOUT", "0")] {
+    for (command, how, reply) in [
+        ("BLPOP a 0", "TIMEOUT", "(nil)"),
+        ("BZPOPMIN a b 0", "ERROR", error),
+        ("WAIT 1 0", "TIMEOUT", "0"),
+    ] {
         waiter.send(command);
         client.check_eventually(&format!("CLIENT UNBLOCK {id} {how}"), "1");
         waiter.check_next(reply);

@@ -19,7 +19,9 @@ fn bad_commands_get_errors_and_bad_bytes_close_one_connection() {
     client.check_closed();
     other.check("GET a", "x y");
 
-    for command in ["SHUTDOWN", "REPLICAOF NO ONE", "CONFIG SET port 1", "MESH LINK 1", "DEBUG SLEEP 0"] {
+    for command in
+        ["SHUTDOWN", "REPLICAOF NO ONE", "CONFIG SET port 1", "MESH LINK 1", "DEBUG SLEEP 0"]
+    {
         assert!(other.text(command).contains("through the proxy"), "{command}");
     }
     other.check_error("CLUSTER FAILOVER", "ERR This instance has cluster support disabled");
@@ -29,7 +31,9 @@ fn bad_commands_get_errors_and_bad_bytes_close_one_connection() {
 fn requests_read_the_same_byte_by_byte_and_survive_a_half_close() {
     let setup = Setup::new(&[]);
     let mut client = setup.client();
-    b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$2\r\n\r\n\r\nSELECT 0\r\nMGET b a\r\n".chunks(1).for_each(|byte| client.send_bytes(byte));
+    b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$2\r\n\r\n\r\nSELECT 0\r\nMGET b a\r\n"
+        .chunks(1)
+        .for_each(|byte| client.send_bytes(byte));
     client.connection.stream().shutdown(Shutdown::Write).unwrap();
     ["OK", "OK", "[(nil), \r\n]"].iter().for_each(|reply| client.check_next(reply));
     client.check_closed();
@@ -40,7 +44,10 @@ fn clients_that_share_a_link_keep_their_own_database_and_protocol() {
     let setup = Setup::new(&["--threads", "1"]);
     let (mut old, mut new) = (setup.client(), setup.client());
     assert!(new.text("HELLO 3").contains("mode: standalone, role: master"));
-    assert_eq!(at_once(&mut new, &["HSET a f 0", "SELECT 2", "HSET a f 2", "HGETALL a"]), "1 | OK | 1 | {f: 2}");
+    assert_eq!(
+        at_once(&mut new, &["HSET a f 0", "SELECT 2", "HSET a f 2", "HGETALL a"]),
+        "1 | OK | 1 | {f: 2}"
+    );
     old.check("HGETALL a", "[f, 0]");
     new.check_error("SELECT 16", "ERR DB index is out of range");
     assert_eq!(at_once(&mut new, &["RESET", "HGETALL a", "QUIT"]), "RESET | [f, 0] | OK");
@@ -81,7 +88,8 @@ fn nothing_runs_before_the_password_and_the_nodes_have_their_own() {
 
 #[test]
 fn a_proxy_needs_only_one_seed_and_waits_for_it() {
-    let (dead, mut node) = (Port::reserve(), Server::stopped_node(&["--save", "", "--cluster-enabled", "yes"]));
+    let (dead, mut node) =
+        (Port::reserve(), Server::stopped_node(&["--save", "", "--cluster-enabled", "yes"]));
     let proxy = Server::proxy(&[dead.address(), node.address()], &[]);
     let mut client = proxy.client();
     client.send("MSET a 1 b 2");

@@ -40,7 +40,12 @@ fn reads_see_no_error_and_no_write_runs_twice_when_a_master_is_killed() {
         writing.join().unwrap()
     });
     let log = client.call("LRANGE {b}log 0 -1");
-    let log: Vec<i64> = log.as_array().unwrap().iter().map(|item| item.as_str().unwrap().parse().unwrap()).collect();
+    let log: Vec<i64> = log
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item.as_str().unwrap().parse().unwrap())
+        .collect();
     assert!(log.is_sorted_by(|a, b| a < b) && log.last() <= Some(&attempts));
 
     setup.cluster.nodes[0].start();
@@ -100,7 +105,10 @@ fn wait_covers_the_shards_that_were_written_to() {
     let mut setup = Setup::with_replicas(&[]);
     setup.cluster.nodes[5].kill();
     let mut client = setup.client();
-    assert_eq!(at_once(&mut client, &["MSET b 1 c 1", "WAIT 1 0", "SET a 1", "WAIT 1 50"]), "OK | 1 | OK | 0");
+    assert_eq!(
+        at_once(&mut client, &["MSET b 1 c 1", "WAIT 1 0", "SET a 1", "WAIT 1 50"]),
+        "OK | 1 | OK | 0"
+    );
 }
 
 #[test]
@@ -108,7 +116,9 @@ fn reads_go_to_replicas_when_asked_and_fall_back_to_the_master() {
     let mut setup = Setup::with_replicas(&["--read-from", "replicas"]);
     let (mut client, mut replica) = (setup.client(), setup.cluster.nodes[3].client());
     assert_eq!(at_once(&mut client, &["SET b 1", "GET b", "WAIT 1 0"]), "OK | 1 | 1");
-    wait_until("a read on the replica", || client.text("GET b") == "1" && !replica.info("cmdstat_get").is_empty());
+    wait_until("a read on the replica", || {
+        client.text("GET b") == "1" && !replica.info("cmdstat_get").is_empty()
+    });
     setup.cluster.nodes[3].kill();
     client.check("GET b", "1");
 }

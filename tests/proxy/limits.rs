@@ -5,7 +5,8 @@ use slotmesh_harness::{Server, Value, wait_until};
 use crate::Setup;
 
 fn peak_memory_bytes(server: &mut Server) -> usize {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.process().id())).unwrap();
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", server.process().pid())).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
     line.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
 }
@@ -16,7 +17,9 @@ fn a_client_that_never_reads_is_slowed_alone() {
     let (mut greedy, mut other) = (setup.client(), setup.client());
     other.call_args(&["SET", "a", &"x".repeat(1 << 20)]);
     greedy.send_bytes("GET a\r\n".repeat(2000).as_bytes());
-    wait_until("replies to pile up", || setup.proxy.metric("slotmesh_proxy_requests_total{command=\"get\"") > 1.0);
+    wait_until("replies to pile up", || {
+        setup.proxy.metric("slotmesh_proxy_requests_total{command=\"get\"") > 1.0
+    });
     (0..20).for_each(|_| other.check("STRLEN a", "1048576"));
     assert!(peak_memory_bytes(&mut setup.proxy) < 300 << 20);
     (0..100).for_each(|_| assert_eq!(greedy.receive().as_bytes().unwrap().len(), 1 << 20));
@@ -38,7 +41,9 @@ fn a_subscriber_that_never_reads_is_dropped() {
     let (mut deaf, mut client) = (setup.client(), setup.client());
     deaf.call("SUBSCRIBE news");
     let message = "x".repeat(1 << 20);
-    wait_until("the drop", || client.call_args(&["PUBLISH", "news", &message]) == Value::Integer(0));
+    wait_until("the drop", || {
+        client.call_args(&["PUBLISH", "news", &message]) == Value::Integer(0)
+    });
     assert_eq!(setup.proxy.metric("slotmesh_proxy_dropped_clients_total"), 1.0);
 }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use slotmesh_harness::{PATIENCE, Server};
+use slotmesh_harness::{PATIENCE, Server, http_get, wait_until};
 use slotmesh_protocol::resp::{Reply, RequestLimits, RequestParser};
 
 /// A request that awaits its reply.
@@ -82,7 +82,9 @@ impl Mock {
             });
             Node { address, requests }
         });
-        Mock { proxy: Server::proxy(&addresses, proxy_args), first, second, slots }
+        let proxy = Server::proxy(&addresses, proxy_args);
+        wait_until("the routes", || http_get(proxy.metrics_address(), "/readyz").status == 200);
+        Mock { proxy, first, second, slots }
     }
 
     /// Changes what `CLUSTER NODES` says of the two.
@@ -115,7 +117,9 @@ fn serve(mut stream: TcpStream, test: &Sender<Asked>, view: impl Fn() -> String)
             "CLUSTER" => reply.bulk(view()),
             "PING" => reply.status("PONG"),
             "MESH" | "CONFIG" | "FUNCTION" | "CLIENT" => reply.error("ERR unknown command"),
-            _ => test.send(Asked { command: words.join(" "), stream: stream.try_clone().ok()? }).ok()?,
+            _ => test
+                .send(Asked { command: words.join(" "), stream: stream.try_clone().ok()? })
+                .ok()?,
         }
         stream.write_all(reply.as_bytes()).ok()?;
         input.drain(..len);

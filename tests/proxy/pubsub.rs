@@ -14,12 +14,26 @@ fn messages_come_once_and_in_order_with_true_counts_across_proxies() {
         assert_eq!(confirmations, "[subscribe, a, 1] | [psubscribe, *, 2] | [ssubscribe, c, 1]");
     }
     let mut client = second.client();
-    let counts = ["PUBSUB NUMSUB a b", "PUBSUB NUMPAT", "PUBSUB SHARDNUMSUB c", "PUBLISH a 1", "PUBLISH b 2"];
+    let counts = [
+        "PUBSUB NUMSUB a b",
+        "PUBSUB NUMPAT",
+        "PUBSUB SHARDNUMSUB c",
+        "PUBLISH a 1",
+        "PUBLISH b 2",
+    ];
     assert_eq!(at_once(&mut client, &counts), "[a, 3, b, 0] | 1 | [c, 3] | 6 | 3");
     assert_eq!(sorted(&client.call("PUBSUB CHANNELS")), ["a"]);
-    assert_eq!(at_once(&mut client, &["MULTI", "INCR a", "PUBLISH c 3", "EXEC"]), "OK | QUEUED | QUEUED | [1, 3]");
+    assert_eq!(
+        at_once(&mut client, &["MULTI", "INCR a", "PUBLISH c 3", "EXEC"]),
+        "OK | QUEUED | QUEUED | [1, 3]"
+    );
     for listener in &mut listeners {
-        let messages = ["[message, a, 1]", "[pmessage, *, a, 1]", "[pmessage, *, b, 2]", "[pmessage, *, c, 3]"];
+        let messages = [
+            "[message, a, 1]",
+            "[pmessage, *, a, 1]",
+            "[pmessage, *, b, 2]",
+            "[pmessage, *, c, 3]",
+        ];
         messages.iter().for_each(|message| listener.check_next(message));
     }
     client.check("SPUBLISH c 4", "3");
@@ -40,7 +54,10 @@ fn only_resp3_subscribers_may_run_other_commands() {
     old.check("SUBSCRIBE news", "[subscribe, news, 1]");
     old.check_error("GET a", "ERR Can't execute 'get'");
     old.check("PING", "[pong, ]");
-    assert_eq!(at_once(&mut old, &["UNSUBSCRIBE", "UNSUBSCRIBE", "GET a"]), "[unsubscribe, news, 0] | [unsubscribe, (nil), 0] | (nil)");
+    assert_eq!(
+        at_once(&mut old, &["UNSUBSCRIBE", "UNSUBSCRIBE", "GET a"]),
+        "[unsubscribe, news, 0] | [unsubscribe, (nil), 0] | (nil)"
+    );
 
     new.call("HELLO 3");
     new.check("SUBSCRIBE news", "[subscribe, news, 1]");

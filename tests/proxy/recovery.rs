@@ -60,7 +60,9 @@ fn a_lost_link_repeats_reads_and_never_writes() {
     mock.first.expect("INCR b");
     mock.first.expect("GET c").hang_up();
     mock.first.expect("GET c").answer("+again");
-    client.check_next("-UNKNOWN the node did not answer; the command may or may not have been applied");
+    client.check_next(
+        "-UNKNOWN the node did not answer; the command may or may not have been applied",
+    );
     client.check_next("again");
     mock.first.expect_nothing();
 }
@@ -71,11 +73,17 @@ fn a_refused_write_is_not_run_after_a_later_one() {
     let mut client = mock.proxy.client();
     client.send_bytes(b"SET b 1\r\nSET c 1\r\nSET b 2\r\nGET c\r\n");
     let down = "-CLUSTERDOWN The cluster is down";
-    let asked = ["SET b 1", "SET c 1", "SET b 2", "GET c"].map(|command| mock.first.expect(command));
-    asked.into_iter().zip([down, down, "+OK", "+old"]).for_each(|(asked, reply)| asked.answer(reply));
+    let asked =
+        ["SET b 1", "SET c 1", "SET b 2", "GET c"].map(|command| mock.first.expect(command));
+    asked
+        .into_iter()
+        .zip([down, down, "+OK", "+old"])
+        .for_each(|(asked, reply)| asked.answer(reply));
     mock.first.expect("SET c 1").answer("+OK");
     mock.first.expect("GET c").answer("+new");
-    client.check_next("-TRYAGAIN the command was not applied, and a later write to its key may have been");
+    client.check_next(
+        "-TRYAGAIN the command was not applied, and a later write to its key may have been",
+    );
     ["OK", "OK", "new"].iter().for_each(|reply| client.check_next(reply));
 }
 
@@ -83,8 +91,11 @@ fn a_refused_write_is_not_run_after_a_later_one() {
 fn a_hold_ends_with_an_error_that_shows_no_redirection() {
     let mock = Mock::start(&["--failover-hold", "100ms"]);
     let mut client = mock.proxy.client();
-    let asking = thread::spawn(move || client.check_error("SET b 1", "CLUSTERDOWN no master served slot 3300"));
-    mock.first.keep_answering(&format!("-MOVED 3300 {}", mock.first.address), || !asking.is_finished());
+    let asking = thread::spawn(move || {
+        client.check_error("SET b 1", "CLUSTERDOWN no master served slot 3300")
+    });
+    mock.first
+        .keep_answering(&format!("-MOVED 3300 {}", mock.first.address), || !asking.is_finished());
     asking.join().unwrap();
 }
 
@@ -108,7 +119,9 @@ fn a_split_write_that_fails_in_part_says_so() {
     client.send("MSET a 1 b 2");
     mock.second.expect("MSET a 1").answer("+OK");
     mock.first.expect("MSET b 2").answer("-LOADING Redis is loading the dataset in memory");
-    client.check_next("-UNKNOWN a shard did not take its part; the command was applied to some keys only");
+    client.check_next(
+        "-UNKNOWN a shard did not take its part; the command was applied to some keys only",
+    );
 }
 
 #[test]
@@ -166,7 +179,7 @@ fn stopping_lets_requests_under_way_finish() {
 fn the_proxy_is_ready_while_every_slot_is_served() {
     let mock = Mock::start(&[]);
     let readiness = || http_get(mock.proxy.metrics_address(), "/readyz");
-    wait_until("readiness", || readiness().status == 200);
+    assert_eq!(readiness().status, 200);
     mock.assign(["0-8190", "8192-16383"]);
     wait_until("the gap to show", || readiness().body.contains("1 slots have no working master"));
 }

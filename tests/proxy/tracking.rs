@@ -49,7 +49,8 @@ fn invalidations_can_be_redirected_to_a_resp2_subscriber() {
     let (mut listener, mut reader) = (setup.client(), setup.client());
     let id = listener.integer("CLIENT ID");
     listener.call("SUBSCRIBE __redis__:invalidate");
-    reader.check_error("CLIENT TRACKING ON REDIRECT 9999", "ERR The client ID you want redirect to");
+    reader
+        .check_error("CLIENT TRACKING ON REDIRECT 9999", "ERR The client ID you want redirect to");
     reader.ok(&format!("CLIENT TRACKING ON REDIRECT {id}"));
     reader.call("GET c");
     reader.ok("SET c 1");

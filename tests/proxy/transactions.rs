@@ -6,7 +6,17 @@ use crate::{Setup, at_once};
 fn a_transaction_mixes_shards_databases_and_the_proxys_own_commands() {
     let setup = Setup::new(&[]);
     let mut client = setup.client();
-    let queued = ["SET a 1", "CLIENT SETNAME me", "INCR b", "LPUSH a x", "PUBLISH news hi", "DBSIZE", "SELECT 1", "SET c 1", "CLIENT GETNAME"];
+    let queued = [
+        "SET a 1",
+        "CLIENT SETNAME me",
+        "INCR b",
+        "LPUSH a x",
+        "PUBLISH news hi",
+        "DBSIZE",
+        "SELECT 1",
+        "SET c 1",
+        "CLIENT GETNAME",
+    ];
     client.ok("MULTI");
     queued.iter().for_each(|command| client.check(command, "QUEUED"));
     let wrong_type = "-WRONGTYPE Operation against a key holding the wrong kind of value";
@@ -14,7 +24,10 @@ fn a_transaction_mixes_shards_databases_and_the_proxys_own_commands() {
         at_once(&mut client, &["EXEC", "MGET a c"]),
         format!("[OK, OK, 1, {wrong_type}, 0, 2, OK, OK, me] | [(nil), 1]")
     );
-    assert_eq!(at_once(&mut client, &["MULTI", "EXEC", "EXEC"]), "OK | [] | -ERR EXEC without MULTI");
+    assert_eq!(
+        at_once(&mut client, &["MULTI", "EXEC", "EXEC"]),
+        "OK | [] | -ERR EXEC without MULTI"
+    );
 }
 
 #[test]
@@ -23,9 +36,15 @@ fn a_refused_command_or_a_discard_applies_nothing() {
     let mut client = setup.client();
     for refused in ["NOSUCH", "GET", "SHUTDOWN"] {
         let replies = at_once(&mut client, &["MULTI", "SET a 1", refused, "SET b 1", "EXEC"]);
-        assert!(replies.ends_with("QUEUED | -EXECABORT Transaction discarded because of previous errors."));
+        assert!(
+            replies
+                .ends_with("QUEUED | -EXECABORT Transaction discarded because of previous errors.")
+        );
     }
-    assert_eq!(at_once(&mut client, &["MULTI", "SET a 1", "DISCARD", "DBSIZE"]), "OK | QUEUED | OK | 0");
+    assert_eq!(
+        at_once(&mut client, &["MULTI", "SET a 1", "DISCARD", "DBSIZE"]),
+        "OK | QUEUED | OK | 0"
+    );
 }
 
 #[test]

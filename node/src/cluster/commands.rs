@@ -12,7 +12,7 @@ use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use super::driver::{self, Access};
-use super::{Cluster, reports};
+use super::{Cluster, reports, scan};
 use crate::dispatch::{Call, Family, Nesting};
 use crate::node::Node;
 use crate::persistence;
@@ -46,6 +46,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::ClusterShards, reports::shards),
     (Cmd::ClusterSlaves, reports::replicas),
     (Cmd::ClusterSlots, reports::slots),
+    (Cmd::MeshScan, scan::scan),
     (Cmd::Readonly, set_readonly),
     (Cmd::Readwrite, set_readonly),
 ];

@@ -13,6 +13,7 @@ mod nodes_file;
 mod reports;
 mod resolver;
 mod routing;
+mod scan;
 mod settings;
 
 use std::net::SocketAddr;

@@ -103,6 +103,22 @@ pub(super) fn load(node: &mut Node, call: &mut Call) -> CommandResult {
     Ok(())
 }
 
+/// `MESH CACHE`, for a script that a proxy's client has run on another node.
+pub(super) fn add_evictable(node: &mut Node, call: &mut Call) -> CommandResult {
+    let limit = node.settings.lua_memory_limit as usize;
+    node.scripting.cache.add(call.args.bytes()?, false, limit)?;
+    call.reply.ok();
+    Ok(())
+}
+
+/// `MESH SCRIPTS`, from which a proxy equips a new node.
+pub(super) fn list(node: &mut Node, call: &mut Call) -> CommandResult {
+    let entries = &node.scripting.cache.entries;
+    call.reply.array(entries.len());
+    entries.values().for_each(|entry| call.reply.bulk(entry.script.body()));
+    Ok(())
+}
+
 pub(super) fn exists(node: &mut Node, call: &mut Call) -> CommandResult {
     call.reply.array(call.args.len());
     for sha in call.args.rest() {

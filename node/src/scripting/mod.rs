@@ -33,6 +33,8 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::Fcall, drive::run_here),
     (Cmd::FcallRo, drive::run_here),
     (Cmd::ScriptLoad, cache::load),
+    (Cmd::MeshCache, cache::add_evictable),
+    (Cmd::MeshScripts, cache::list),
     (Cmd::ScriptExists, cache::exists),
     (Cmd::ScriptFlush, cache::flush),
     (Cmd::ScriptDebug, cache::debug),

@@ -5,6 +5,7 @@
 
 mod broadcast;
 mod commands;
+mod feed;
 mod readers;
 
 use std::collections::BTreeSet;
@@ -28,6 +29,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::ClientCaching, commands::caching),
     (Cmd::ClientGetredir, commands::get_redirect),
     (Cmd::ClientTrackinginfo, commands::tracking_info),
+    (Cmd::MeshChanges, feed::subscribe),
 ];
 
 pub(crate) const PART: Part = Part { info, metrics, ..Part::NONE };
@@ -35,6 +37,8 @@ pub(crate) const PART: Part = Part { info, metrics, ..Part::NONE };
 #[derive(Default)]
 pub(crate) struct Tracking {
     clients: BTreeSet<ClientId>,
+    /// The connections of proxies, which hear of every change.
+    feeds: BTreeSet<ClientId>,
     readers: readers::Readers,
     broadcast: broadcast::Broadcast,
     /// Whole databases have changed. `FLUSHALL` changes many, and clients are told once.
@@ -91,7 +95,7 @@ fn options(node: &Node, id: ClientId) -> Option<&Options> {
 
 #[inline]
 pub(crate) fn is_active(node: &Node) -> bool {
-    !node.tracking.clients.is_empty()
+    !node.tracking.clients.is_empty() || !node.tracking.feeds.is_empty()
 }
 
 #[inline]
@@ -122,7 +126,9 @@ pub(crate) fn on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&
         Change::Key { key, event, .. } => {
             // A client whose command merely came across an expired key does not know of it.
             let is_servers = matches!(event.class, EventClass::Expired | EventClass::Evicted);
-            let writer = writer.filter(|_| !is_servers).map(|writer| writer.client);
+            let writer = writer.filter(|_| !is_servers);
+            feed::report(node, Some(key), writer);
+            let writer = writer.map(|writer| writer.client);
             node.tracking.broadcast.note(key, writer);
             invalidate(node, key, writer);
         }
@@ -212,6 +218,7 @@ pub(crate) fn turn(node: &mut Node) {
 fn settle(node: &mut Node) {
     if std::mem::take(&mut node.tracking.owes_flush) {
         node.tracking.clients.clone().into_iter().for_each(|id| send(node, id, None));
+        feed::report(node, None, None);
     }
     for _ in 0..excess_keys(node).min(EVICTIONS_PER_STEP) {
         if let Some(key) = node.tracking.readers.next_to_evict() {
@@ -229,6 +236,7 @@ fn excess_keys(node: &Node) -> usize {
 
 /// Turns a client's tracking off.
 pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
+    node.tracking.feeds.remove(&id);
     let Some(options) = node.clients[id].tracking.0.take() else { return };
     options.prefixes.iter().for_each(|prefix| node.tracking.broadcast.leave(prefix, id));
     node.tracking.clients.remove(&id);

@@ -82,8 +82,8 @@ commands! {
     ClusterReset ClusterSaveconfig ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves
     ClusterSlots Readonly Readwrite
 
-    Mesh MeshAll MeshCancel MeshExec MeshLink MeshLock MeshStep MeshUnlock MeshUnwatch MeshWait
-    MeshWatch
+    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshLink MeshLock MeshScan MeshScripts
+    MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
 }
 
 impl Cmd {

@@ -71,7 +71,11 @@ pub(super) async fn change_cache(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     cx.with(move |worker, client| {
         let command: Vec<&[u8]> = argv.argv().iter().collect();
         worker.tell_nodes(client, &command, |node| !node.is_master());
-        if spec.id == Cmd::ScriptLoad { worker.shared.catalog.add(command[2]); } else { worker.shared.catalog.clear(); }
+        if spec.id == Cmd::ScriptLoad {
+            worker.shared.catalog.add(command[2]);
+        } else {
+            worker.shared.catalog.clear();
+        }
     })
     .await;
     if spec.id == Cmd::ScriptFlush {

@@ -24,8 +24,8 @@ pub(crate) struct Transaction {
     bytes: usize,
     /// Whether a command was refused instead of queued.
     failed: bool,
-/// Whether it began in front of nodes that can run any command across shards.
-is_coordinated: bool,
+    /// Whether it began in front of nodes that can run any command across shards.
+    is_coordinated: bool,
 }
 
 impl Transaction {
@@ -163,7 +163,7 @@ pub(super) fn multi(
         return Err("ERR MULTI calls can not be nested".into());
     }
     let is_coordinated = worker.routes.dialect == Dialect::Mesh;
-*transaction = Some(Box::new(Transaction { is_coordinated, ..Transaction::default() }));
+    *transaction = Some(Box::new(Transaction { is_coordinated, ..Transaction::default() }));
     reply.ok();
     Ok(())
 }
@@ -224,7 +224,9 @@ impl Worker {
             return Flow::Taken;
         };
         let is_simple = self.sessions[client].watches.is_none()
-            && !transaction.has(|spec| !runs_on_nodes(spec, transaction.is_coordinated) || spec.id == Cmd::Select);
+            && !transaction.has(|spec| {
+                !runs_on_nodes(spec, transaction.is_coordinated) || spec.id == Cmd::Select
+            });
         if !is_simple && !self.settle(client) {
             self.sessions[client].transaction = Some(transaction);
             return Flow::Later;

@@ -24,6 +24,7 @@ const LINK_KEEPALIVE_SECS: u64 = 15;
 const RECONNECT_DELAY: Duration = Duration::from_millis(20);
 /// Silence for this long makes the proxy look for a failover.
 const SUSPICIOUS_SILENCE: Duration = Duration::from_millis(100);
+const PING_AFTER: Duration = Duration::from_secs(1);
 /// How long an unused private link is kept.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
 /// How many unused private links a worker keeps to one node.
@@ -349,12 +350,20 @@ impl Worker {
         }
     }
 
-    pub(crate) fn close_idle_links(&mut self) {
+    /// Closes spare links, and pings quiet ones so that a node's idle timeout does not.
+    pub(crate) fn tend_idle_links(&mut self) {
         for key in self.links.keys() {
             let link = &self.links[key];
+            let is_quiet = !link.wire.owes_answer() && self.now.since(link.heard_at) > PING_AFTER;
             let is_spare = matches!(link.purpose, Purpose::Idle(since) if self.now.since(since) > MAX_IDLE_TIME);
             if is_spare || self.routes.backend(link.backend).is_written_off() {
                 self.links.close(key, End::Unwanted);
+            } else if matches!(link.purpose, Purpose::Shared | Purpose::Pinned(_)) && is_quiet {
+                // Not as session 0, whose cancellations must never wait behind anything.
+                let context = Context { session: self.shared.instance, ..Context::default() };
+                self.ask_aside(key, context, &[b"PING"]);
+            } else if link.purpose == Purpose::Invalidations && is_quiet {
+                self.tell(key, &[b"PING"]);
             }
         }
     }

@@ -84,7 +84,7 @@ impl Worker {
         self.pools.replies.trim();
         self.pools.gathers = Vec::new();
         self.spread_scripts.clear();
-        self.close_idle_links();
+        self.tend_idle_links();
         for (_, session) in &mut self.sessions {
             if self.now.since(session.last_active) > SWEEP_INTERVAL {
                 session.shrink();

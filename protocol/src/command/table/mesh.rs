@@ -7,9 +7,15 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "", "Carries the traffic of proxies and coordinators";
     MeshAll "mesh|all" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "command [argument...]", "Runs a keyless command on every master as one step";
+    MeshCache "mesh|cache" 3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "script", "Caches a script as EVAL would, without running it";
     MeshCancel "mesh|cancel" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "session (TIMEOUT | ERROR | GONE)", "Ends a session's wait";
+    MeshChanges "mesh|changes" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "", "Reports every change of a key, with the session that made it";
     MeshExec "mesh|exec" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG] [] "7.2.0"
         .route(Refused)
         => "watched [argument...]", "Runs a whole transaction";
@@ -18,6 +24,12 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "version", "Turns the connection into a link that carries many sessions";
     MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Locks keys for a coordinator";
+    MeshScan "mesh|scan" -3 [READONLY HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0"
+        .route(Refused)
+        => "cursor [argument...]", "Scans up to the next slot that this node does not hold";
+    MeshScripts "mesh|scripts" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "", "Gives the text of every cached script";
     MeshStep "mesh|step" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Runs a coordinator's step on locked keys";
     MeshUnlock "mesh|unlock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"

@@ -1,0 +1,55 @@
+//! `MESH SCAN`: this node's stretch of a scan that a proxy carries from master to master.
+
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::resp::{Reply, Value};
+use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+
+use crate::dispatch::{self, Call, Request};
+use crate::node::Node;
+
+/// A cursor has its slot above this many bits.
+const CURSOR_SLOT_SHIFT: u32 = 39;
+
+const NOT_HERE: Error = Error::new("TRYAGAIN mesh: the cursor's slot is elsewhere, or on its way");
+
+fn slot_of(cursor: &[u8]) -> Option<usize> {
+    let cursor: u64 = str::from_utf8(cursor).ok()?.parse().ok()?;
+    Some(((cursor >> CURSOR_SLOT_SHIFT) as usize).min(SLOT_COUNT))
+}
+
+/// Whether every key of a slot is on this node.
+fn is_whole(node: &Node, slot: Slot) -> bool {
+    super::view(node).is_none_or(|view| view.owns(slot) && view.migrating_to(slot).is_none())
+}
+
+/// As `SCAN`, but it stops at the first slot that is not wholly here, and gives that as the cursor.
+pub(super) fn scan(node: &mut Node, call: &mut Call) -> CommandResult {
+    let request = Request::new(Cmd::Scan.spec(), call.args.argv().skip(1));
+    let first = slot_of(&request.argv[1]).ok_or(Error::new("ERR invalid cursor"))?;
+    if Slot::all().nth(first).is_some_and(|slot| !is_whole(node, slot)) {
+        return Err(NOT_HERE);
+    }
+    let mut own = Reply::new(call.reply.protocol());
+    dispatch::execute(node, call.caller, request, &mut own);
+    let page = Value::parse(own.as_bytes()).ok().flatten().map(|(page, _)| page);
+    let Some([Value::Bulk(next), Value::Array(keys)]) = page.as_ref().and_then(Value::as_array)
+    else {
+        call.reply.raw(own.as_bytes());
+        return Ok(());
+    };
+
+    let last = slot_of(next).filter(|_| next != b"0").unwrap_or(SLOT_COUNT);
+    let foreign = Slot::all().take(last + 1).skip(first).find(|&slot| !is_whole(node, slot));
+    call.reply.array(2);
+    match foreign {
+        Some(slot) => call.reply.bulk_integer(i64::from(slot.get()) << CURSOR_SLOT_SHIFT),
+        None => call.reply.bulk(next),
+    }
+    let keys = keys.iter().filter_map(Value::as_bytes);
+    let keys = keys.filter(|key| foreign.is_none_or(|foreign| Slot::of(key) < foreign));
+    let list = call.reply.open();
+    let count = keys.map(|key| call.reply.bulk(key)).count();
+    call.reply.close_array(list, count);
+    Ok(())
+}
