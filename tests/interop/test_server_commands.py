@@ -10,6 +10,7 @@ import socket
 from urllib.request import urlopen
 
 import pytest
+
 from servers import HOST, PATIENCE_SECONDS, run
 
 FLAGS = ["--save", "", "--enable-debug-command", "yes"]

@@ -123,3 +123,22 @@ fn losing_a_channel_or_the_user_closes_the_connection() {
     operator.check("ACL DELUSER u nobody", "1");
     other.check_closed();
 }
+
+#[test]
+fn a_script_has_its_callers_rights() {
+    let server = node(&[]);
+    let mut client = client_with(&server, "+eval +set ~a");
+    client.ok("EVAL \"return redis.call('set', 'a', 1)\" 0");
+    client.check_error("EVAL \"redis.call('set', 'b', 1)\" 0", "ERR ACL failure in script");
+    check_contains(&server.client().text("ACL LOG 1"), "reason, key, context, lua, object, b");
+}
+
+#[test]
+fn a_replica_needs_only_the_commands_of_replication() {
+    let master = node(&["--requirepass", "x", "--repl-diskless-sync-delay", "0"]);
+    let setup = "AUTH x; ACL SETUSER copy on >p +ping +replconf +psync; SET k v";
+    assert_eq!(replies(&mut master.client(), setup), "OK; OK; OK");
+    let address = format!("127.0.0.1 {}", master.port());
+    let replica = node(&["--replicaof", &address, "--masteruser", "copy", "--masterauth", "p"]);
+    replica.client().check_eventually("GET k", "v");
+}

@@ -41,6 +41,7 @@ fn made_up_error_codes_are_bounded() {
     client.pipeline((0..200).map(|number| format!("DEBUG ERROR 'E{number} x'")));
     assert_eq!(client.text("INFO errorstats").matches("errorstat_").count(), 128);
     assert_eq!(client.info("total_error_replies"), "200");
+    assert_eq!(server.metric("slotmesh_node_errors_total{code=\"other\"}"), 200.0);
 }
 
 #[test]
@@ -147,4 +148,15 @@ fn the_digest_is_rediss_and_survives_a_reload() {
         replies(&mut client, "DEBUG RELOAD; DEBUG DIGEST"),
         "OK; 7016a29b123dc56237dab51a68b3e0f0ac14f965"
     );
+}
+
+#[test]
+fn a_monitor_sees_a_script_before_its_commands() {
+    let server = node(&[]);
+    let mut monitor = server.client();
+    monitor.ok("MONITOR");
+    server.client().call("EVAL \"return redis.call('get', 'k')\" 0");
+    check_contains(&show(&monitor.receive()), r#"] "EVAL" "#);
+    check_contains(&show(&monitor.receive()), r#"[0 lua] "get" "k""#);
+    monitor.check("PING", "PONG");
 }

@@ -1,5 +1,7 @@
 //! Channels, patterns, shard channels and keyspace events.
 
+use std::fs;
+
 use slotmesh_harness::{Cluster, Value};
 
 use crate::{node, replies, resp3_client};
@@ -74,4 +76,19 @@ fn a_message_crosses_the_bus_and_a_shard_channel_follows_its_slot() {
     let slot = here.integer(&format!("CLUSTER KEYSLOT {channel}"));
     here.ok(&format!("CLUSTER SETSLOT {slot} NODE {}", elsewhere.text("CLUSTER MYID")));
     subscriber.check_next(&format!("[sunsubscribe, {channel}, 0]"));
+}
+
+#[test]
+fn a_standalone_master_passes_messages_to_its_replica_but_not_to_its_aof() {
+    let master = node(&["--repl-diskless-sync-delay", "0", "--appendonly", "yes"]);
+    let replica = node(&["--replicaof", &format!("127.0.0.1 {}", master.port())]);
+    let (mut publisher, mut subscriber) = (master.client(), replica.client());
+    assert_eq!(replies(&mut publisher, "SET k v; WAIT 1 0"), "OK; 1");
+    subscriber.call("SUBSCRIBE c");
+    replies(&mut publisher, "publish c passing; SET k lasting; WAITAOF 1 0 0");
+    subscriber.check_next("[message, c, passing]");
+    let files = fs::read_dir(master.dir().join("appendonlydir")).unwrap().flatten();
+    let aof = Vec::from_iter(files.flat_map(|file| fs::read(file.path()).unwrap()));
+    let aof = String::from_utf8_lossy(&aof);
+    assert!(aof.contains("lasting") && !aof.contains("passing"), "{aof}");
 }

@@ -23,7 +23,9 @@ fn a_change_takes_effect_at_once() {
 fn one_bad_value_changes_nothing() {
     let server = node(&[]);
     let mut client = server.client();
-    for bad in ["maxmemory x", "databases 2", "dir /", "nope 1", "timeout 8"] {
+    for bad in
+        ["maxmemory x", "databases 2", "dir /", "nope 1", "timeout 8", "maxclients 4294967295"]
+    {
         client.check_error(&format!("CONFIG SET timeout 7 requirepass x {bad}"), "ERR ");
     }
     server.client().check("CONFIG GET timeout", "[timeout, 0]");

@@ -82,3 +82,12 @@ fn a_key_that_no_longer_fits_the_table_is_invalidated() {
     client.check_next("[invalidate, [a]]");
     assert_eq!(client.info("tracking_total_keys"), "2");
 }
+
+#[test]
+fn a_script_tracks_the_keys_that_it_reads() {
+    let server = node(&[]);
+    let mut reader = resp3_client(&server);
+    replies(&mut reader, "CLIENT TRACKING ON; EVAL_RO \"return redis.call('get', 'b')\" 1 a");
+    server.client().ok("MSET a 1 b 2");
+    reader.check_next("[invalidate, [b]]");
+}

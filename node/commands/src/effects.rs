@@ -20,7 +20,7 @@ pub enum Change<Key> {
     Swapped { first: usize, second: usize },
 }
 
-/// Who is given a logged command. Only a script's `redis.set_repl` makes it less than all.
+/// Who is given a logged command. `PUBLISH` and a script's `redis.set_repl` make it less than all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Readers {
     pub aof: bool,

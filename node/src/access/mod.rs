@@ -92,9 +92,13 @@ pub(crate) fn has_user(node: &Node, name: &[u8]) -> bool {
 
 /// Protected mode.
 pub(crate) fn refusal_of_connection(node: &Node, peer: Option<SocketAddr>) -> Option<&'static str> {
+    (node.settings.protected_mode && is_exposed(&node.access.users, peer)).then_some(PROTECTED_MODE)
+}
+
+/// Whether a client from another machine would get in without a password.
+fn is_exposed(users: &Users, peer: Option<SocketAddr>) -> bool {
     let is_remote = peer.is_some_and(|peer| !peer.ip().to_canonical().is_loopback());
-    let is_open = node.access.users.open_default().is_some();
-    (node.settings.protected_mode && is_remote && is_open).then_some(PROTECTED_MODE)
+    is_remote && users.open_default().is_some()
 }
 
 /// Makes `requirepass` the default user's only password.
@@ -133,4 +137,20 @@ pub(crate) fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8])
     }
     log::record(node, call.caller, log::Reason::Auth, &call.args.argv()[0], name);
     Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn protected_mode_is_for_other_machines_while_there_is_no_password() {
+        let (users, remote) = (Users::default(), "192.0.2.1:1".parse().ok());
+        for local in ["127.0.0.2:1", "[::1]:1", "[::ffff:127.0.0.1]:1", "a Unix socket"] {
+            assert!(!is_exposed(&users, local.parse().ok()), "{local}");
+        }
+        assert!(is_exposed(&users, remote));
+        users.default_account().user.borrow_mut().require_password(Some(b"x"));
+        assert!(!is_exposed(&users, remote));
+    }
 }

@@ -11,11 +11,12 @@ use super::client_memory::memory_of;
 use super::{Info, Part, Section};
 use crate::clients::{Client, Closing, Role, Suspension};
 use crate::dispatch::Call;
+use crate::net;
 use crate::node::Node;
 use crate::pubsub::Kind;
 use crate::transaction::{self, Watcher};
 
-pub(super) const PART: Part = Part { info, metrics, ..Part::NONE };
+pub(super) const PART: Part = Part { info, metrics, reconfigure, ..Part::NONE };
 
 /// The `TYPE` of `CLIENT LIST` and `CLIENT KILL`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -158,6 +159,17 @@ fn connected(node: &Node) -> usize {
 fn blocked(node: &Node) -> usize {
     let waits = node.clients.iter().filter_map(|client| client.suspended.as_ref());
     waits.filter(|wait| wait.reason != Suspension::Mesh).count()
+}
+
+fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
+    let room = net::room_for_clients();
+    if name == "maxclients" && node.settings.maxclients > room {
+        return Err(format!(
+            "The operating system is not able to handle the specified number of clients, try with \
+             {room}"
+        ));
+    }
+    Ok(())
 }
 
 fn info(node: &Node, section: Section, info: &mut Info) {

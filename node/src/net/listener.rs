@@ -105,12 +105,17 @@ fn listen_unix(path: &Path, settings: &NodeSettings) -> io::Result<Socket> {
 fn fit_descriptor_limit(settings: &mut NodeSettings) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let room = limit.saturating_sub(RESERVED_DESCRIPTORS).max(1);
-    if room < settings.maxclients as u64 {
-        tracing::warn!(limit, maxclients = room, "Too few open files allowed; lowering maxclients");
-        settings.maxclients = room as usize;
+    let room = room_for_clients();
+    if room < settings.maxclients {
+        tracing::warn!(maxclients = room, "Too few open files allowed; lowering maxclients");
+        settings.maxclients = room;
     }
+}
+
+/// The most clients that the limit on open files allows.
+pub(crate) fn room_for_clients() -> usize {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    limit.saturating_sub(RESERVED_DESCRIPTORS).max(1) as usize
 }
 
 pub(crate) fn accept(node: &mut Node, listener: usize) {

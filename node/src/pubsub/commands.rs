@@ -1,12 +1,12 @@
 //! `SUBSCRIBE`, `PUBLISH`, `PUBSUB` and their kin.
 
-use slotmesh_commands::{CommandResult, Error};
+use slotmesh_commands::{CommandResult, Error, Readers};
 use slotmesh_protocol::glob;
 use slotmesh_protocol::resp::Reply;
 
 use super::{Kind, Space, deliver};
 use crate::clients::{Client, ReplyMode};
-use crate::dispatch::{Call, Nesting, Origin};
+use crate::dispatch::{Call, Nesting};
 use crate::node::Node;
 use crate::{admin, cluster, replication};
 
@@ -59,15 +59,14 @@ pub(super) fn confirm(reply: &mut Reply, command: &str, name: Option<&[u8]>, cou
 /// Other nodes hear of a message over the bus in a cluster, and else by replication.
 pub(super) fn publish(node: &mut Node, call: &mut Call, space: Space) -> CommandResult {
     let (channel, message) = (call.args.bytes()?, call.args.bytes()?);
-    if call.caller.origin == Origin::Aof {
-        call.reply.count(0);
-        return Ok(());
-    }
     call.reply.count(deliver(node, space, channel, message));
     if node.cluster.is_some() {
         cluster::publish(node, space, channel, message);
     } else if replication::reads_log(node) && !replication::is_replica(node) {
+        let usual = node.data.effects().log_for(Readers::ALL);
+        node.data.effects().log_for(Readers { aof: false, ..usual });
         node.data.log(call.caller.db, call.args.argv());
+        node.data.effects().log_for(usual);
     }
     Ok(())
 }

@@ -124,8 +124,10 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
         let help = "Connections that were turned away or closed at a limit.";
         count("dropped_connections", help, &[("reason", reason)], value);
     }
-    for (code, value) in &stats.errors_by_code {
-        count("errors", "Error replies, by their first word.", &[("code", code)], *value);
+    let known = stats.errors_by_code.iter().filter(|(code, _)| is_servers_code(code));
+    let other = stats.errors - known.clone().map(|(_, value)| value).sum::<u64>();
+    for (code, value) in known.map(|(code, value)| (&**code, *value)).chain([("other", other)]) {
+        count("errors", "Error replies, by their first word.", &[("code", code)], value);
     }
     for (name, row) in stats.used_commands() {
         let labels = [("command", name)];
@@ -141,6 +143,14 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
     for (name, row) in stats.used_commands() {
         row.histogram.iter().for_each(|histogram| add_histogram(metrics, name, histogram));
     }
+}
+
+/// A script can make up a code, and a client's text must not become a label.
+fn is_servers_code(code: &str) -> bool {
+    const CODES: &str = "ASK BUSY BUSYGROUP BUSYKEY CLUSTERDOWN CROSSSLOT ERR EXECABORT IOERR \
+        LOADING MASTERDOWN MISCONF MOVED NOAUTH NOGROUP NOMASTERLINK NOPERM NOPROTO NOREPLICAS \
+        NOSCRIPT NOTBUSY OOM READONLY TRYAGAIN UNBLOCKED UNKILLABLE UNKNOWN WRONGPASS WRONGTYPE";
+    CODES.split(' ').any(|known| known == code)
 }
 
 /// The bounds rise fourfold from about 4 µs to about 4 s.
