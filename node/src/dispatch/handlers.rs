@@ -40,3 +40,21 @@ fn help(_: &mut Node, call: &mut Call) -> CommandResult {
 fn unsupported(_: &mut Node, call: &mut Call) -> CommandResult {
     Err(Error::text(format!("ERR '{}' is not supported by this server", call.args.spec().name)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_but_migrate_has_one_handler() {
+        // A command that needs a subcommand never runs as itself.
+        let runs = |spec: &&Spec| spec.subcommands().is_empty() || spec.accepts(1);
+        let is_amiss = |spec: &&Spec| {
+            let of_keys = slotmesh_commands::handler(spec.id).is_some();
+            let of_server = BY_COMMAND[spec.id.index()].is_some();
+            (of_keys && of_server) || !(of_keys || of_server || spec.word == "help")
+        };
+        let amiss = command::all().iter().filter(runs).filter(is_amiss);
+        assert_eq!(Vec::from_iter(amiss.map(|spec| spec.name)), ["migrate"]);
+    }
+}
