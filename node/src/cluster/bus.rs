@@ -186,6 +186,13 @@ impl Bus {
         news
     }
 
+    /// Has every open link tried, in place of the events that nobody is polling for.
+    pub(super) fn assume_ready(&mut self) {
+        let open = self.links.iter().filter(|(_, link)| !link.is_connecting);
+        self.to_read = open.map(|(&id, _)| id).collect();
+        self.to_write.clone_from(&self.to_read);
+    }
+
     pub(super) fn take_readable(&mut self) -> Vec<LinkId> {
         std::mem::take(&mut self.to_read)
     }

@@ -118,6 +118,18 @@ pub(crate) fn turn_meanwhile(node: &mut Node) {
     take_turn(node, Access::Occupied);
 }
 
+/// Keeps up heartbeats from inside a script that has not yet run long enough for the loop to poll.
+#[inline]
+pub(crate) fn keep_alive(node: &mut Node) {
+    if let Some(cluster) = &mut node.cluster
+        && node.clock.now() >= cluster.driver.fresh_until
+    {
+        cluster.bus.assume_ready();
+        accept(node);
+        take_turn(node, Access::Occupied);
+    }
+}
+
 #[inline]
 fn take_turn(node: &mut Node, access: Access) {
     if node.cluster.is_none() {

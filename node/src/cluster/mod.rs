@@ -21,7 +21,7 @@ use std::rc::Rc;
 
 pub(crate) use commands::HANDLERS;
 pub(crate) use departure::hand_over;
-pub(crate) use driver::{on_event, start, turn, turn_meanwhile};
+pub(crate) use driver::{keep_alive, on_event, start, turn, turn_meanwhile};
 pub(crate) use routing::{ClientRouting, Placement, route};
 use slotmesh_cluster::{Offset, State};
 use slotmesh_protocol::slot::Slot;

@@ -68,6 +68,7 @@ impl Watchdog {
         request: Request,
         policy: &Policy,
     ) -> bool {
+        crate::cluster::keep_alive(node);
         if self.due.is_none_or(|due| node.clock.now() < due) {
             return false;
         }
