@@ -1,6 +1,6 @@
 //! Passwords, and what a user's rules allow.
 
-use slotmesh_harness::{Client, Server};
+use slotmesh_harness::{Client, Cluster, Server};
 
 use crate::{check_contains, node, replies};
 
@@ -56,7 +56,11 @@ fn requirepass_binds_new_connections_only() {
 
 #[test]
 fn debug_is_off_unless_it_is_turned_on() {
-    Server::node(&[]).client().check_error("DEBUG SLEEP 0", "ERR DEBUG command not allowed");
+    let server = Server::node(&[]);
+    for wrapper in ["", "MESH ALL", "MESH EXEC 0 3"] {
+        let reply = server.client().text(&format!("{wrapper} DEBUG SLEEP 0"));
+        check_contains(&reply, "ERR DEBUG command not allowed");
+    }
     Server::node(&["--enable-debug-command", "local"]).client().ok("DEBUG SLEEP 0");
 }
 
@@ -141,4 +145,14 @@ fn a_replica_needs_only_the_commands_of_replication() {
     let address = format!("127.0.0.1 {}", master.port());
     let replica = node(&["--replicaof", &address, "--masteruser", "copy", "--masterauth", "p"]);
     replica.client().check_eventually("GET k", "v");
+}
+
+#[test]
+fn nodes_with_a_password_coordinate_a_transaction() {
+    let cluster = Cluster::start(2, 0, &[]);
+    let (first, second) = (cluster.key_on(0, "k"), cluster.key_on(1, "k"));
+    cluster.nodes.iter().for_each(|node| node.client().ok("CONFIG SET requirepass x"));
+    let proxy = cluster.proxy(&["--backend-password", "x"]);
+    let transaction = format!("MULTI; INCR {first}; INCR {second}; EXEC");
+    assert_eq!(replies(&mut proxy.client(), &transaction), "OK; QUEUED; QUEUED; [1, 1]");
 }

@@ -32,9 +32,8 @@ pub(crate) fn check(node: &mut Node, caller: &Caller, request: Request) -> Comma
 }
 
 fn check_in_full(node: &mut Node, caller: &Caller, request: Request) -> CommandResult {
-    let is_local = || node.clients[caller.client].is_local();
-    if request.has(Flags::PROTECTED) && !node.settings.enable_debug_command.allows(is_local()) {
-        return Err(DEBUG_IS_OFF);
+    if request.has(Flags::PROTECTED) {
+        check_debug_is_on(node, caller)?;
     }
     let Some(account) = account_of(node, caller) else {
         let refusal = Error::new("NOAUTH Authentication required.");
@@ -48,6 +47,12 @@ fn check_in_full(node: &mut Node, caller: &Caller, request: Request) -> CommandR
             Err(refuse(node, caller, &name, request, denial))
         }
     }
+}
+
+/// `enable-debug-command`, which binds even a user with every right.
+pub(crate) fn check_debug_is_on(node: &Node, caller: &Caller) -> CommandResult {
+    let is_local = node.clients[caller.client].is_local();
+    if node.settings.enable_debug_command.allows(is_local) { Ok(()) } else { Err(DEBUG_IS_OFF) }
 }
 
 fn account_of<'a>(node: &'a Node, caller: &Caller) -> Option<&'a Account> {

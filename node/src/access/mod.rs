@@ -9,7 +9,7 @@ mod users;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-pub(crate) use checks::{check, permits};
+pub(crate) use checks::{check, check_debug_is_on, permits};
 pub(crate) use files::{copy_users_to_settings, start};
 pub(crate) use log::PART;
 use slotmesh_commands::{CommandResult, Error};

@@ -12,7 +12,7 @@ use super::parts::PARTS;
 use super::{Part, digest};
 use crate::dispatch::{Call, Intent};
 use crate::node::Node;
-use crate::{effects, persistence};
+use crate::{access, effects, persistence};
 
 pub(super) const PART: Part = Part {
     debug: &[
@@ -30,6 +30,8 @@ pub(super) const PART: Part = Part {
 };
 
 pub(super) fn debug(node: &mut Node, call: &mut Call) -> CommandResult {
+    // A `MESH` command runs what it carries without the checks of a client's request.
+    access::check_debug_is_on(node, call.caller)?;
     let word = call.args.keyword().ok_or(Error::SYNTAX)?;
     let mut known = PARTS.iter().flat_map(|part| part.debug);
     let found = known.find(|(name, _)| name.as_bytes() == word.upper());
