@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
+use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::OwnedArgv;
 use slotmesh_store::stream::{Group, History, Stream, StreamId};
 use slotmesh_store::{Packing, Typed};
@@ -20,10 +21,11 @@ const BAD_PENDING: &str = "the pending entries of a group and of its consumers d
 pub(super) fn read(
     input: &mut Input<impl BufRead>,
     value_type: u8,
-    mut active_times: &[u8],
+    active_times: &[u8],
     packing: &Packing,
 ) -> Parsed<Stream> {
     let mut stream = Stream::default();
+    let mut active_times = active_times.split(|byte| *byte == b' ').map_while(parse_i64);
     for _ in 0..input.length()? {
         let base = input.string()?.try_into().map_err(|_| Cause::Damaged(BAD_NODE))?;
         let node = input.string()?;
@@ -107,7 +109,7 @@ fn append_node(
 fn read_consumers(
     input: &mut Input<impl BufRead>,
     value_type: u8,
-    active_times: &mut &[u8],
+    active_times: &mut impl Iterator<Item = i64>,
     group: &mut Group,
 ) -> Parsed<()> {
     let mut unowned = BTreeMap::new();
@@ -119,7 +121,7 @@ fn read_consumers(
         let (name, seen_at_ms) = (input.string()?, input.time_ms()?.max(0));
         let active_at_ms = match value_type {
             STREAM_3 => input.time_ms()?,
-            _ => active_times.split_off(..8).map_or(seen_at_ms, listpack::signed),
+            _ => active_times.next().unwrap_or(seen_at_ms),
         };
         ensure(group.add_consumer(&name, seen_at_ms as u64), "a group has a consumer twice")?;
         if let Some(consumer) = group.consumer_mut(&name) {

@@ -32,14 +32,15 @@ pub(super) fn write(out: &mut Output<impl Write>, stream: StreamRef) -> io::Resu
     stream.groups().try_for_each(|(name, group)| write_group(out, name, group))
 }
 
-/// Eight bytes for each consumer of each group, or `None` if all were active when last seen,
-/// which is what a reader assumes.
+/// A decimal time, or -1 for never, and a space, for each consumer of each group. `None` if all
+/// were active when last seen, which is what a reader assumes.
 pub(super) fn active_times(stream: StreamRef) -> Option<Vec<u8>> {
     let consumers = || stream.groups().flat_map(|(_, group)| group.consumers());
-    let time = |consumer: &Consumer| consumer.active_at_ms.unwrap_or(u64::MAX).to_le_bytes();
+    let time =
+        |consumer: &Consumer| format!("{} ", consumer.active_at_ms.map_or(-1, u64::cast_signed));
     consumers()
         .any(|consumer| consumer.active_at_ms != Some(consumer.seen_at_ms))
-        .then(|| consumers().flat_map(time).collect())
+        .then(|| consumers().map(time).collect::<String>().into_bytes())
 }
 
 fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
