@@ -22,6 +22,8 @@ pub const MAX_SNAPSHOTS: usize = u8::BITS as usize;
 
 /// Copying this many bytes counts as much against a budget as visiting one more entry.
 const BYTES_PER_VISIT: usize = 256;
+/// Preserved entries are already copied, so a step hands over many more of them than it visits.
+const PRESERVED_PER_VISIT: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SnapshotId(u64);
@@ -135,13 +137,11 @@ impl Keyspace {
         let index = self.snapshots.iter().position(|snapshot| snapshot.id == id);
         let index = index.expect("the snapshot is running");
         let snapshot = &mut self.snapshots[index];
-        let mut batch = Batch::default();
-        let preserved = snapshot.preserved.len().min(budget.max(1));
+        let (mut batch, mut budget) = (Batch::default(), budget.max(1));
+        let preserved = snapshot.preserved.len().min(budget.saturating_mul(PRESERVED_PER_VISIT));
         let bytes_each = snapshot.preserved_bytes.div_ceil(snapshot.preserved.len().max(1));
         snapshot.preserved_bytes = snapshot.preserved_bytes.saturating_sub(preserved * bytes_each);
         batch.entries.extend(snapshot.preserved.drain(..preserved));
-        // The walk always gains ground, however fast writes preserve entries.
-        let mut budget = budget.saturating_sub(preserved).max(budget / 2).max(1);
         let mut walking = false;
         for table in self.retired.iter_mut().chain(&mut self.tables) {
             snapshot.advance(table, &mut budget, &mut batch.entries);
