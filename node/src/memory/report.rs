@@ -5,8 +5,7 @@ use slotmesh_protocol::monitoring::Metrics;
 use slotmesh_store::{Entry, heap};
 
 use super::eviction::uncounted_bytes;
-use crate::admin::{Info, Section};
-use crate::clients::Role;
+use crate::admin::{self, Info, Section};
 use crate::dispatch::Call;
 use crate::node::Node;
 use crate::{persistence, replication, scripting};
@@ -31,13 +30,12 @@ struct Figures {
 impl Figures {
     fn of(node: &Node) -> Figures {
         let used = heap::used_bytes();
-        let clients = node.clients.iter().filter(|client| !matches!(client.role, Role::Replica));
         Figures {
             used,
             resident: heap::resident_bytes(),
             peak: node.memory.peak_bytes.max(used),
             startup: node.memory.startup_bytes,
-            clients: clients.map(|client| size_of_val(client) + client.output.len()).sum(),
+            clients: admin::client_memory(node),
             replicas: replication::buffered_bytes(node),
             backlog: replication::backlog_bytes(node),
             aof: persistence::buffered_bytes(node),

@@ -12,15 +12,12 @@ mod staged_file;
 
 use std::io;
 
-#[allow(unused_imports)]
 pub(crate) use aof::{buffered_bytes, feed, fsynced_offset, reads_log};
-#[allow(unused_imports)]
-pub(crate) use load::{LoadError, Loaded, Loader, StreamPosition, install};
+pub(crate) use load::{Loaded, Loader, StreamPosition, install};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::ShutdownFlags;
 use slotmesh_protocol::command::{Cmd, Flags};
-#[allow(unused_imports)]
-pub(crate) use snapshot::{Feed, Header, Keys, SnapshotJob};
+pub(crate) use snapshot::{Feed, Header, SnapshotJob};
 
 use crate::admin::Part;
 use crate::dispatch::{Family, Intent};
@@ -73,6 +70,8 @@ struct Loading {
 
 /// Loads the AOF if it is turned on and exists, and otherwise the RDB file.
 pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
+    // With a handler, a write past `ulimit -f` fails as on a full disk, and does not end the process.
+    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default())?;
     if !(node.settings.appendonly && aof::load_at_start(node)?) {
         save::load_at_start(node)?;
     }

@@ -75,7 +75,8 @@ pub fn resident_bytes() -> usize {
     line.and_then(|line| line.split_whitespace().next()?.parse::<usize>().ok()).unwrap_or(0) * 1024
 }
 
-/// Returns the calling thread's free pages to the system. It walks all of that thread's pages.
+/// Returns free pages to the system: the process's, and those that a walk of the calling thread's
+/// own pages finds.
 pub fn release_free_pages() {
     // SAFETY: it has no precondition.
     unsafe { mi::mi_collect(true) }
