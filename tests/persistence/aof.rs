@@ -1,0 +1,143 @@
+//! Writing, rewriting and loading the AOF.
+
+use std::fs;
+
+use slotmesh_harness::{Server, wait_until};
+
+use crate::{AOF, FIRST_INCREMENT, check_refused, edit_file, files, fill, sample, wait_for_info};
+
+const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
+
+fn crash(node: &mut Server) {
+    node.kill();
+    node.start();
+}
+
+#[test]
+fn every_type_survives_a_replay_and_both_kinds_of_rewrite() {
+    let mut node = Server::node(&[&AOF[..], &["--aof-timestamp-enabled", "yes"]].concat());
+    sample::write(&mut node.client());
+    sample::expire_a_field(&mut node.client());
+    for (round, preamble) in ["no", "yes", ""].into_iter().enumerate() {
+        node.client().check("INCR rounds", &(round + 1).to_string());
+        crash(&mut node);
+        let mut client = node.client();
+        sample::check(&mut client);
+        sample::check_expiring_field(&mut client);
+        if !preamble.is_empty() {
+            client.ok(&format!("CONFIG SET aof-use-rdb-preamble {preamble}"));
+            client.check("BGREWRITEAOF", "Background append only file rewriting started");
+            wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+        }
+    }
+    let names: Vec<_> = files(&node.dir().join("appendonlydir")).into_keys().collect();
+    let expected =
+        ["3.base.rdb", "3.incr.aof", "manifest"].map(|end| format!("appendonly.aof.{end}"));
+    assert_eq!(names, expected.map(std::path::PathBuf::from));
+}
+
+#[test]
+fn it_can_be_turned_on_and_off_while_running() {
+    let mut node = Server::node(&["--save", "", "--enable-debug-command", "yes"]);
+    let mut client = node.client();
+    fill(&mut client, "key", 5000);
+    client.pipeline([
+        "INCR n",
+        "MULTI",
+        "INCR n",
+        "CONFIG SET appendonly yes",
+        "INCR n",
+        "EXEC",
+        "INCR n",
+    ]);
+    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    client.ok("DEBUG LOADAOF");
+    client.check("INCR n", "5");
+    client.ok("CONFIG SET appendonly no");
+    client.check("INCR n", "6");
+    node.args.extend(AOF.map(String::from));
+    crash(&mut node);
+    node.client().check("GET n", "5");
+    node.client().check("DBSIZE", "5001");
+}
+
+#[test]
+fn a_stop_just_after_turning_it_on_loses_nothing() {
+    let mut node = Server::node(&["--save", ""]);
+    let mut client = node.client();
+    fill(&mut client, "key", 5000);
+    client.send_bytes(b"CONFIG SET appendonly yes\r\nSET last 1\r\nSHUTDOWN\r\n");
+    assert!(node.wait().success());
+    node.args.extend(AOF.map(String::from));
+    node.start();
+    node.client().check("DBSIZE", "5001");
+}
+
+#[test]
+fn growth_starts_a_rewrite() {
+    let node = Server::node(&[&AOF[..], &["--auto-aof-rewrite-min-size", "10kb"]].concat());
+    let mut client = node.client();
+    client.pipeline(["INCR n"; 1000]);
+    wait_until("a rewrite", || !node.dir().join(FIRST_INCREMENT).exists());
+    assert!(client.info("aof_current_size").parse::<u64>().unwrap() < 15_000);
+}
+
+#[test]
+fn a_first_aof_starts_from_the_rdb_file_or_from_a_one_file_aof() {
+    let mut node = Server::node(&[]);
+    node.client().ok("SET from rdb");
+    node.args = AOF.map(String::from).into();
+    node.restart();
+    node.kill();
+    let rdb = node.dir().join("dump.rdb");
+    let old = [&fs::read(&rdb).unwrap()[..], b"*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n"].concat();
+    fs::remove_file(rdb).unwrap();
+    node.start();
+    node.client().check("GET from", "rdb");
+
+    let mut node = Server::stopped_node(&AOF);
+    fs::write(node.dir().join("appendonly.aof"), old).unwrap();
+    node.start();
+    node.client().check("INCR n", "2");
+    crash(&mut node);
+    node.client().check("MGET from n", "[rdb, 2]");
+}
+
+#[test]
+fn a_torn_tail_is_cut_off_with_its_whole_transaction() {
+    let mut node = Server::node(&AOF);
+    node.client().pipeline(["SET kept 1", "MULTI", "SET a 1", "SET b 2", "EXEC"]);
+    node.kill();
+    edit_file(&node, FIRST_INCREMENT, |bytes| bytes.truncate(bytes.len() - 3));
+    node.args.extend(["--aof-load-truncated".into(), "no".into()]);
+    check_refused(&mut node, &[FIRST_INCREMENT, "at offset 53", "aof-load-truncated"]);
+    node.args.truncate(AOF.len());
+    node.start();
+    assert!(node.log().contains("Cut a torn tail"));
+    node.client().ok("SET later 3");
+    crash(&mut node);
+    node.client().check("MGET kept a b later", "[1, (nil), (nil), 3]");
+}
+
+#[test]
+fn other_damage_stops_start_up() {
+    let mut node = Server::node(&AOF);
+    node.client().pipeline(["SET a 1", "SET b 2"]);
+    node.stop();
+    let good = files(node.dir());
+    let mut refused = |name: &str, edit: Option<fn(&mut Vec<u8>)>, words: &[&str]| {
+        match edit {
+            Some(edit) => edit_file(&node, name, edit),
+            None => fs::remove_file(node.dir().join(name)).unwrap(),
+        }
+        check_refused(&mut node, &[&[name], words].concat());
+        good.iter().for_each(|(path, bytes)| fs::write(node.dir().join(path), bytes).unwrap());
+    };
+    refused(FIRST_INCREMENT, Some(|bytes| bytes[23] = b'!'), &["at offset 23"]);
+    refused(FIRST_INCREMENT, Some(|bytes| bytes[31] = b'X'), &["at offset 23", "unknown command"]);
+    refused(FIRST_INCREMENT, Some(|bytes| drop(bytes.splice(28..28, *b"99"))), &["at offset 23"]);
+    refused(FIRST_INCREMENT, None, &["No such file"]);
+    refused("appendonlydir/appendonly.aof.1.base.rdb", Some(Vec::clear), &["ends too soon"]);
+    refused(MANIFEST, Some(|bytes| bytes[0] = b'x'), &["at offset 0"]);
+    refused(MANIFEST, None, &["missing"]);
+}
