@@ -121,7 +121,7 @@ mod tests {
             };
         assert!(error("0", &payload, "").starts_with("BUSYKEY"));
         assert!(error("-1", &payload, "REPLACE").contains("Invalid TTL"));
-        assert!(error("0", &payload[1..], "REPLACE").contains("version or checksum"));
+        assert!(error("0", &payload[2..], "REPLACE").contains("version or checksum"));
         assert!(error("0", &payload, "FREQ 1 IDLETIME 1").contains("syntax"));
 
         assert_eq!(restore(&mut fixture, "1", &payload, "REPLACE ABSTTL"), ok);
