@@ -203,7 +203,7 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
 fn attempt(node: &mut Node, ticket: Ticket) {
     let Some(mut waiter) = node.blocking.waiters.remove(&ticket) else { return };
     let (client, mut caller) = (&node.clients[waiter.caller.client], waiter.caller);
-    let mut reply = Reply::new(client.output.protocol());
+    let (mut reply, changes_before) = (Reply::new(client.output.protocol()), node.data.changes());
     // Whoever has left must not take an element.
     let is_answered = client.is_closed()
         || waiter.request().is_some_and(|request| {
@@ -214,8 +214,9 @@ fn attempt(node: &mut Node, ticket: Ticket) {
         });
     waiter.seen = node.blocking.queues.changes();
     node.blocking.waiters.insert(ticket, waiter);
-    if is_answered {
-        finish(node, ticket, |out| out.raw(reply.as_bytes()));
+    if is_answered && let Some(client) = node.blocking.remove(ticket) {
+        let has_written = node.data.changes() != changes_before;
+        clients::resume_after(node, client, has_written, |out| out.raw(reply.as_bytes()));
     }
 }
 

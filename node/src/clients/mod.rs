@@ -17,7 +17,7 @@ pub(crate) use output::{flush, flush_one, push};
 pub(crate) use reading::{enqueue, on_event, run_ready, serve};
 use slab::Slab;
 pub(crate) use suspension::{
-    Interruption, Suspension, interrupt, postpone, resume, retry, suspend, time_out,
+    Interruption, Suspension, interrupt, postpone, resume, resume_after, retry, suspend, time_out,
 };
 
 /// Names a client. It is never reused, so one that is kept may find its client gone.

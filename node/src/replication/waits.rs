@@ -7,7 +7,7 @@ use super::is_replica;
 use crate::clients::{self, ClientId, Interruption, Suspension};
 use crate::dispatch::Call;
 use crate::node::Node;
-use crate::persistence;
+use crate::{blocking, persistence};
 
 #[derive(Clone, Copy)]
 pub(super) struct Wait {
@@ -117,8 +117,6 @@ pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) {
 /// Ends every wait, because the node has become a replica.
 pub(super) fn end_all(node: &mut Node) {
     for id in std::mem::take(&mut node.replication.waits).into_keys() {
-        clients::resume(node, id, |reply| {
-            reply.error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)")
-        });
+        clients::resume(node, id, |reply| reply.error(blocking::ROLE_CHANGED.as_bytes()));
     }
 }

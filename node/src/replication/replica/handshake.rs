@@ -18,6 +18,8 @@ pub(super) struct Introduction {
     pub(super) hands_over: bool,
     /// It would rather have no link than lose writes that the master has lost.
     pub(super) keeps_history: bool,
+    /// It takes a snapshot only with its length first, which the master needs a file for.
+    pub(super) wants_file: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -78,7 +80,8 @@ impl Handshake {
     }
 
     fn introduce(&mut self, bytes: &mut Vec<u8>) {
-        let Introduction { credentials, port, ip, node_id, .. } = self.introduction.clone();
+        let Introduction { credentials, port, ip, node_id, keeps_history, wants_file, .. } =
+            self.introduction.clone();
         if !credentials.is_empty() {
             let words =
                 Vec::from_iter(["AUTH"].into_iter().chain(credentials.iter().map(String::as_str)));
@@ -89,10 +92,9 @@ impl Handshake {
             self.say(bytes, Awaited::Option, &["REPLCONF", "ip-address", &ip]);
         }
         let node_id = node_id.map(|id| format!("node-id:{id}"));
-        let capabilities = ["eof", "psync2"]
-            .into_iter()
-            .chain(node_id.as_deref())
-            .chain(self.introduction.keeps_history.then_some("keep-history"));
+        let (eof, history) =
+            ((!wants_file).then_some("eof"), keeps_history.then_some("keep-history"));
+        let capabilities = [eof, Some("psync2"), history, node_id.as_deref()].into_iter().flatten();
         let words = ["REPLCONF"].into_iter().chain(capabilities.flat_map(|it| ["capa", it]));
         self.say(bytes, Awaited::Option, &Vec::from_iter(words));
     }

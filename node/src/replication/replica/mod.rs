@@ -37,6 +37,9 @@ pub(super) struct Upstream {
     pub(super) down_since: Option<Instant>,
     /// The data has come from this address, as far as is known.
     pub(super) is_data_from_it: bool,
+    /// Valkey sends hash fields that expire only through a file, unless the replica is a Valkey
+    /// too. So after a snapshot that failed, the other way is tried.
+    wants_file: bool,
     /// Logged once, however often it repeats.
     pub(super) last_failure: String,
 }
@@ -48,6 +51,7 @@ impl Upstream {
             state: State::Idle { until: now },
             down_since: None,
             is_data_from_it: false,
+            wants_file: false,
             last_failure: String::new(),
         }
     }
@@ -144,6 +148,7 @@ fn connect(node: &mut Node) -> io::Result<()> {
             .map(|_| (replication.id_to_offer().into(), history.offset)),
         hands_over: replication.failover.is_some(),
         keeps_history: keeps_history(node),
+        wants_file: replication.upstream.as_ref().is_some_and(|it| it.wants_file),
     };
     let attempt = Connecting::start(node, address, introduction)?;
     set_state(node, State::Connecting(attempt));
@@ -202,6 +207,7 @@ fn fail(node: &mut Node, cause: &str) {
         upstream.last_failure = cause.into();
         tracing::warn!(cause, "No link to the master");
     }
+    upstream.wants_file ^= upstream.snapshot_bytes().is_some();
     let until = match upstream.state {
         State::Linked(_) => *upstream.down_since.insert(now),
         _ if upstream.snapshot_bytes().is_some() || upstream.is_ahead_of_master() => {
