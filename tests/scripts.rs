@@ -196,6 +196,35 @@ fn the_aof_holds_effects_and_libraries() {
 }
 
 #[test]
+fn a_replica_gets_effects_and_libraries_and_runs_only_readers() {
+    let master = Server::node(&[]);
+    let mut writer = master.client();
+    load_library(&mut writer);
+    let replica = Server::node(&["--replicaof", "127.0.0.1", &master.port().to_string()]);
+    let mut reader = replica.client();
+    writer.check("FCALL bump 1 n 5", "5");
+    reader.check_eventually("FCALL peek 1 n", "5");
+    reader.check_error("FCALL bump 1 n 1", "READONLY");
+    check_eval_error(&mut reader, "redis.call('incr', 'n')", "READONLY");
+
+    let body = "redis.call('set', 'random', math.random(1e9))
+        redis.set_repl(redis.REPL_AOF) redis.call('set', 'unsent', 1)";
+    eval(&mut writer, body);
+    let expected = format!("[{}, (nil)]", writer.text("GET random"));
+    reader.check_eventually("MGET random unsent", &expected);
+    writer.ok("FUNCTION DELETE counters");
+    reader.check_eventually("FUNCTION LIST", "[]");
+
+    drop(master);
+    reader.ok("CONFIG SET replica-serve-stale-data no");
+    wait_until("staleness", || eval(&mut reader, "return 1").starts_with("-MASTERDOWN"));
+    let stale = "#!lua flags=no-writes,allow-stale\n";
+    assert_eq!(eval(&mut reader, &format!("{stale}return 1")), "1");
+    let refusal = "ERR Can not execute the command on a stale replica";
+    check_eval_error(&mut reader, &format!("{stale}redis.call('get', 'n')"), refusal);
+}
+
+#[test]
 fn libraries_are_saved_dumped_and_restored() {
     let mut node = Server::node(&[]);
     load_library(&mut node.client());

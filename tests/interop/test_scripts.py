@@ -181,8 +181,9 @@ def test_function_commands(wires):
     commands += [("FUNCTION", "LOAD", "REPLACE", f"#!lua name=a\n{body}") for body in bodies]
     words = """FCALL f 0|FCALL_RO F 1 k a|FCALL g 0|FCALL f x|FCALL f 2 k|FCALL f -1|FUNCTION STATS
         |FUNCTION LIST|FUNCTION LIST WITHCODE LIBRARYNAME A|FUNCTION LIST LIBRARYNAME
-        |FUNCTION LIST x|FUNCTION LOAD x y|FUNCTION RESTORE x|FUNCTION RESTORE x y|FUNCTION RESTORE x y z
-        |FUNCTION KILL|FUNCTION FLUSH x|FUNCTION FLUSH x y|FUNCTION DELETE b|FUNCTION DELETE a"""
+        |FUNCTION LIST x|FUNCTION LOAD x y|FUNCTION RESTORE x|FUNCTION RESTORE x y
+        |FUNCTION RESTORE x y z|FUNCTION KILL|FUNCTION FLUSH x|FUNCTION FLUSH x y
+        |FUNCTION DELETE b|FUNCTION DELETE a"""
     check_all(wires, commands + [command.split() for command in words.split("|")])
 
 

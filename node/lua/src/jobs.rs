@@ -54,10 +54,10 @@ fn prepare(lua: &mut Lua) {
 }
 
 /// Pushes the session's code as a function, or replies with why it does not compile.
-fn compile(lua: &mut Lua, chunk_name: &str, error_prefix: &str) -> bool {
+fn compile(lua: &mut Lua, error_prefix: &str) -> bool {
     let code = lua.session().code.borrow();
-    let text = code.as_ref().map_or(&[][..], |code| without_shebang(&code.text));
-    let is_compiled = lua.compile(text, chunk_name.as_bytes());
+    let code = code.as_ref().expect("a run has code");
+    let is_compiled = lua.compile(without_shebang(&code.text), code.chunk_name.as_bytes());
     if !is_compiled {
         reply_error(lua, &[error_prefix.as_bytes(), lua.bytes(-1)]);
     }
@@ -74,7 +74,7 @@ fn push_script(lua: &mut Lua) -> bool {
         return true;
     }
     let heap_before = lua.heap_bytes();
-    if !compile(lua, "@user_script", "ERR Error compiling script (new function): ") {
+    if !compile(lua, "ERR Error compiling script (new function): ") {
         return false;
     }
     lua.push_number(id);
@@ -94,7 +94,7 @@ fn count_compiled(lua: &Lua, heap_before: usize) {
 fn register_functions(lua: &mut Lua) -> bool {
     let (session, heap_before) = (lua.session(), lua.heap_bytes());
     session.declarations.borrow_mut().clear();
-    if !compile(lua, "@user_function", "ERR Error compiling function: ") {
+    if !compile(lua, "ERR Error compiling function: ") {
         return false;
     }
     stdlib::expose_globals(lua, Registered::LoadingGlobals);

@@ -63,7 +63,8 @@ impl Library {
         timeout: Option<Duration>,
     ) -> Result<Library, Error> {
         let name = Library::name_in(code)?;
-        let (code, pool) = (Rc::new(Code { id: 0, text: code.into() }), Rc::default());
+        let code = Rc::new(Code { id: 0, chunk_name: "@user_function", text: code.into() });
+        let pool = Rc::default();
         let run = Run::complete(&pool, jobs::load_library, &code, memory_limit_bytes, timeout)?
             .ok_or_else(|| Error::new("Error registering functions: ERR FUNCTION LOAD timeout"))?;
         let declarations = run.session().declarations.borrow().clone();

@@ -18,6 +18,8 @@ const MAX_IDLE_BYTES: usize = 16 << 20;
 const MAX_SPARE_IDLE_BYTES: usize = 1 << 20;
 /// An interpreter never forgets a script, so it is replaced after compiling this many.
 const MAX_COMPILED_SCRIPTS: usize = 50_000;
+/// How long a dropped run may take to unwind before its interpreter is given up.
+const MAX_UNWINDING_STEPS: usize = 3;
 
 /// What a run is given.
 #[derive(Clone, Copy)]
@@ -99,6 +101,7 @@ pub struct Run {
     vm: Option<Vm>,
     pool: Rc<Pool>,
     memory_limit_bytes: usize,
+    is_waiting: bool,
     /// Why the interpreter stopped for good.
     failure: Option<String>,
 }
@@ -118,7 +121,13 @@ impl Run {
         session.key_count.set(input.keys.len());
         let memory_limit_bytes = input.memory_limit_bytes;
         vm.start(job, memory_limit_bytes);
-        Ok(Run { vm: Some(vm), pool: pool.clone(), memory_limit_bytes, failure: None })
+        Ok(Run {
+            vm: Some(vm),
+            pool: pool.clone(),
+            memory_limit_bytes,
+            is_waiting: false,
+            failure: None,
+        })
     }
 
     /// Does a job that makes no calls and replies only with an error. `None` if time runs out.
@@ -159,7 +168,9 @@ impl Run {
         let Some(vm) = self.vm.as_mut().filter(|_| self.failure.is_none()) else {
             return Step::Done;
         };
-        match vm.resume() {
+        let pause = vm.resume();
+        self.is_waiting = matches!(pause, Pause::Call | Pause::CheckAccess);
+        match pause {
             Pause::Working => return Step::Running,
             Pause::Call => return Step::Call,
             Pause::CheckAccess => return Step::CheckAccess,
@@ -194,8 +205,7 @@ impl Run {
     pub fn kill(&mut self) {
         let session = self.session();
         let name = String::from_utf8_lossy(&session.name.borrow()).into_owned();
-        let is_function = !session.declarations.borrow().is_empty();
-        let source = if is_function { "@user_function" } else { "@user_script" };
+        let source = session.code.borrow().as_ref().map_or("", |code| code.chunk_name);
         let line = self.vm().line();
         self.abort(&format!(
             "ERR Script killed by user with SCRIPT KILL... script: {name}, on {source}:{line}."
@@ -220,8 +230,13 @@ impl Run {
 
 impl Drop for Run {
     fn drop(&mut self) {
-        if let Some(vm) = self.vm.take() {
-            self.pool.offer(vm);
+        let Some(mut vm) = self.vm.take() else { return };
+        // Scripts that turn out to span shards are often dropped at a call. Raising an error there
+        // saves the interpreter and its compiled code, unless the script catches it and goes on.
+        if self.is_waiting {
+            vm.session().is_cancelled.set(true);
+            let _ = (0..MAX_UNWINDING_STEPS).all(|_| vm.resume() == Pause::Working);
         }
+        self.pool.offer(vm);
     }
 }

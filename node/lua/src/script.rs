@@ -3,10 +3,14 @@
 use std::cell::Cell;
 use std::fmt;
 use std::rc::Rc;
+use std::time::Duration;
 
 use crate::run::{Input, Pool, Run};
 use crate::session::Code;
 use crate::{Error, Flags, jobs};
+
+/// Lua's compiler is quadratic on some source, and nobody can kill a script that has not begun.
+const COMPILE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The SHA-1 of a script's body, as 40 lower-case hex digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -78,8 +82,16 @@ impl Engine {
     pub fn compile(&self, body: &[u8], memory_limit_bytes: usize) -> Result<Script, Error> {
         let flags = Flags::of_script(body)?;
         self.last_id.update(|id| id + 1);
-        let code = Rc::new(Code { id: self.last_id.get(), text: body.into() });
-        Run::complete(&self.pool, jobs::compile_script, &code, memory_limit_bytes, None)?;
+        let code =
+            Rc::new(Code { id: self.last_id.get(), chunk_name: "@user_script", text: body.into() });
+        Run::complete(
+            &self.pool,
+            jobs::compile_script,
+            &code,
+            memory_limit_bytes,
+            Some(COMPILE_TIMEOUT),
+        )?
+        .ok_or_else(|| Error::new("Error compiling script (new function): timeout"))?;
         Ok(Script { sha: Sha::of(body), flags, code, pool: self.pool.clone() })
     }
 

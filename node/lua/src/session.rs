@@ -12,6 +12,8 @@ use crate::stdlib::JsonSettings;
 /// Code for an interpreter, which compiles it once and finds it again by `id`.
 pub(crate) struct Code {
     pub(crate) id: u64,
+    /// What error positions call it.
+    pub(crate) chunk_name: &'static str,
     pub(crate) text: Box<[u8]>,
 }
 
@@ -27,6 +29,8 @@ pub(crate) struct Session {
     /// The command that the script is waiting on, and the host's RESP answer to it.
     pub(crate) request: RefCell<OwnedArgv>,
     pub(crate) answer: RefCell<Vec<u8>>,
+    /// The host has dropped the run, and the script is being unwound.
+    pub(crate) is_cancelled: Cell<bool>,
     /// Set by `redis.setresp` and `redis.set_repl`.
     pub(crate) protocol: Cell<Protocol>,
     pub(crate) targets: Cell<Targets>,
@@ -62,6 +66,7 @@ impl Session {
         let mut reply = self.reply.borrow_mut();
         reply.clear();
         reply.set_protocol(protocol);
+        self.is_cancelled.set(false);
         self.relays_error.set(false);
         self.error_position.borrow_mut().clear();
         self.random_state.set(fastrand::u64(..));

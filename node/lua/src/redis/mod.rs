@@ -143,6 +143,10 @@ fn ask(lua: &mut Lua, question: Pause) -> bool {
     let answer = &lua.session().answer;
     answer.borrow_mut().clear();
     lua.pause(question);
+    if lua.session().is_cancelled.get() {
+        lua.push_nil();
+        lua.raise();
+    }
     let answer = answer.borrow();
     lua.allow_buffer(answer.len());
     if from_resp::push_value(lua, &mut answer.as_slice()).is_none() {

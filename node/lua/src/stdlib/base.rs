@@ -42,6 +42,9 @@ fn pcall(lua: &mut Lua) -> i32 {
     if lua.try_call(lua.top() - 2, None) {
         return lua.top();
     }
+    if lua.session().is_cancelled.get() {
+        lua.raise();
+    }
     // Redis also returns an `err` field that is no message, as a third value.
     if lua.kind(2) == Kind::Table && matches!(lua.get_field(2, "err"), Kind::String | Kind::Number)
     {

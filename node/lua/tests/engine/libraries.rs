@@ -39,6 +39,19 @@ fn overlapping_calls_each_get_the_library() {
 }
 
 #[test]
+fn a_call_can_be_killed_while_its_library_loads_again() {
+    let code = "for n = 1, 300 do redis.register_function('f' .. n, function() return 1 end) end";
+    let library = load(code).unwrap();
+    let _holds_the_loaded_interpreter = library.functions()[0].start(no_input()).unwrap();
+    for steps in 1..4 {
+        let mut run = library.functions()[0].start(no_input()).unwrap();
+        (0..steps).for_each(|_| assert_eq!(run.step(), Step::Running));
+        run.kill();
+        assert!(finish(run).contains("script: f1, on @user_function:"));
+    }
+}
+
+#[test]
 fn loading_can_only_register() {
     let twice = "redis.register_function('f', function() end) ".repeat(2);
     for (code, error) in [

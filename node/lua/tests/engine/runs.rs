@@ -48,6 +48,24 @@ fn paused_runs_keep_their_own_keys_and_may_be_dropped() {
 }
 
 #[test]
+fn a_run_dropped_at_a_call_leaves_its_interpreter_unless_it_resists() {
+    for (body, is_kept) in [
+        ("redis.pcall('a') redis.call('b')", true),
+        ("while true do pcall(redis.call, 'a') end", true),
+        ("while true do xpcall(function() redis.call('a') end, type) end", false),
+        (
+            "coroutine.resume(coroutine.create(function() redis.call('a') end)) while true do end",
+            false,
+        ),
+    ] {
+        let engine = Engine::default();
+        assert_eq!(step_to_call(&mut start(&engine, body)), "a");
+        assert_eq!(engine.memory_bytes() > 0, is_kept, "{body}");
+        assert_eq!(finish(start(&engine, "return redis.call(':1\\r\\n')")), ":1");
+    }
+}
+
+#[test]
 fn calls_carry_the_chosen_protocol_and_targets_for_one_run_only() {
     let engine = Engine::default();
     let body = "redis.setresp(3) redis.set_repl(redis.REPL_AOF) redis.call(':1\\r\\n', 1e15, 0.1)";
