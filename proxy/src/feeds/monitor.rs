@@ -40,7 +40,8 @@ impl Worker {
     /// Takes a line such as `+1700000000.000001 [0 10.0.0.1:5000] "get" "a"` from a node.
     pub(super) fn take_monitor_line(&mut self, client: ClientKey, line: &[u8]) {
         let Some(name) = line.split(|&byte| byte == b'"').nth(1) else { return };
-        if !HOUSEKEEPING.iter().any(|own| is(name, own)) {
+        let is_equipping = line.ends_with(b"\"FUNCTION\" \"LIST\"\r\n");
+        if !is_equipping && !HOUSEKEEPING.iter().any(|own| is(name, own)) {
             self.push(client, line);
         }
     }
