@@ -158,7 +158,7 @@ fn connected(node: &Node) -> usize {
 /// A proxy's clients count too. Those that merely wait for a lock do not.
 fn blocked(node: &Node) -> usize {
     let waits = node.clients.iter().filter_map(|client| client.suspended.as_ref());
-    waits.filter(|wait| wait.reason != Suspension::Mesh).count()
+    waits.filter(|wait| wait.reason != Suspension::Mesh).count() + crate::mesh::blocked(node)
 }
 
 fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {

@@ -112,6 +112,11 @@ pub(crate) fn outlasts_pause(node: &Node, caller: &Caller, request: Request) -> 
     }
 }
 
+/// How many blocking commands over several shards this node coordinates.
+pub(crate) fn blocked(node: &Node) -> usize {
+    node.mesh.tasks.blocking_len()
+}
+
 pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) -> bool {
     node.mesh.tasks.interrupt(id, how)
 }

@@ -37,6 +37,10 @@ impl Tasks {
         self.all.len()
     }
 
+    pub(super) fn blocking_len(&self) -> usize {
+        self.all.values().filter(|task| task.is_blocking).count()
+    }
+
     /// Starts `work`, whose result is the client's reply.
     pub(super) fn spawn<F>(
         &mut self,

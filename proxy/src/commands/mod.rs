@@ -84,7 +84,10 @@ impl Worker {
             self.refuse(client, Some(spec.id), error);
             return Flow::Taken;
         }
-        if !self.routes.is_known() && (spec.group != Group::Connection || spec.id == Cmd::Select) {
+        let needs_no_node = spec.group == Group::Connection
+            && spec.route == Route::Proxy
+            && !matches!(spec.id, Cmd::Select | Cmd::ClientTracking);
+        if !self.routes.is_known() && !needs_no_node {
             return self.await_routes(client, spec);
         }
         if self.sessions[client].transaction.is_some() && transaction::is_queued(spec) {
