@@ -11,6 +11,7 @@ use super::client_memory::memory_of;
 use super::{Info, Part, Section};
 use crate::clients::{Client, Closing, Role, Suspension};
 use crate::dispatch::Call;
+use crate::mesh;
 use crate::net;
 use crate::node::Node;
 use crate::pubsub::Kind;
@@ -158,7 +159,9 @@ fn connected(node: &Node) -> usize {
 /// A proxy's clients count too. Those that merely wait for a lock do not.
 fn blocked(node: &Node) -> usize {
     let waits = node.clients.iter().filter_map(|client| client.suspended.as_ref());
-    waits.filter(|wait| wait.reason != Suspension::Mesh).count() + crate::mesh::blocked(node)
+    let waiting_here = waits.filter(|wait| wait.reason != Suspension::Mesh).count();
+    // A wait over several shards counts once, at its coordinator.
+    waiting_here.saturating_sub(node.blocking.place_keepers()) + mesh::blocked(node)
 }
 
 fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {

@@ -30,14 +30,14 @@ pub(crate) struct Reach {
 }
 
 impl Reach {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(spec: &Spec, argv: Argv<'_>, routes: &Routes) -> Reach {
         let mut reach = Reach::default();
         reach.add_command(spec, argv, routes);
         reach
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add_command(&mut self, spec: &Spec, argv: Argv<'_>, routes: &Routes) {
         use Cmd::*;
         match spec.only_key() {
@@ -131,7 +131,7 @@ impl Worker {
     }
 
     /// Starts a request that is a single call, if the client's earlier requests allow it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn start(
         &mut self,
         client: ClientKey,
@@ -182,7 +182,7 @@ impl Worker {
     }
 
     /// Sends a call to its target. Its ticket will get exactly one reply.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send(&mut self, call: Call, request: &[u8]) {
         let backend = match call.plan.target {
             Target::Slot(slot) => self.routes.owner(slot),
@@ -191,7 +191,7 @@ impl Worker {
         self.send_to(backend, false, call, request);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn send_to(
         &mut self,
         to: Option<BackendId>,
@@ -230,13 +230,13 @@ impl Worker {
     }
 
     /// The link that a client's ordinary requests to a node take.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn usual_link(&mut self, backend: BackendId, context: Context) -> Option<LinkKey> {
         let mesh = self.routes.dialect == Dialect::Mesh;
         self.shared_link(backend, if mesh { Lane::Mesh } else { plain_lane(context, false) })
     }
 
-    #[inline]
+    #[inline(always)]
     fn link_for(&mut self, backend: BackendId, call: Call, context: Context) -> Option<LinkKey> {
         let client = call.ticket.client;
         match call.plan.channel {

@@ -1,5 +1,7 @@
 //! Reads and writes the links' sockets, and deals with a link's end.
 
+use std::time::Duration;
+
 use slotmesh_protocol::number::parse_i64;
 
 use super::wire::{Heard, Request};
@@ -10,6 +12,10 @@ use crate::worker::Worker;
 
 /// How many times one link is read in a turn, so that clients are written to in between.
 const MAX_READS_PER_TURN: usize = 8;
+/// Requests are batched only for a node that has answered this fast, as it costs a round trip.
+const NEAR_ROUND_TRIP: Duration = Duration::from_micros(300);
+/// A batch of this size is written without waiting for the node.
+const MAX_BATCH_BYTES: usize = 16 << 10;
 
 impl Worker {
     pub(crate) fn read_links(&mut self) {
@@ -38,6 +44,9 @@ impl Worker {
             Ok(Received::End) => return Err("the node closed the connection".into()),
             Err(error) => return Err(error.to_string()),
         }
+        if link.wire.is_busy() {
+            link.is_near |= self.now.since(link.busy_since) < NEAR_ROUND_TRIP;
+        }
         link.heard_at = self.now;
         let taken = self.take_answers(key, input.as_slice())?;
         input.consume(taken, &mut self.pools.input);
@@ -53,6 +62,7 @@ impl Worker {
     fn take_answers(&mut self, key: LinkKey, input: &[u8]) -> Result<usize, String> {
         let mut taken = 0;
         loop {
+            taken += self.take_plain_replies(key, &input[taken..]);
             let heard = self.links[key].wire.hear(&input[taken..]);
             let (len, heard) = heard.map_err(|error| error.to_string())?;
             taken += len;
@@ -73,7 +83,21 @@ impl Worker {
         }
     }
 
-    #[inline]
+    /// Takes replies for as long as they are of the kind that nearly all are.
+    fn take_plain_replies(&mut self, key: LinkKey, input: &[u8]) -> usize {
+        let mut rest = input;
+        while self.links[key].purpose == Purpose::Shared
+            && let Some((len, ticket)) = self.links[key].wire.peek_plain(rest)
+            && self.sessions[ticket.client].recovery.is_calm()
+        {
+            self.links[key].wire.advance();
+            self.sessions[ticket.client].calls_in_flight -= 1;
+            self.deliver(ticket, &rest[..len]);
+            rest = &rest[len..];
+        }
+        input.len() - rest.len()
+    }
+
     fn take_reply(&mut self, key: LinkKey, call: Call, reply: &[u8], request: Request) {
         let link = &mut self.links[key];
         let preamble_error = link.wire.preamble_error.take();
@@ -126,6 +150,13 @@ impl Worker {
         if link.purpose == Purpose::Retired && link.wire.is_idle() {
             self.links.close(key, End::Unwanted);
         } else if link.end.is_none() && link.readiness.writable && !unwritten.is_empty() {
+            if !link.wire.is_busy() {
+                link.busy_since = self.now;
+            } else if link.is_near && unwritten.len() < MAX_BATCH_BYTES {
+                // Its answers come in order, so these could not have theirs first. They go when
+                // the node has answered, in one write with whatever has come by then.
+                return;
+            }
             match buffer::transmit(&link.socket, unwritten) {
                 Ok(count) => {
                     link.readiness.writable = count == unwritten.len();

@@ -79,6 +79,9 @@ pub(crate) struct Link {
     input: Buffer,
     /// When the node last made progress, or else when the link began to wait for it.
     heard_at: Moment,
+    /// When the node, with nothing else to answer, was last sent a request.
+    busy_since: Moment,
+    is_near: bool,
     listed_to_read: bool,
     listed_to_write: bool,
     end: Option<End>,

@@ -219,7 +219,7 @@ impl Worker {
     }
 
     /// Queues a request on a link.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn ask(&mut self, key: LinkKey, owner: Owner, context: Context, request: &[u8]) {
         let link = &mut self.links.all[key.0];
         if !link.wire.owes_answer() {
@@ -274,6 +274,8 @@ impl Worker {
             readiness: Readiness::default(),
             input: Buffer::default(),
             heard_at: self.now,
+            busy_since: self.now,
+            is_near: false,
             listed_to_read: false,
             listed_to_write: false,
             end: None,

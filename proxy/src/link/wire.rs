@@ -9,7 +9,7 @@ use ahash::AHashMap;
 use slotmesh_protocol::resp::{Protocol, ProtocolError, ReplyScanner};
 
 use crate::buffer::{Buffer, Pool};
-use crate::forward::Call;
+use crate::forward::{Call, Ticket};
 use crate::session::ClientKey;
 
 const SESSION_MARK: u8 = b'@';
@@ -113,6 +113,11 @@ impl Wire {
         self.asked.is_empty() && self.deferred.is_empty()
     }
 
+    /// Whether the node has a whole request that it has yet to answer.
+    pub(super) fn is_busy(&self) -> bool {
+        self.asked.front().is_some_and(|asked| asked.end <= self.written)
+    }
+
     /// Who waits for the next answer.
     pub(super) fn next_owner(&self) -> Option<Owner> {
         self.asked.front().map(|asked| asked.owner)
@@ -134,7 +139,7 @@ impl Wire {
     }
 
     /// Queues a request.
-    #[inline]
+    #[inline(always)]
     pub(super) fn ask(&mut self, owner: Owner, context: Context, request: &[u8], pool: &mut Pool) {
         if self.multiplexed && self.context != Some(context) {
             self.context = Some(context);
@@ -182,8 +187,25 @@ impl Wire {
         &self.outbox.as_slice()[(start - self.released) as usize..(end - self.released) as usize]
     }
 
+    /// If the front of `input` is an ordinary reply to an ordinary call, its length and ticket.
+    /// [`Wire::advance`] then passes over it; [`Wire::hear`] is for all other cases.
+    #[inline(always)]
+    pub(super) fn peek_plain(&mut self, input: &[u8]) -> Option<(usize, Ticket)> {
+        let Owner::Client(call) = &self.asked.front()?.owner else { return None };
+        if call.plan.preamble > 0 || matches!(*input.first()?, b'-' | DEFERRED_MARK | SESSION_MARK)
+        {
+            return None;
+        }
+        Some((self.scanner.scan(input).ok()??, call.ticket))
+    }
+
+    #[inline(always)]
+    pub(super) fn advance(&mut self) {
+        self.asked.pop_front();
+    }
+
     /// Reads the front of `input`, and says how long that is.
-    #[inline]
+    #[inline(never)]
     pub(super) fn hear<'a>(
         &mut self,
         input: &'a [u8],
@@ -265,7 +287,7 @@ impl Wire {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::forward::{Effect, Plan, Ticket};
+    use crate::forward::{Effect, Plan};
     use crate::routes::HUB;
 
     /// A multiplexed wire on which sessions 1, 2 and 3 have each asked one thing.
