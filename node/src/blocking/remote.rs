@@ -50,6 +50,14 @@ pub(crate) fn arm_remote(node: &mut Node, caller: &Caller, name: Name, wait: Wai
     blocking.remote.insert(name, ticket);
 }
 
+impl super::Blocking {
+    /// How many of the suspended clients only keep a place for a coordinator.
+    pub(crate) fn place_keepers(&self) -> usize {
+        let waiters = self.tickets.values().filter_map(|ticket| self.waiters.get(ticket));
+        waiters.filter(|waiter| matches!(waiter.work, Work::Remote { .. })).count()
+    }
+}
+
 pub(crate) fn end_remote(node: &mut Node, name: Name) {
     if let Some(&ticket) = node.blocking.remote.get(&name) {
         finish(node, ticket, |reply| reply.ok());
