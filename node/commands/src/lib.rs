@@ -5,6 +5,7 @@
 //! server to pass on.
 
 mod args;
+mod collections;
 mod context;
 mod dataset;
 mod db;

@@ -8,7 +8,7 @@ use super::geohash::Point;
 use super::query::{Form, Query};
 use super::shape::Area;
 use super::{reply_distance, reply_point};
-use crate::sets::collections::{replicate_in_batches, store};
+use crate::collections::{replicate_in_batches, store};
 use crate::sorted_sets::collect;
 use crate::{Args, CommandResult, Context, Event};
 
@@ -32,8 +32,8 @@ pub(super) fn run(cx: &mut Context, args: &mut Args, form: Form) -> CommandResul
     let score = |place: &Place| {
         if query.stores_distance { place.meters / unit_meters } else { place.score }
     };
-    let items = places.iter().map(|place| (place.member, score(place)));
-    let result = collect(places.len(), items, cx.packing);
+    let items: Vec<_> = places.iter().map(|place| (place.member, score(place))).collect();
+    let result = collect(&items, cx.packing);
     let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
     store_result(cx, destination, result, Event::sorted_set(event));
     Ok(())

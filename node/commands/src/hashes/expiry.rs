@@ -9,7 +9,7 @@ use super::HSET;
 use super::fields::{
     Clock, Condition, Lifetime, MISCOUNTED, Options, parse_fields, parse_options_and_fields,
 };
-use crate::sets::collections::replicate_in_batches;
+use crate::collections::replicate_in_batches;
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
 
 const HEXPIRE: Event = Event::hash("hexpire");

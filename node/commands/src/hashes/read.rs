@@ -3,8 +3,8 @@
 use slotmesh_protocol::resp::Reply;
 use slotmesh_store::{Hash, HashRef};
 
-use crate::sets::collections::sample::{Population, Sample};
-use crate::sets::collections::scan::{Values, scan};
+use crate::collections::sample::{Population, Sample};
+use crate::collections::scan::{Values, scan};
 use crate::{Args, CommandResult, Context, Db};
 
 fn named_value<'a>(db: &'a Db, args: &mut Args) -> CommandResult<Option<&'a [u8]>> {

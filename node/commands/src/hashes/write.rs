@@ -5,8 +5,8 @@ use slotmesh_store::{Hash, Typed};
 
 use super::fields::{MISCOUNTED, parse_fields};
 use super::{HDEL, HSET};
+use crate::collections::{remove_members, replicate_in_batches};
 use crate::long_double::LongDouble;
-use crate::sets::collections::{remove_members, replicate_in_batches};
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 pub(super) fn hset(cx: &mut Context, args: &mut Args) -> CommandResult {

@@ -3,8 +3,8 @@
 use slotmesh_store::{End, List, Typed};
 
 use super::read::{position, positions_of};
-use crate::sets::collections::Indexes;
-use crate::sets::collections::pop::parse_end;
+use crate::collections::Indexes;
+use crate::collections::pop::parse_end;
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 pub(super) fn lset(cx: &mut Context, args: &mut Args) -> CommandResult {

@@ -3,7 +3,7 @@
 use slotmesh_protocol::resp::Argv;
 use slotmesh_store::{End, Kind, List, Member, Packing, Typed};
 
-use crate::sets::collections::pop::{IfEmpty, MultiPop, first_existing, parse_end};
+use crate::collections::pop::{IfEmpty, MultiPop, first_existing, parse_end};
 use crate::{Args, CommandResult, Context, Edit, Event, Wait};
 
 const END_NAMES: [&str; 2] = ["LEFT", "RIGHT"];

@@ -2,7 +2,7 @@
 
 use slotmesh_store::{End, List, ListRef};
 
-use crate::sets::collections::Indexes;
+use crate::collections::Indexes;
 use crate::{Args, CommandResult, Context, Error};
 
 /// The position of an item, given an index that counts from the end if negative.

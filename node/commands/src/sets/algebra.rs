@@ -4,7 +4,7 @@ use slotmesh_protocol::resp::Argv;
 use slotmesh_store::{Member, Packing, Set, SetRef, Typed};
 
 use super::members::reply_members;
-use crate::sets::collections::{NO_KEYS, parse_cardinality_limit, store};
+use crate::collections::{NO_KEYS, parse_cardinality_limit, store};
 use crate::{Args, CommandResult, Context, Db, Error, Event};
 
 #[derive(Clone, Copy)]

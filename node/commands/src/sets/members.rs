@@ -4,9 +4,9 @@ use slotmesh_protocol::resp::Reply;
 use slotmesh_store::{Set, SetRef, Typed};
 use smallvec::SmallVec;
 
-use crate::sets::collections::sample::{Population, Sample};
-use crate::sets::collections::scan::scan;
-use crate::sets::collections::{remove_members, replicate_in_batches};
+use crate::collections::sample::{Population, Sample};
+use crate::collections::scan::scan;
+use crate::collections::{remove_members, replicate_in_batches};
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 const SADD: Event = Event::set("sadd");

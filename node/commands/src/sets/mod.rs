@@ -1,8 +1,6 @@
 //! The commands on sets.
 
 mod algebra;
-#[path = "../collections/mod.rs"]
-pub(crate) mod collections;
 mod members;
 #[cfg(test)]
 mod tests;

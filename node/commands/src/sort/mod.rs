@@ -11,8 +11,8 @@ use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_f64;
 use slotmesh_store::{End, List, Member, Typed, ValueRef};
 
+use crate::collections::{replicate_in_batches, store};
 use crate::handlers::Family;
-use crate::sets::collections::{replicate_in_batches, store};
 use crate::sorted_sets::parse_c_double;
 use crate::{Args, CommandResult, Context, Db, Error, Event};
 use pattern::Pattern;
@@ -84,8 +84,9 @@ fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     values.for_each(|value| list.push_back(value.as_deref().unwrap_or_default(), cx.packing));
     let changes = !list.is_spent() || cx.db.peek_entry(destination).is_some();
     store(cx, destination, (list.clone(), list.view().len()), Event::list("sortstore"));
-    // Another server may order ties otherwise, or lack the keys that the patterns name.
-    if changes && (options.by.is_some() || !options.gets.is_empty()) {
+    // The result is replicated, since another server may order ties otherwise, lack the keys that
+    // the patterns name, or refuse a weight.
+    if changes {
         let items: Vec<_> = list.view().iter().collect();
         cx.db.replicate_as(&[b"DEL", destination]);
         replicate_in_batches(&mut cx.db, b"RPUSH", destination, &items);

@@ -23,3 +23,13 @@ fn patterns_reach_other_keys_and_are_replicated_as_their_result() {
     assert_eq!(db.run("SORT s BY user:*->age DESC GET user:*->name STORE d"), "3");
     assert_eq!(db.log(), ["DEL d", "RPUSH d Ann Bob "]);
 }
+
+#[test]
+fn a_plain_sort_is_replicated_as_its_result_too() {
+    let mut db = Fixture::new();
+    db.run("RPUSH l 2 1");
+    db.log();
+    assert_eq!(db.run("SORT l STORE d"), "2");
+    assert_eq!(db.run("SORT missing STORE other"), "0");
+    assert_eq!(db.log(), ["DEL d", "RPUSH d 1 2"]);
+}

@@ -58,7 +58,7 @@ impl AddOptions {
         let event = Event::sorted_set(if self.increments { "zincr" } else { "zadd" });
         let (mut added, mut changed, mut last) = (0, 0, Outcome::Skipped);
         cx.db.write(key, event, |set: &mut SortedSet| {
-            set.expect(items.len(), cx.packing);
+            set.expect_all(items.iter().map(|&(_, member)| member), cx.packing);
             for &(score, member) in items {
                 last = self.add_one(set, member, score, cx.packing)?;
                 added += usize::from(matches!(last, Outcome::Added(_)));

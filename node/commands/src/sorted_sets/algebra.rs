@@ -5,7 +5,7 @@ use slotmesh_protocol::number::parse_f64;
 use slotmesh_store::{Member, SetRef, SortedSetRef, ValueRef};
 
 use super::{Layout, collect};
-use crate::sets::collections::{parse_cardinality_limit, store};
+use crate::collections::{parse_cardinality_limit, store};
 use crate::{Args, CommandResult, Context, Db, Error, Event};
 
 type Scored<'a> = (Member<'a>, f64);
@@ -103,7 +103,7 @@ impl Operation {
     pub fn store(self, cx: &mut Context, args: &mut Args) -> CommandResult {
         let destination = args.key()?;
         let (result, _) = self.run(&cx.db, args, false)?;
-        let set = collect(result.len(), result.into_iter(), cx.packing);
+        let set = collect(&result, cx.packing);
         store(cx, destination, set, Event::sorted_set(args.spec().name));
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use slotmesh_protocol::number::{parse_f64, parse_i64};
 use slotmesh_store::{End, SortedSetRef};
 
-use crate::sets::collections::Indexes;
+use crate::collections::Indexes;
 use crate::{CommandResult, Error};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

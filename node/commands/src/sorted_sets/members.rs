@@ -4,9 +4,9 @@ use slotmesh_protocol::number::format_f64;
 use slotmesh_protocol::resp::Reply;
 use slotmesh_store::{End, SortedSet, SortedSetRef};
 
-use crate::sets::collections::remove_members;
-use crate::sets::collections::sample::{Population, Sample};
-use crate::sets::collections::scan::{Values, scan};
+use crate::collections::remove_members;
+use crate::collections::sample::{Population, Sample};
+use crate::collections::scan::{Values, scan};
 use crate::{Args, CommandResult, Context, Event};
 
 pub(super) fn zcard(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -79,9 +79,30 @@ pub(super) fn zrandmember(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn zscan(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let write = |reply: &mut Reply, score| reply.bulk(format_f64(score));
-    let scores = Values { omitted_by: "NOSCORES", write };
-    scan::<SortedSet, _>(cx, args, Some(scores), |set, step| {
-        set.scan(step.cursor, step.count, |member, score| step.offer(member, score))
+    let write = |reply: &mut Reply, (score, is_packed)| match is_packed {
+        true => reply.bulk(format_f64(score)),
+        false => reply.bulk(with_seventeen_digits(score)),
+    };
+    scan::<SortedSet, _>(cx, args, Some(Values { omitted_by: "NOSCORES", write }), |set, step| {
+        set.scan(step.cursor, step.count, |member, score| {
+            step.offer(member, (score, set.is_packed()))
+        })
     })
+}
+
+/// C's `%.17g`, in which Redis's `ZSCAN` alone writes the scores of a large set.
+fn with_seventeen_digits(score: f64) -> String {
+    fn trimmed(digits: &str) -> &str {
+        if digits.contains('.') {
+            digits.trim_end_matches('0').trim_end_matches('.')
+        } else {
+            digits
+        }
+    }
+    let scientific = format!("{score:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
+    match exponent.parse::<i32>().unwrap_or(0) {
+        exponent @ -4..17 => trimmed(&format!("{score:.*}", (16 - exponent) as usize)).into(),
+        exponent => format!("{}e{exponent:+03}", trimmed(digits)),
+    }
 }

@@ -97,14 +97,10 @@ impl Layout {
     }
 }
 
-/// A new sorted set of `len` different members, with that length.
-pub(crate) fn collect(
-    len: usize,
-    items: impl Iterator<Item = (impl AsRef<[u8]>, f64)>,
-    packing: &Packing,
-) -> (SortedSet, usize) {
+/// A new sorted set of `items`, which all differ, and its length.
+pub(crate) fn collect(items: &[(impl AsRef<[u8]>, f64)], packing: &Packing) -> (SortedSet, usize) {
     let mut set = SortedSet::default();
-    set.expect(len, packing);
-    items.for_each(|(member, score)| _ = set.insert(member.as_ref(), score, packing));
-    (set, len)
+    set.expect_all(items.iter().map(|(member, _)| member.as_ref()), packing);
+    items.iter().for_each(|(member, score)| _ = set.insert(member.as_ref(), *score, packing));
+    (set, items.len())
 }

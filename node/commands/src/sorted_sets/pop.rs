@@ -4,7 +4,7 @@ use slotmesh_protocol::resp::Reply;
 use slotmesh_store::{End, Member, SortedSet, Typed};
 
 use super::Layout;
-use crate::sets::collections::pop::{IfEmpty, MultiPop, first_existing};
+use crate::collections::pop::{IfEmpty, MultiPop, first_existing};
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 const END_NAMES: [&str; 2] = ["MIN", "MAX"];

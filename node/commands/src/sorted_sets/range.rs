@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use slotmesh_store::{End, SortedSet, SortedSetRef, Typed};
 
+use super::Layout;
 use super::bounds::{Bounds, By};
-use super::{Layout, collect};
-use crate::sets::collections::store;
+use crate::collections::store;
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 /// `LIMIT`'s count when there is no limit.
@@ -84,9 +84,16 @@ pub(super) fn zrangestore(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (destination, source) = (args.key()?, args.key()?);
     let query = Query::parse(args, (None, None), false)?;
     let set = cx.db.read::<SortedSet>(source)?.unwrap_or_default();
-    let ranks = query.ranks(set);
-    let result = collect(ranks.len(), set.range(ranks, End::Front), cx.packing);
-    store(cx, destination, result, Event::sorted_set("zrangestore"));
+    let (ranks, mut result) = (query.ranks(set), SortedSet::default());
+    let len = ranks.len();
+    // Redis knows the size beforehand only of a range of ranks, which decides whether -0 is kept.
+    if let Bounds::Ranks(..) = query.bounds {
+        result.expect(len, cx.packing);
+    }
+    for (member, score) in set.range(ranks, query.from) {
+        result.insert(member, score, cx.packing);
+    }
+    store(cx, destination, (result, len), Event::sorted_set("zrangestore"));
     Ok(())
 }
 

@@ -78,3 +78,29 @@ fn pops_have_a_layout_for_each_command_and_protocol() {
         assert_eq!(db.wait.take().unwrap().timeout_ms, Some(2000));
     });
 }
+
+#[test]
+fn a_scan_of_a_large_set_writes_seventeen_digits() {
+    let mut db = Fixture::new();
+    db.data.rules.packing.sorted_set_entries = 0;
+    for (score, text) in [
+        ("0.1", "0.10000000000000001"),
+        ("1e-5", "1.0000000000000001e-05"),
+        ("1e17", "1e+17"),
+        ("100", "100"),
+        ("-inf", "-inf"),
+    ] {
+        db.run(&format!("ZADD z {score} a"));
+        assert_eq!(db.run("ZSCAN z 0"), format!("[0, [a, {text}]]"));
+    }
+}
+
+#[test]
+fn only_a_large_result_keeps_negative_zero() {
+    let mut db = Fixture::new();
+    for (other, score) in [("b".to_string(), "0"), ("b".repeat(65), "-0")] {
+        db.run(&format!("ZADD z 0 a -1 {other}"));
+        db.run("ZUNIONSTORE d 1 z WEIGHTS -1");
+        assert_eq!(db.run("ZSCORE d a"), score);
+    }
+}

@@ -51,6 +51,18 @@ impl SortedSet {
         }
     }
 
+    /// The same, and also if one of `members` is too long. Only the large form keeps a score of -0.
+    pub fn expect_all<'m>(
+        &mut self,
+        mut members: impl ExactSizeIterator<Item = &'m [u8]>,
+        packing: &Packing,
+    ) {
+        self.expect(members.len(), packing);
+        if members.any(|member| member.len() > packing.sorted_set_value_bytes) {
+            self.unpack();
+        }
+    }
+
     /// Adds a member or changes its score, which must not be NaN. Returns the score it had before.
     pub fn insert(&mut self, member: &[u8], score: f64, packing: &Packing) -> Option<f64> {
         debug_assert!(!score.is_nan());
