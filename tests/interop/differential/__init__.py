@@ -1,0 +1,1 @@
+"""Seeded command sequences, and the means to compare how two servers answer them."""
