@@ -32,9 +32,8 @@ enum Command {
     Proxy(proxy::Options),
     /// Run the web page and API that show a cluster
     Dashboard(dashboard::Options),
-    /// Change a running cluster
-    #[command(subcommand)]
-    Cluster(cluster::Command),
+    /// Look at, change or fill a running cluster
+    Cluster(cluster::Options),
 }
 
 fn main() -> ExitCode {
@@ -43,7 +42,10 @@ fn main() -> ExitCode {
         Command::Node(options) => node::run(&options),
         Command::Proxy(options) => proxy::run(&options),
         Command::Dashboard(options) => dashboard::run(&options),
-        Command::Cluster(command) => block_on(cluster::run(command)),
+        Command::Cluster(options) => match block_on(async { Ok(cluster::run(options).await) }) {
+            Ok(code) => return code,
+            Err(error) => Err(error),
+        },
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -54,7 +56,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 

@@ -60,5 +60,6 @@ fn create_changes_nothing_without_consent_or_on_nodes_in_use() {
     create(&[&first, &first, "--yes"], false, "is listed twice");
     assert_eq!(cluster.nodes[0].client().info("cluster_slots_assigned"), "0");
     create(&[&first, &second, "--yes"], true, "serves every slot");
-    create(&[&first, &second, "--yes"], false, "already belongs to a cluster");
+    create(&[&first, &second, "--yes"], true, "serves every slot");
+    create(&[&second, &first, "--yes"], false, "already belongs to a cluster");
 }

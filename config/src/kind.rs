@@ -107,7 +107,8 @@ fn split_unit(text: &str) -> Option<(u64, String)> {
     Some((digits.parse().ok()?, unit.to_ascii_lowercase()))
 }
 
-pub(crate) fn parse_size(text: &str) -> Option<u64> {
+/// Reads a number of bytes, such as `64mb`.
+pub fn parse_size(text: &str) -> Option<u64> {
     let (count, unit) = split_unit(text)?;
     count.checked_mul(match unit.as_str() {
         "" | "b" => 1,

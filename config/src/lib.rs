@@ -15,6 +15,7 @@ mod table;
 
 pub use dashboard::DashboardSettings;
 pub use error::{Error, Origin};
+pub use kind::parse_size;
 pub use logging::LogLevel;
 pub use node::*;
 pub use proxy::{Consistency, ProxySettings, ReadFrom};

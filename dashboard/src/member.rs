@@ -8,7 +8,11 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use slotmesh_protocol::client::Connection;
+use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::{Address, Node, Topology};
+
+/// Commands that are sent before their replies are read. Few enough for the sockets to hold.
+const PIPELINE_DEPTH: usize = 256;
 
 /// What it takes to talk to the nodes.
 #[derive(Clone)]
@@ -33,7 +37,7 @@ pub struct MemberError {
 }
 
 impl MemberError {
-    fn io(address: &Address, error: &io::Error) -> Self {
+    pub(crate) fn io(address: &Address, error: &io::Error) -> Self {
         let problem =
             error.raw_os_error().map_or_else(|| error.to_string(), |_| error.kind().to_string());
         Self { address: address.clone(), problem }
@@ -82,6 +86,41 @@ impl Member {
         Ok(String::from_utf8_lossy(reply.as_bytes().unwrap_or_default()).into_owned())
     }
 
+    /// Runs a command, whose reply may be an error.
+    pub(crate) async fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Value, MemberError> {
+        self.connection.call(args).await.map_err(|error| MemberError::io(&self.address, &error))
+    }
+
+    /// Runs a command that must succeed.
+    pub(crate) async fn query(&mut self, args: &[impl AsRef<[u8]>]) -> Result<Value, MemberError> {
+        self.connection.query(args).await.map_err(|error| MemberError::io(&self.address, &error))
+    }
+
+    /// Runs commands that must succeed, without a round trip for each.
+    pub(crate) async fn pipeline<W: AsRef<[u8]>>(
+        &mut self,
+        commands: &[impl AsRef<[W]>],
+    ) -> Result<Vec<Value>, MemberError> {
+        let fail = |error| MemberError::io(&self.address, &error);
+        let mut replies = Vec::with_capacity(commands.len());
+        for batch in commands.chunks(PIPELINE_DEPTH) {
+            for command in batch {
+                self.connection.send(command.as_ref()).await.map_err(fail)?;
+            }
+            for _ in batch {
+                replies.push(self.connection.receive().await.map_err(fail)?);
+            }
+        }
+        match replies.iter().find(|reply| matches!(reply, Value::Error(_))) {
+            Some(Value::Error(message)) => Err(self.error(message)),
+            _ => Ok(replies),
+        }
+    }
+
+    pub(crate) async fn select(&mut self, db: u32) -> Result<(), MemberError> {
+        self.run(&["SELECT", &db.to_string()]).await.map(drop)
+    }
+
     /// The node's view of the cluster, and its own line of that.
     pub async fn topology(&mut self) -> Result<(Topology, Node), MemberError> {
         let text = self.run(&["CLUSTER", "NODES"]).await?;
@@ -118,6 +157,25 @@ impl Info {
     /// Zero if the node does not report the field.
     pub fn number<T: FromStr + Default>(&self, name: &str) -> T {
         self.text(name).parse().unwrap_or_default()
+    }
+
+    pub fn is_slotmesh(&self) -> bool {
+        !self.text("slotmesh_version").is_empty()
+    }
+
+    /// What is left under `maxmemory`, or else of the machine's memory.
+    pub fn free_memory(&self) -> Option<u64> {
+        let limits = ["maxmemory", "total_system_memory"].map(|name| self.number::<u64>(name));
+        let limit = limits.into_iter().find(|&limit| limit > 0)?;
+        Some(limit.saturating_sub(self.number("used_memory")))
+    }
+
+    /// The databases that hold keys, in order.
+    pub fn databases(&self) -> Vec<u32> {
+        let mut numbers =
+            Vec::from_iter(self.0.keys().filter_map(|it| it.strip_prefix("db")?.parse().ok()));
+        numbers.sort_unstable();
+        numbers
     }
 
     /// The keys of all databases.

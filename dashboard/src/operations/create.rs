@@ -2,16 +2,13 @@
 
 use std::fmt;
 use std::ops::RangeInclusive;
-use std::time::Duration;
 
-use slotmesh_protocol::slot::SLOT_COUNT;
-use slotmesh_protocol::topology::Address;
+use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+use slotmesh_protocol::topology::{Address, NodeFlags};
 
-use super::settle::{await_known, await_settled, introduce};
-use super::{Error, connect_all};
+use super::survey::ask;
+use super::{Control, Error, Peer, Plan, Slots, Step, connect_all, refuse};
 use crate::member::{Access, Member};
-
-const PATIENCE: Duration = Duration::from_secs(90);
 
 /// One shard of a cluster to be.
 #[derive(Debug, PartialEq, Eq)]
@@ -61,56 +58,66 @@ impl CreatePlan {
         Ok(Self { shards })
     }
 
-    /// Connects to every node, masters first, and checks that each is empty, alone and distinct.
+    /// The masters, and then the replicas, each with the index of its shard.
+    fn places(&self) -> Vec<(&Address, usize)> {
+        let shards = self.shards.iter().zip(0..);
+        let replicas =
+            shards.clone().flat_map(|(it, at)| it.replicas.iter().map(move |it| (it, at)));
+        shards.map(|(shard, index)| (&shard.master, index)).chain(replicas).collect()
+    }
+
+    /// Connects to every node, masters first, and checks that each can take its place.
     pub async fn check(&self, access: &Access) -> Result<Vec<Member>, Error> {
-        let masters = self.shards.iter().map(|shard| &shard.master);
-        let addresses: Vec<Address> =
-            masters.chain(self.shards.iter().flat_map(|shard| &shard.replicas)).cloned().collect();
-        let mut members = connect_all(&addresses, access).await?;
-        let mut ids = Vec::new();
-        for member in &mut members {
-            let (view, myself) = member.topology().await?;
-            let problem = if ids.contains(&myself.id) {
-                "is listed twice"
-            } else if view.nodes.len() > 1 || !myself.slots.is_empty() {
-                "already belongs to a cluster"
-            } else if member.info().await?.keys() > 0 {
-                "holds keys"
-            } else {
-                ids.push(myself.id);
-                continue;
-            };
-            return Err(Error::Refused(format!("{} {problem}", member.address())));
+        self.steps(access).await?;
+        connect_all(&Vec::from_iter(self.places().into_iter().map(|it| it.0.clone())), access).await
+    }
+
+    /// Refuses unless each node is empty and alone, or as an interrupted run of this plan left it.
+    pub async fn steps(&self, access: &Access) -> Result<Plan, Error> {
+        let places = self.places();
+        let answers = Vec::from_iter(places.iter().map(|(address, _)| ask(address, access)));
+        let answers = futures_util::future::try_join_all(answers).await?;
+        let peer = |at: usize| Peer { id: answers[at].0.id, address: places[at].0.clone() };
+        let members = Vec::from_iter((0..places.len()).map(peer));
+        let (mut steps, mut replications, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, ((node, answer), &(address, shard))) in answers.iter().zip(&places).enumerate()
+        {
+            let (range, master) = (&self.shards[shard].slots, peer(shard));
+            let slots = Slots::from_iter(
+                Slot::all().filter(|it| index == shard && range.contains(&it.index())),
+            );
+            let knows_others = answer.view.nodes.iter().any(|known| {
+                !known.flags.contains(NodeFlags::HANDSHAKE)
+                    && members.iter().all(|it| it.id != known.id)
+            });
+            let is_blank = node.slots.is_empty() && node.is_master();
+            let is_placed =
+                node.slots == *slots && node.master_id == (index != shard).then_some(master.id);
+            if members[..index].iter().any(|earlier| earlier.id == node.id) {
+                refuse!("{address} is listed twice");
+            } else if knows_others || !(is_blank || is_placed) {
+                refuse!("{address} already belongs to a cluster");
+            } else if is_blank && answer.info.keys() > 0 {
+                refuse!("{address} holds keys");
+            } else if is_blank && index == shard {
+                steps.push(Step::Assign { slots, to: master });
+            } else if is_blank {
+                if address.host == master.address.host
+                    && places.iter().any(|it| it.0.host != address.host)
+                {
+                    warnings.push(format!("{address} is on the same host as its master"));
+                }
+                replications.push(Step::Replicate { node: peer(index), master });
+            }
         }
-        Ok(members)
+        steps.push(Step::Meet { nodes: members.clone() });
+        steps.extend(replications.into_iter().chain([Step::Settle]));
+        Ok(Plan { steps, warnings, members, ..Plan::default() })
     }
 
     /// Forms the cluster, and returns once it serves every slot and its replicas are in step.
     pub async fn run(&self, access: &Access) -> Result<(), Error> {
-        let mut members = self.check(access).await?;
-        let mut master_ids = Vec::new();
-        for (member, shard) in members.iter_mut().zip(&self.shards) {
-            let (first, last) = (shard.slots.start().to_string(), shard.slots.end().to_string());
-            member.run(&["CLUSTER", "ADDSLOTSRANGE", &first, &last]).await?;
-            master_ids.push(member.topology().await?.1.id);
-        }
-        // Distinct epochs spare the nodes a round of collisions.
-        for (member, epoch) in members.iter_mut().zip(1_u64..) {
-            if member.topology().await?.1.config_epoch.0 == 0 {
-                member.run(&["CLUSTER", "SET-CONFIG-EPOCH", &epoch.to_string()]).await?;
-            }
-        }
-        introduce(&mut members).await?;
-        let followed = self
-            .shards
-            .iter()
-            .zip(master_ids)
-            .flat_map(|(shard, id)| shard.replicas.iter().map(move |_| id));
-        for (replica, master) in members[self.shards.len()..].iter_mut().zip(followed) {
-            await_known(replica, master, PATIENCE).await?;
-            replica.run(&["CLUSTER", "REPLICATE", master.as_str()]).await?;
-        }
-        await_settled(&mut members, PATIENCE).await
+        self.steps(access).await?.run(access, &Control::default()).await
     }
 }
 

@@ -1,15 +1,38 @@
 //! Changes to a whole cluster, for the CLI and the page alike.
 //!
-//! An operation first makes a plan, which changes nothing and can be shown, and then runs it.
+//! A [`Survey`] asks every node how things stand. A [`Request`] and a survey give a [`Plan`],
+//! which is data: making it changes nothing, and it can be shown or sent as JSON. [`Plan::run`]
+//! carries it out under a [`Control`], which hears of its progress and can cancel it.
+//!
+//! Nothing is remembered between runs. Each step looks at the cluster and does what is missing, so
+//! a request that was interrupted is finished by planning and running it again.
 
+mod control;
 mod create;
+mod names;
+mod plan;
+mod planning;
+mod problems;
+mod request;
 mod settle;
+mod status;
+mod steps;
+mod survey;
+mod usage;
 
 use std::time::Duration;
 
+pub use control::{Control, Progress};
 pub use create::{CreatePlan, ShardPlan};
+pub use names::{Peer, Slots, size};
+pub use plan::{Plan, SlotMove, Step, Way};
+pub use problems::{Problem, ProblemKind};
+pub use request::{Measure, Request, Urgency};
 pub use settle::{await_caught_up, await_settled, introduce};
 use slotmesh_protocol::topology::Address;
+pub use status::{NodeStatus, Status};
+pub use steps::MoveRecord;
+pub use survey::Survey;
 
 use crate::member::{Access, Member, MemberError};
 
@@ -23,7 +46,19 @@ pub enum Error {
     Refused(String),
     #[error("after {} s, {obstacle}", .patience.as_secs())]
     Unsettled { patience: Duration, obstacle: String },
+    /// A step could not be finished. Those before it stand.
+    #[error("{0}")]
+    Failed(String),
+    #[error("cancelled; the steps that had finished stand")]
+    Cancelled,
 }
+
+macro_rules! refuse {
+    ($($message:tt)*) => {
+        return Err($crate::operations::Error::Refused(format!($($message)*)))
+    };
+}
+use refuse;
 
 /// Connects to every one of the nodes.
 pub async fn connect_all(addresses: &[Address], access: &Access) -> Result<Vec<Member>, Error> {

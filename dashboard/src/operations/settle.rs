@@ -1,30 +1,16 @@
 //! Brings nodes together, and waits for gossip and replication to finish what was started.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use slotmesh_protocol::topology::{NodeFlags, NodeId, Topology};
+use slotmesh_protocol::topology::{NodeFlags, Topology};
 
 use super::Error;
-use crate::member::Member;
+use super::control::Wait;
+use crate::member::{Info, Member};
 
-const RETRY: Duration = Duration::from_millis(50);
 /// Each node is introduced to this many others at most; gossip does the rest.
 const MAX_INTRODUCTIONS: usize = 16;
-
-/// What still has to happen, in words; `None` once nothing does.
-type Obstacle = Result<Option<String>, Error>;
-
-async fn poll(patience: Duration, mut check: impl AsyncFnMut() -> Obstacle) -> Result<(), Error> {
-    let started = Instant::now();
-    while let Some(obstacle) = check().await? {
-        if started.elapsed() > patience {
-            return Err(Error::Unsettled { patience, obstacle });
-        }
-        tokio::time::sleep(RETRY).await;
-    }
-    Ok(())
-}
 
 /// Has the nodes meet those of the others that they do not know at their present address.
 pub async fn introduce(members: &mut [Member]) -> Result<(), Error> {
@@ -34,9 +20,8 @@ pub async fn introduce(members: &mut [Member]) -> Result<(), Error> {
     }
     for member in members {
         let (view, myself) = member.topology().await?;
-        for (ip, other) in
-            contacts.iter().filter(|(_, other)| other.id != myself.id).take(MAX_INTRODUCTIONS)
-        {
+        let others = contacts.iter().filter(|(_, other)| other.id != myself.id);
+        for (ip, other) in Vec::from_iter(others.take(MAX_INTRODUCTIONS)) {
             if view.node(other.id).is_none_or(|known| known.address.port != other.address.port) {
                 let (port, bus_port) = (other.address.port.to_string(), other.bus_port.to_string());
                 member.run(&["CLUSTER", "MEET", ip, &port, &bus_port]).await?;
@@ -46,26 +31,17 @@ pub async fn introduce(members: &mut [Member]) -> Result<(), Error> {
     Ok(())
 }
 
-/// Waits until a node knows another as a master.
-pub(super) async fn await_known(
-    member: &mut Member,
-    master: NodeId,
-    patience: Duration,
-) -> Result<(), Error> {
-    poll(patience, async || {
-        let known = member.topology().await?.0.node(master).is_some_and(|node| node.is_master());
-        Ok((!known)
-            .then(|| format!("{} has not met {master}; are the bus ports open?", member.address())))
-    })
-    .await
-}
-
 /// Waits until the nodes agree on roles and slots, serve every slot, and replicate.
 pub async fn await_settled(members: &mut [Member], patience: Duration) -> Result<(), Error> {
-    poll(patience, async || unsettled(members).await).await
+    let wait = Wait::up_to(patience);
+    while let Some(obstacle) = unsettled(members).await? {
+        wait.pause(obstacle).await?;
+    }
+    Ok(())
 }
 
-async fn unsettled(members: &mut [Member]) -> Obstacle {
+/// What still has to happen, in words.
+pub(super) async fn unsettled(members: &mut [Member]) -> Result<Option<String>, Error> {
     let mut agreed: Option<Topology> = None;
     for member in members {
         let ((view, myself), info) = (member.topology().await?, member.info().await?);
@@ -110,13 +86,14 @@ pub async fn await_caught_up(members: &mut [Member], patience: Duration) -> Resu
         else {
             continue;
         };
-        poll(patience, async || {
-            let info = member.info().await?;
-            let behind = info.text("master_link_status") == "up"
-                && info.number::<u64>("slave_repl_offset") < *wanted;
-            Ok(behind.then(|| format!("{} is still behind its master", member.address())))
-        })
-        .await?;
+        let is_behind = |info: Info| {
+            info.text("master_link_status") == "up"
+                && info.number::<u64>("slave_repl_offset") < *wanted
+        };
+        let wait = Wait::up_to(patience);
+        while is_behind(member.info().await?) {
+            wait.pause(format!("{} is still behind its master", member.address())).await?;
+        }
     }
     Ok(())
 }

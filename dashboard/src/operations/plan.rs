@@ -1,0 +1,128 @@
+//! A plan: the steps of an operation, as data and in words.
+
+use std::fmt::{self, Display};
+
+use serde::Serialize;
+
+use super::{Peer, Slots, Urgency, size};
+
+/// What an operation will do. With no steps, the cluster already is as was asked.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Plan {
+    pub steps: Vec<Step>,
+    /// What the operator should know before agreeing.
+    pub warnings: Vec<String>,
+    /// The nodes that answered, and those that join. They are told of each change.
+    #[serde(skip)]
+    pub(super) members: Vec<Peer>,
+    /// A limit on slot moves, in bytes per second.
+    #[serde(skip)]
+    pub rate: Option<u64>,
+    /// A stage at which whole moves wait, for rehearsing faults.
+    #[serde(skip)]
+    pub hold: Option<String>,
+}
+
+/// One change. Doing it twice is the same as doing it once.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "step", rename_all = "kebab-case")]
+pub enum Step {
+    /// Gives a master slots that nobody owns.
+    Assign {
+        slots: Slots,
+        to: Peer,
+    },
+    /// Gives a new node the function libraries of the cluster.
+    CopyFunctions {
+        from: Peer,
+        to: Peer,
+    },
+    /// Has the nodes, and all the others, know each other.
+    Meet {
+        nodes: Vec<Peer>,
+    },
+    Replicate {
+        node: Peer,
+        master: Peer,
+    },
+    Move(SlotMove),
+    /// Ends a node's part in a move by key, and hands any keys that it has to the owner.
+    Close {
+        slots: Slots,
+        node: Peer,
+        owner: Peer,
+    },
+    Promote {
+        node: Peer,
+        master: Peer,
+        urgency: Urgency,
+    },
+    /// Resets a node if it answers, and has the others forget it.
+    Remove {
+        node: Peer,
+    },
+    /// Waits until the new cluster serves every slot, and its replicas are in step.
+    Settle,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct SlotMove {
+    pub slots: Slots,
+    pub from: Peer,
+    pub to: Peer,
+    pub way: Way,
+    pub keys: u64,
+    /// An estimate.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Way {
+    /// With `CLUSTER MOVESLOTS`, between two slotmesh nodes.
+    Whole,
+    /// With `CLUSTER SETSLOT` and `MIGRATE`, as Redis does it.
+    KeyByKey,
+}
+
+impl Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Step::Assign { slots, to } => write!(f, "Give slots {} to {to}", slots.brief()),
+            Step::CopyFunctions { from, to } => write!(f, "Copy the functions of {from} to {to}"),
+            Step::Meet { nodes } => match &nodes[..] {
+                [node] => write!(f, "Introduce {node} to the other nodes"),
+                _ => write!(f, "Introduce {} nodes to each other", nodes.len()),
+            },
+            Step::Replicate { node, master } => write!(f, "Make {node} a replica of {master}"),
+            Step::Move(SlotMove { slots, from, to, way, keys, bytes }) => {
+                let (count, bytes) = (slots.len(), size(*bytes));
+                let way = if *way == Way::KeyByKey { ", key by key" } else { "" };
+                write!(f, "Move slots {} from {from} to {to}{way}", slots.brief())?;
+                write!(f, " (slots: {count}, keys: {keys}, about {bytes})")
+            }
+            Step::Close { slots, node, owner } => {
+                write!(f, "Close slots {} on {node}, leaving their keys on {owner}", slots.brief())
+            }
+            Step::Promote { node, master, urgency } => {
+                let how = match urgency {
+                    Urgency::Orderly => "",
+                    Urgency::Force => ", without waiting for it",
+                    Urgency::Takeover => ", without an election",
+                };
+                write!(f, "Promote {node} in place of {master}{how}")
+            }
+            Step::Remove { node } => write!(f, "Remove {node} from the cluster"),
+            Step::Settle => write!(f, "Wait until the cluster serves every slot"),
+        }
+    }
+}
+
+impl Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (step, number) in self.steps.iter().zip(1..) {
+            writeln!(f, "{number:>3}. {step}")?;
+        }
+        self.warnings.iter().try_for_each(|warning| writeln!(f, "Warning: {warning}"))
+    }
+}

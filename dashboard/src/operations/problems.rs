@@ -1,0 +1,120 @@
+//! What is wrong with a surveyed cluster.
+
+use serde::Serialize;
+use slotmesh_protocol::slot::{Slot, SlotSet};
+use slotmesh_protocol::topology::{Node, NodeFlags, Topology};
+
+use super::survey::{Answer, Surveyed};
+use super::{Slots, Survey};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ProblemKind {
+    /// Slots with no owner, or one that does not answer.
+    Unserved,
+    Unreachable,
+    /// A node says that the cluster is down, or that a node which answers has failed.
+    Down,
+    /// Two nodes differ about who is a member, who replicates whom, or who owns a slot.
+    Disagreement,
+    /// A slot is marked as migrating or importing.
+    OpenSlot,
+    /// A replica has no link to its master.
+    Unsynchronised,
+}
+
+impl Survey {
+    /// The gravest first.
+    pub fn problems(&self) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        let mut note = |kind, message| problems.push(Problem { kind, message });
+        let unowned = self.unowned();
+        if !unowned.is_empty() {
+            note(ProblemKind::Unserved, format!("slots {} have no owner", unowned.brief()));
+        }
+        for Surveyed { node, answer } in &self.nodes {
+            match answer {
+                Ok(answer) => self.examine(node, answer, &mut note),
+                Err(error) if node.slots.is_empty() => {
+                    note(ProblemKind::Unreachable, format!("cannot reach {error}"));
+                }
+                Err(error) => {
+                    let slots = Slots::from(&node.slots).brief();
+                    note(
+                        ProblemKind::Unserved,
+                        format!("cannot reach the owner of slots {slots}, {error}"),
+                    );
+                }
+            }
+        }
+        problems.sort_by_key(|problem| problem.kind);
+        problems
+    }
+
+    /// What works now, but would not survive one failure.
+    pub fn risks(&self) -> Vec<String> {
+        let hosts = Vec::from_iter(self.nodes.iter().map(|it| &it.node.address.host));
+        let has_several_hosts = hosts.iter().any(|host| *host != hosts[0]);
+        let risk = |Surveyed { node, .. }: &Surveyed| {
+            let replicas = self.replicas_of(node.id).filter(|it| it.answer.is_ok());
+            let hosts = Vec::from_iter(replicas.map(|it| &it.node.address.host));
+            if hosts.is_empty() {
+                Some(format!("{} has no replica", node.address))
+            } else {
+                (has_several_hosts && hosts.iter().all(|host| **host == node.address.host))
+                    .then(|| format!("{} has no replica on another host", node.address))
+            }
+        };
+        self.masters().filter(|it| !it.node.slots.is_empty()).filter_map(risk).collect()
+    }
+
+    pub(super) fn unowned(&self) -> Slots {
+        let owned = SlotSet::from_iter(self.nodes.iter().flat_map(|it| it.node.slots.iter()));
+        Slot::all().filter(|&slot| !owned.contains(slot)).collect()
+    }
+
+    fn examine(&self, node: &Node, answer: &Answer, note: &mut impl FnMut(ProblemKind, String)) {
+        let address = &node.address;
+        if let Some(difference) = self.difference(&answer.view) {
+            note(ProblemKind::Disagreement, format!("{address} {difference}"));
+        }
+        let is_doubted = |other: &&Node| {
+            let flags = answer.view.node(other.id).map(|it| it.flags).unwrap_or_default();
+            flags.intersects(NodeFlags::PFAIL | NodeFlags::FAIL)
+        };
+        if let Some(other) = self.live().map(|(other, _)| other).find(is_doubted) {
+            note(ProblemKind::Down, format!("{address} cannot reach {}", other.address));
+        } else if answer.info.text("cluster_state") != "ok" {
+            note(ProblemKind::Down, format!("{address} says that the cluster is down"));
+        }
+        for (marks, state) in [(&node.migrating, "migrating"), (&node.importing, "importing")] {
+            if !marks.is_empty() {
+                let slots = Slots::from_iter(marks.iter().map(|(slot, _)| *slot)).brief();
+                note(ProblemKind::OpenSlot, format!("slots {slots} are {state} on {address}"));
+            }
+        }
+        if !node.is_master() && answer.info.text("master_link_status") != "up" {
+            note(ProblemKind::Unsynchronised, format!("{address} is not in step with its master"));
+        }
+    }
+
+    /// The first way in which a view departs from what the nodes say of themselves.
+    fn difference(&self, view: &Topology) -> Option<String> {
+        self.nodes.iter().find_map(|Surveyed { node, answer }| {
+            let what = match view.node(node.id) {
+                None if answer.is_err() && node.slots.is_empty() => return None,
+                None => "does not know",
+                Some(seen) if seen.master_id != node.master_id => "disagrees about the role of",
+                Some(seen) if seen.slots != node.slots => "disagrees about the slots of",
+                Some(_) => return None,
+            };
+            Some(format!("{what} {}", node.address))
+        })
+    }
+}

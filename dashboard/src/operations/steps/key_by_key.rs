@@ -1,0 +1,119 @@
+//! Moves slots as Redis does: one at a time, with `CLUSTER SETSLOT` and `MIGRATE`.
+
+use std::time::{Duration, Instant};
+
+use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::slot::Slot;
+
+use super::Run;
+use crate::member::{Info, Member};
+use crate::operations::{Error, Peer, SlotMove, Slots};
+
+/// Keys in one `MIGRATE`, during which a stock source serves nobody.
+const BATCH_KEYS: &str = "100";
+
+/// A cancelled move stops between two slots.
+pub(super) async fn run(run: &Run<'_>, step: &SlotMove) -> Result<(), Error> {
+    let (mut source, mut target) = (run.connect(&step.from).await?, run.connect(&step.to).await?);
+    let slots = step.slots.without(&target.topology().await?.1.slots);
+    let mut courier = Courier::new(run, &step.to, step.bytes / step.keys.max(1));
+    // Clients use the source's key for as long as it has one, so a copy on the target is stale.
+    courier.replaces = true;
+    for (index, slot) in slots.iter().enumerate() {
+        run.control.check()?;
+        let part = (courier.keys as f64 + index as f64) / (step.keys as f64 + slots.len() as f64);
+        run.report(part, &format!("slot {slot}"));
+        set_slot(&mut target, slot, &["IMPORTING", step.from.id.as_str()]).await?;
+        set_slot(&mut source, slot, &["MIGRATING", step.to.id.as_str()]).await?;
+        courier.empty(&mut source, slot).await?;
+        // The target goes first, so that the slot has an owner wherever this is interrupted.
+        set_slot(&mut target, slot, &["NODE", step.to.id.as_str()]).await?;
+        let told = set_slot(&mut source, slot, &["NODE", step.to.id.as_str()]).await;
+        // A source that hears of losing its last slot may have become a replica already.
+        if told.is_err() && source.topology().await?.1.is_master() {
+            return told;
+        }
+    }
+    Ok(())
+}
+
+pub(super) async fn close(
+    run: &Run<'_>,
+    slots: &Slots,
+    node: &Peer,
+    owner: &Peer,
+) -> Result<(), Error> {
+    let (mut member, mut courier) = (run.connect(node).await?, Courier::new(run, owner, 0));
+    for slot in slots.iter() {
+        run.control.check()?;
+        if node != owner {
+            // Only in this state does a node run `MIGRATE` on a slot that it does not own.
+            set_slot(&mut member, slot, &["IMPORTING", owner.id.as_str()]).await?;
+            courier.empty(&mut member, slot).await?;
+        }
+        set_slot(&mut member, slot, &["STABLE"]).await?;
+    }
+    Ok(())
+}
+
+async fn set_slot(member: &mut Member, slot: Slot, state: &[&str]) -> Result<(), Error> {
+    member.run(&[&["CLUSTER", "SETSLOT", &slot.to_string()], state].concat()).await?;
+    Ok(())
+}
+
+/// Sends keys to one node.
+struct Courier<'a> {
+    run: &'a Run<'a>,
+    to: &'a Peer,
+    replaces: bool,
+    /// An estimate, for the limit on the rate.
+    key_bytes: u64,
+    keys: u64,
+    started: Instant,
+}
+
+impl<'a> Courier<'a> {
+    fn new(run: &'a Run<'a>, to: &'a Peer, key_bytes: u64) -> Self {
+        Courier { run, to, replaces: false, key_bytes, keys: 0, started: Instant::now() }
+    }
+
+    /// Goes over the databases until a whole pass finds no key of the slot.
+    async fn empty(&mut self, source: &mut Member, slot: Slot) -> Result<(), Error> {
+        loop {
+            let before = self.keys;
+            for db in Info::parse(&source.run(&["INFO", "keyspace"]).await?).databases() {
+                source.select(db).await?;
+                let list = ["CLUSTER", "GETKEYSINSLOT", &slot.to_string(), BATCH_KEYS];
+                if let Some(keys @ [_, ..]) = source.query(&list).await?.as_array() {
+                    self.send(source, db, keys).await?;
+                }
+            }
+            if self.keys == before {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn send(&mut self, source: &mut Member, db: u32, keys: &[Value]) -> Result<(), Error> {
+        let (access, address) = (self.run.access, &self.to.address);
+        let numbers = [address.port.into(), db.into(), access.timeout.as_millis() * 2 / 3];
+        let [port, db, timeout_ms] = numbers.map(|number: u128| number.to_string());
+        let mut words = vec!["MIGRATE", &address.host, &port, "", &db, &timeout_ms];
+        words.extend(self.replaces.then_some("REPLACE"));
+        words.extend(access.password.iter().flat_map(|password| ["AUTH", password]));
+        words.push("KEYS");
+        let mut words = Vec::from_iter(words.into_iter().map(str::as_bytes));
+        words.extend(keys.iter().filter_map(Value::as_bytes));
+        source.query(&words).await?;
+        self.keys += keys.len() as u64;
+        if let Some(rate) = self.run.plan.rate.filter(|&rate| rate > 0) {
+            let due = Duration::from_millis(
+                self.keys.saturating_mul(self.key_bytes).saturating_mul(1000) / rate,
+            );
+            if !self.run.control.is_cancelled() {
+                tokio::time::sleep(due.saturating_sub(self.started.elapsed())).await;
+            }
+        }
+        Ok(())
+    }
+}
