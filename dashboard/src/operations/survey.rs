@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use slotmesh_protocol::slot::Slot;
+use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
 
 use super::control::Wait;
@@ -76,7 +76,7 @@ impl Survey {
     fn drop_stale_claims(&mut self) {
         let mut nodes = Vec::from_iter(self.nodes.iter_mut().map(|it| &mut it.node));
         nodes.sort_by_key(|node| std::cmp::Reverse(node.config_epoch));
-        let mut taken = slotmesh_protocol::slot::SlotSet::new();
+        let mut taken = SlotSet::new();
         for node in nodes {
             node.slots = node.slots.iter().filter(|&slot| taken.insert(slot)).collect();
         }
@@ -121,8 +121,9 @@ impl Survey {
         self.nodes.iter().filter(move |it| it.node.master_id == Some(master))
     }
 
-    pub(super) fn owner(&self, slot: Slot) -> Option<&Surveyed> {
-        self.nodes.iter().find(|it| it.node.slots.contains(slot))
+    /// Seeds for a later survey.
+    pub fn addresses(&self) -> Vec<Address> {
+        self.nodes.iter().map(|it| it.node.address.clone()).collect()
     }
 
     pub(super) async fn connect(&self, node: &Node) -> Result<Member, MemberError> {
@@ -171,7 +172,7 @@ pub(super) async fn ask(address: &Address, access: &Access) -> Result<(Node, Ans
     let mut member = Member::connect(address, access).await?;
     let info = member.info().await?;
     // Asked before the slots, so that a move which ends in between shows in one or the other.
-    let moves = if info.is_slotmesh() { moves_of(&mut member).await? } else { Vec::new() };
+    let moves = moves_of(&mut member).await?;
     let (view, node) = member.topology().await?;
     let running = moves.into_iter().find(|it| it.source == node.id && !it.has_ended());
     Ok((node, Answer { view, info, running }))

@@ -50,10 +50,14 @@ impl MoveRecord {
     }
 }
 
+/// A stock node has none.
 pub(in crate::operations) async fn moves_of(
     member: &mut Member,
 ) -> Result<Vec<MoveRecord>, MemberError> {
-    let reply = member.query(&["CLUSTER", "MOVES"]).await?;
+    let reply = member.call(&["CLUSTER", "MOVES"]).await?;
+    if matches!(reply, Value::Error(_)) {
+        return Ok(Vec::new());
+    }
     let records = reply.as_array().and_then(|it| it.iter().map(MoveRecord::parse).collect());
     records.ok_or_else(|| member.error("CLUSTER MOVES cannot be read"))
 }
