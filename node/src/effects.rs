@@ -10,7 +10,7 @@ use slotmesh_commands::{Change, Readers};
 
 use crate::dispatch::Caller;
 use crate::node::Node;
-use crate::{blocking, persistence, pubsub, replication, tracking, transaction};
+use crate::{blocking, migration, persistence, pubsub, replication, tracking, transaction};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
@@ -71,6 +71,7 @@ pub(crate) fn pass_on_changes(node: &mut Node, writer: Option<&Caller>) {
     }
     let has_audience = !node.watches.is_empty()
         || !node.blocking.is_empty()
+        || migration::is_moving(node)
         || tracking::is_active(node)
         || pubsub::wants_key_events(node);
     if has_audience {
@@ -84,6 +85,7 @@ pub(crate) fn pass_on_changes(node: &mut Node, writer: Option<&Caller>) {
 fn pass_on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&Caller>) {
     transaction::on_change(node, change);
     blocking::on_change(node, change);
+    migration::on_change(node, change);
     tracking::on_change(node, change, writer);
     if let Change::Key { db, key, event } = change {
         pubsub::publish_key_event(node, db, key, event);
@@ -92,6 +94,7 @@ fn pass_on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&Caller
 
 fn pass_on_log(node: &mut Node, wraps: bool) {
     let effects = take(node.data.effects());
+    migration::on_log(node, &effects);
     let mut last_db = None;
     for (db, command, readers) in effects.log_with_readers() {
         if wraps && last_db.is_none() {

@@ -12,8 +12,8 @@ use mio::event::Event;
 use crate::net::{self, Source};
 use crate::node::Node;
 use crate::{
-    Error, admin, blocking, clients, cluster, memory, mesh, pause, persistence, replication,
-    shutdown, tracking,
+    Error, admin, blocking, clients, cluster, memory, mesh, migration, pause, persistence,
+    replication, shutdown, tracking,
 };
 
 pub(crate) fn run(node: &mut Node) -> Result<(), Error> {
@@ -112,6 +112,7 @@ fn do_what_is_due(node: &mut Node) {
     clients::run_ready(node);
     mesh::turn(node);
     cluster::turn(node);
+    migration::turn(node);
     memory::turn(node);
     persistence::turn(node);
     replication::turn(node);

@@ -17,6 +17,7 @@ mod error;
 mod event_loop;
 mod memory;
 mod mesh;
+mod migration;
 mod net;
 mod node;
 mod pause;

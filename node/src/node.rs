@@ -6,7 +6,7 @@ use slotmesh_store::Packing;
 
 use crate::clock::Clock;
 use crate::{
-    Error, access, admin, blocking, clients, cluster, effects, memory, mesh, net, pause,
+    Error, access, admin, blocking, clients, cluster, effects, memory, mesh, migration, net, pause,
     persistence, pubsub, replication, scripting, shutdown, stats, tracking, transaction,
 };
 
@@ -23,6 +23,7 @@ pub(crate) struct Node {
     pub(crate) pause: pause::Pause,
     pub(crate) shutdown: shutdown::Shutdown,
     pub(crate) mesh: mesh::Mesh,
+    pub(crate) migration: migration::Migration,
     pub(crate) access: access::Access,
     pub(crate) admin: admin::Admin,
     pub(crate) stats: stats::Stats,
@@ -54,6 +55,7 @@ impl Node {
             pause: Default::default(),
             shutdown: Default::default(),
             mesh: Default::default(),
+            migration: Default::default(),
             access: Default::default(),
             admin: Default::default(),
             stats: Default::default(),
@@ -74,7 +76,9 @@ impl Node {
     /// Tells the commands what the settings say, and whether anyone reads their log. Call it
     /// after either has changed.
     pub(crate) fn refresh_rules(&mut self) {
-        let keeps_log = replication::reads_log(self) || persistence::reads_log(self);
+        let keeps_log = replication::reads_log(self)
+            || persistence::reads_log(self)
+            || migration::reads_log(self);
         let (settings, rules) = (&self.settings, &mut self.data.rules);
         rules.keeps_log = keeps_log;
         rules.packing = packing(settings);

@@ -7,6 +7,7 @@ use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use crate::election::Candidacy;
+use crate::hand_off::HandOff;
 use crate::heartbeat::Pulse;
 use crate::links::{LinkId, Links};
 use crate::manual_failover::Manual;
@@ -104,6 +105,7 @@ pub struct Cluster {
     pub(crate) bans: Bans,
     pub(crate) owners: Owners,
     pub(crate) moves: Moves,
+    pub(crate) hand_off: HandOff,
     pub(crate) lineage: Lineage,
     pub(crate) census: Census,
     pub(crate) standing: Standing,
@@ -142,6 +144,7 @@ impl Cluster {
             bans: Bans::default(),
             owners: Owners::default(),
             moves: Moves::default(),
+            hand_off: HandOff::default(),
             lineage: Lineage::default(),
             census: Census::default(),
             standing: Standing::Confirmed,
@@ -255,6 +258,7 @@ impl Cluster {
         self.review_manual_failover();
         self.review_candidacy();
         self.review_witnesses();
+        self.review_hand_off();
         self.review_status();
     }
 

@@ -136,6 +136,7 @@ impl Cluster {
         if let Some(status) = status {
             self.learn_status(key, status);
         }
+        self.learn_transit(key, header, status.as_ref());
         self.learn_pause(key, header);
         self.learn_gossip(key, &heartbeat.gossip);
         self.learn_forgotten(key, forgotten);
@@ -294,6 +295,7 @@ impl Cluster {
             flags: self.status_flags(),
             successor: self.successor(),
             roster: to.filter(|&key| self.is_in_my_shard(key)).and_then(|_| self.roster()),
+            transit: to.filter(|&key| self.is_in_my_shard(key)).and(self.transit()).cloned(),
         }
     }
 
@@ -305,6 +307,7 @@ impl Cluster {
         flags.set(StatusFlags::UNCONFIRMED, !self.is_confirmed());
         flags.set(StatusFlags::LEAVING, self.manual.is_leaving());
         flags.set(StatusFlags::LOADING, self.data.loading);
+        flags.set(StatusFlags::HANDING_OFF, self.hand_off.is_underway());
         flags
     }
 
@@ -312,7 +315,9 @@ impl Cluster {
     pub(crate) fn review_status(&mut self) {
         let status = (self.status_flags(), self.successor());
         let told = std::mem::replace(&mut self.pulse.told, status);
-        if (told.0 ^ status.0).contains(StatusFlags::UNCONFIRMED) {
+        if (told.0 ^ status.0).contains(StatusFlags::UNCONFIRMED)
+            || (told.0 - status.0).contains(StatusFlags::HANDING_OFF)
+        {
             self.pulse.announce_to_all();
         } else if told != status {
             self.pulse.announce_to_shard();

@@ -99,6 +99,7 @@ impl Cluster {
             self.remove_node(key);
         }
         self.release_slots(MYSELF);
+        self.hand_off.transit = None;
         self.assume(Role::Master);
         self.bans.0.clear();
         if reset == Reset::Hard {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
-use crate::Offset;
+use crate::{Offset, Transit};
 
 /// One message between two nodes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -140,6 +140,8 @@ pub struct Status {
     pub successor: Option<NodeId>,
     /// Under `sync-replication`: a master's roster, or the one that a replica last got from it.
     pub roster: Option<Roster>,
+    /// From a master to its replicas: the move of whole slots that the shard has a part in.
+    pub transit: Option<Transit>,
 }
 
 /// Orders the heartbeats of one process, which can overtake each other on its two links to a peer.
@@ -173,6 +175,8 @@ bitflags::bitflags! {
         const LEAVING = 1 << 4;
         /// It is reading its data from disk, so its offset means nothing yet.
         const LOADING = 1 << 5;
+        /// A master that is not yet sure who owns the slots of a move.
+        const HANDING_OFF = 1 << 6;
     }
 }
 

@@ -9,10 +9,11 @@ use fastrand::Rng;
 use slotmesh_protocol::topology::{self, Epoch, NodeId, Topology, TopologyError};
 
 use crate::cluster::{Clock, Cluster};
+use crate::hand_off::HandOff;
 use crate::message::NodeFlags;
 use crate::node::{MYSELF, Node, Role};
 use crate::standing::{Inquiry, Standing};
-use crate::{MAX_EPOCH, Settings, is_valid_hostname, is_valid_human_name};
+use crate::{MAX_EPOCH, Settings, Transit, is_valid_hostname, is_valid_human_name};
 
 const FLAG_WORDS: [(NodeFlags, &str); 8] = [
     (NodeFlags::MYSELF, "myself"),
@@ -69,6 +70,9 @@ impl Cluster {
         cluster.ballots.last_epoch = last_vote_epoch;
         cluster.current_epoch = current_epoch.max(topology.highest_epoch()).min(MAX_EPOCH);
         cluster.restore_shards(&topology, own)?;
+        let transit = text.lines().find(is_vars).and_then(|line| variable(line, "transit"));
+        let transit = transit.map(|text| Transit::parse(text).ok_or(NodesFileError::Vars));
+        cluster.hand_off = HandOff::resumed(transit.transpose()?, cluster.myself().is_master());
         Ok(cluster)
     }
 
@@ -103,7 +107,9 @@ impl Cluster {
             text.push('\n');
         }
         let (current, last_vote) = (self.current_epoch, self.ballots.last_epoch);
-        text + &format!("vars currentEpoch {current} lastVoteEpoch {last_vote}\n")
+        // Redis passes over a variable that it does not know.
+        let transit = self.transit().map(|it| format!(" transit {it}")).unwrap_or_default();
+        text + &format!("vars currentEpoch {current} lastVoteEpoch {last_vote}{transit}\n")
     }
 
     /// A node's line of `CLUSTER NODES`, without its end.
@@ -162,10 +168,13 @@ impl Cluster {
     }
 }
 
-fn parse_vars(line: &str) -> Option<(Epoch, Epoch)> {
+fn variable<'a>(line: &'a str, name: &str) -> Option<&'a str> {
     let words: Vec<&str> = line.split_ascii_whitespace().skip(1).collect();
-    let value =
-        |name| words.chunks_exact(2).find(|pair| pair[0] == name)?[1].parse().ok().map(Epoch);
+    Some(words.chunks_exact(2).find(|pair| pair[0] == name)?[1])
+}
+
+fn parse_vars(line: &str) -> Option<(Epoch, Epoch)> {
+    let value = |name| variable(line, name)?.parse().ok().map(Epoch);
     value("currentEpoch").zip(value("lastVoteEpoch"))
 }
 

@@ -81,6 +81,11 @@ impl Cluster {
         self.owners.of(slot).map(|key| &self.nodes[key])
     }
 
+    /// The owner of a slot, if it still claims it.
+    pub(crate) fn claimant(&self, slot: Slot) -> Option<&Node> {
+        self.owners.claimant(slot).map(|key| &self.nodes[key])
+    }
+
     /// Whether this node owns a slot.
     #[inline]
     pub fn owns(&self, slot: Slot) -> bool {
@@ -264,7 +269,13 @@ impl Cluster {
         }
         // A failover cannot be told from the move of a last slot by the slots alone.
         let succeeded = self.nodes[to].shard_id == self.nodes[master].shard_id;
-        if !self.nodes[master].is_voter() && (succeeded || self.settings.allow_replica_migration) {
+        let is_emptied = !self.nodes[master].is_voter()
+            || (succeeded && self.hand_off.covers(self.nodes[master].slots()));
+        if !succeeded && self.hand_off.covers(&lost) {
+            // The keys and the role stay until the hand-off is settled.
+            return;
+        }
+        if is_emptied && (succeeded || self.settings.allow_replica_migration) {
             self.follow(to, succeeded);
         } else if master == MYSELF {
             self.report(Event::SlotsLost { count: lost.len(), to: self.nodes[to].id });
@@ -287,7 +298,7 @@ impl Cluster {
     fn resolve_collision(&mut self, key: Key) {
         let (myself, other) = (self.myself(), &self.nodes[key]);
         let collides = myself.role == Role::Master && myself.claim.epoch == other.claim.epoch;
-        if collides && myself.id < other.id && self.is_confirmed() {
+        if collides && myself.id < other.id && self.is_confirmed() && !self.hand_off.is_underway() {
             self.take_new_epoch();
         }
     }

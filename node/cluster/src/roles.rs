@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use crate::cluster::{Cluster, Save};
+use crate::hand_off::HandOff;
 use crate::message::Header;
 use crate::node::{Key, MYSELF, Node, Role};
 use crate::standing::Standing;
@@ -126,6 +127,7 @@ impl Cluster {
             lineage => lineage,
         };
         self.release_slots(MYSELF);
+        self.hand_off.transit.take_if(|_| !same_shard);
         self.nodes[MYSELF].shard_id = self.nodes[master].shard_id;
         self.nodes[master].had_replica = true;
         self.assume(Role::Replica(Some(id)));
@@ -148,6 +150,7 @@ impl Cluster {
         self.nodes[MYSELF].role = role;
         self.data.linked = false;
         self.moves = Default::default();
+        self.hand_off = HandOff::resumed(self.hand_off.transit.take(), role == Role::Master);
         self.candidacy = Default::default();
         self.standing = Standing::Confirmed;
         self.manual.abort();

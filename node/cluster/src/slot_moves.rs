@@ -122,6 +122,7 @@ impl Cluster {
         for slot in slots_with_keys.iter() {
             match self.owners.of(slot) {
                 Some(MYSELF) => {}
+                _ if self.transit().is_some_and(|transit| transit.slots.contains(slot)) => {}
                 _ if self.moves.importing.contains_key(&slot) => {}
                 Some(owner) => {
                     self.moves.importing.insert(slot, self.nodes[owner].id);

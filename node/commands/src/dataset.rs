@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 
 use ahash::AHashMap;
 use slotmesh_protocol::resp::{Argv, Reply};
+use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_store::{Entry, Key, Keyspace, Packing, Reaper};
 
 use crate::{Args, CommandResult, Context, Db, Effects, Handler, UsagePolicy, Wait};
@@ -18,6 +19,21 @@ pub struct Rules {
     pub keeps_log: bool,
     /// Whether anyone wants the `new` and `keymiss` events.
     pub reports_lookups: bool,
+    /// Slots on their way here or away, whose keys are not to be listed or counted.
+    pub hidden: Option<Box<SlotSet>>,
+}
+
+impl Rules {
+    #[inline]
+    pub fn hides(&self, key: &[u8]) -> bool {
+        self.hidden.as_ref().is_some_and(|slots| slots.contains(Slot::of(key)))
+    }
+
+    /// How many keys a database has outside the hidden slots.
+    pub fn visible_len(&self, keyspace: &Keyspace, db: usize) -> usize {
+        let hidden = self.hidden.iter().filter(|_| keyspace.len(db) > 0).flat_map(|it| it.iter());
+        keyspace.len(db) - hidden.map(|slot| keyspace.slot_len(db, slot)).sum::<usize>()
+    }
 }
 
 impl Default for Rules {
@@ -28,6 +44,7 @@ impl Default for Rules {
             max_string_bytes: 512 << 20,
             keeps_log: true,
             reports_lookups: false,
+            hidden: None,
         }
     }
 }

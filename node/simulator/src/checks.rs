@@ -27,6 +27,10 @@ pub enum Violation {
     WriteLost(Slot),
     #[error("{0} deleted keys, though no slot was moved")]
     KeysDropped(NodeId),
+    #[error("slot {0} was served by both shards of its move, so the writes of one are lost")]
+    ServedTwice(Slot),
+    #[error("slot {0} ended up with a shard that has deleted its keys")]
+    OwnerHasNoKeys(Slot),
     #[error("{0} cannot read its own nodes.conf: {1}")]
     BadNodesFile(NodeId, String),
     #[error("{limit_ms} ms after the last fault, {missing}")]

@@ -6,6 +6,7 @@
 mod checks;
 mod data;
 mod faults;
+mod hand_off;
 mod host;
 mod network;
 mod scale;
@@ -15,6 +16,7 @@ mod tests;
 mod world;
 
 pub use checks::Violation;
+pub use hand_off::run_hand_off;
 pub use scale::{Figures, measure};
 pub use scenario::{Failure, run_seed};
 pub use world::{Options, Sabotage};

@@ -2,11 +2,13 @@
 
 use std::process::ExitCode;
 
-use slotmesh_simulator::{Options, Sabotage, measure, run_seed};
+use slotmesh_simulator::{Options, Sabotage, measure, run_hand_off, run_seed};
 
 const USAGE: &str = "\
 usage: slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first that fails
        slotmesh-simulator replay SEED           run one seed, and print all that happens
+       slotmesh-simulator moves COUNT [FIRST]   run seeds in which slots are handed over
+       slotmesh-simulator move SEED             run one of those, and print all that happens
        slotmesh-simulator sabotage COUNT        break each rule on purpose: a seed must fail
        slotmesh-simulator scale NODES           measure a cluster of at least six nodes";
 
@@ -19,6 +21,9 @@ fn main() -> ExitCode {
         ("seeds", &[count]) => seeds(0, count, Options::default()),
         ("seeds", &[count, first]) => seeds(first, count, Options::default()),
         ("replay", &[seed]) => seeds(seed, 1, Options { trace: true, sabotage: None }),
+        ("moves", &[count]) => moves(0, count, Options::default()),
+        ("moves", &[count, first]) => moves(first, count, Options::default()),
+        ("move", &[seed]) => moves(seed, 1, Options { trace: true, sabotage: None }),
         ("sabotage", &[count]) => sabotage(count),
         ("scale", &[nodes @ 6..=16_384]) => scale(nodes as usize),
         _ => {
@@ -38,6 +43,15 @@ fn seeds(first: u64, count: u64, options: Options) -> Result<(), String> {
         (elections, writes) = (elections + won, writes + acknowledged);
     }
     println!("{count} seeds passed, with {elections} elections and {writes} acknowledged writes");
+    Ok(())
+}
+
+fn moves(first: u64, count: u64, options: Options) -> Result<(), String> {
+    let mut moved = 0;
+    for seed in first..first.saturating_add(count) {
+        moved += u64::from(run_hand_off(seed, options).map_err(|failure| failure.to_string())?);
+    }
+    println!("{count} seeds passed, and in {moved} the slots went to the target");
     Ok(())
 }
 

@@ -17,18 +17,25 @@ const LONGEST_RUN_MS: u64 = 600_000;
 #[derive(Debug, thiserror::Error)]
 #[error(
     "seed {seed} fails at {time_ms} ms: {violation}\n\
-     replay it with: cargo run --release -p slotmesh-simulator -- replay {seed}"
+     replay it with: cargo run --release -p slotmesh-simulator -- {replay} {seed}"
 )]
 pub struct Failure {
     pub seed: u64,
     pub time_ms: u64,
     pub violation: Violation,
+    /// The subcommand that runs such a seed.
+    pub replay: &'static str,
 }
 
 /// Runs one seed, and returns how many elections were won and how many writes acknowledged.
 pub fn run_seed(seed: u64, options: Options) -> Result<(usize, usize), Failure> {
     let mut world = World::new(seed, options);
-    world.play().map_err(|violation| Failure { seed, time_ms: world.now_ms, violation })?;
+    world.play().map_err(|violation| Failure {
+        seed,
+        time_ms: world.now_ms,
+        violation,
+        replay: "replay",
+    })?;
     Ok((world.checks.winners.len(), world.checks.acknowledged_writes()))
 }
 

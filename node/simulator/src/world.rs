@@ -31,6 +31,8 @@ pub enum Sabotage {
     SaveLate,
     /// A replica acknowledges writes while a sibling stands for election.
     IgnoreFence,
+    /// The target of a move bumps its epoch and serves, without asking anybody.
+    BumpAlone,
 }
 
 #[derive(Debug)]
@@ -228,6 +230,7 @@ impl World {
                     self.hosts.iter().filter(named).map(|host| host.ip).collect();
                 self.drive(index, |cluster| cluster.resolved(node, &addresses));
             }
+            Action::DropSlots(_) if self.options.sabotage == Some(Sabotage::BumpAlone) => {}
             Action::DropSlots(_) => self.checks.fail(Violation::KeysDropped(self.hosts[index].id)),
         }
     }

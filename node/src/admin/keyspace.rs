@@ -27,8 +27,10 @@ fn info(node: &Node, section: Section, info: &mut Info) {
             info.field("keyspace_misses", counters.misses.get());
         }
         Section::Keyspace => {
-            for db in shown_databases(node).filter(|db| keyspace.len(*db) > 0) {
-                let (keys, expires) = (keyspace.len(db), keyspace.expiring_len(db));
+            let counts =
+                shown_databases(node).map(|db| (db, node.data.rules.visible_len(keyspace, db)));
+            for (db, keys) in counts.filter(|(_, keys)| *keys > 0) {
+                let expires = keyspace.expiring_len(db).min(keys);
                 let row =
                     format!("keys={keys},expires={expires},avg_ttl={}", mean_ttl_ms(node, db));
                 info.field(format_args!("db{db}"), row);

@@ -23,6 +23,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::cluster::PART,
     crate::scripting::PART,
     crate::mesh::PART,
+    crate::migration::PART,
     // One to a line.
 ];
 

@@ -124,7 +124,8 @@ pub(crate) fn tick(node: &mut Node) {
     if node.cluster.is_none() {
         return;
     }
-    for ticket in Vec::from_iter(node.blocking.waiters.keys().copied()) {
+    // In the order of their arrival, in which they will then line up at the new owner.
+    for ticket in std::collections::BTreeSet::from_iter(node.blocking.waiters.keys().copied()) {
         if let Some(error) = redirection(node, ticket) {
             finish(node, ticket, |reply| reply.error(error.as_bytes()));
         }

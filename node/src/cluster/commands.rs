@@ -96,14 +96,17 @@ fn slot_of(number: Option<i64>) -> Option<Slot> {
     Slot::new(u16::try_from(number?).ok()?)
 }
 
-pub(super) fn node_id(args: &mut Args) -> CommandResult<NodeId> {
+pub(crate) fn node_id(args: &mut Args) -> CommandResult<NodeId> {
     let text = args.bytes()?;
     NodeId::parse(text).ok_or_else(|| Error::joined(&[b"ERR Unknown node ", text]))
 }
 
-/// Reads slots one by one or, for the `RANGE` commands, as pairs of first and last.
-fn slot_list(args: &mut Args) -> CommandResult<SlotSet> {
-    let in_pairs = matches!(args.spec().id, Cmd::ClusterAddslotsrange | Cmd::ClusterDelslotsrange);
+fn named_slots(args: &mut Args) -> CommandResult<SlotSet> {
+    slot_list(args, matches!(args.spec().id, Cmd::ClusterAddslotsrange | Cmd::ClusterDelslotsrange))
+}
+
+/// Reads slots one by one, or as pairs of first and last.
+pub(crate) fn slot_list(args: &mut Args, in_pairs: bool) -> CommandResult<SlotSet> {
     if in_pairs && !args.len().is_multiple_of(2) {
         return Err(args.arity_error());
     }
@@ -125,11 +128,11 @@ fn slot_list(args: &mut Args) -> CommandResult<SlotSet> {
 }
 
 fn add_slots(node: &mut Node, call: &mut Call) -> CommandResult {
-    command(node, call, |view, args| view.add_slots(&slot_list(args)?).map_err(refusal))
+    command(node, call, |view, args| view.add_slots(&named_slots(args)?).map_err(refusal))
 }
 
 fn delete_slots(node: &mut Node, call: &mut Call) -> CommandResult {
-    command(node, call, |view, args| view.delete_slots(&slot_list(args)?).map_err(refusal))
+    command(node, call, |view, args| view.delete_slots(&named_slots(args)?).map_err(refusal))
 }
 
 fn flush_slots(node: &mut Node, call: &mut Call) -> CommandResult {
@@ -226,7 +229,11 @@ fn set_slot(node: &mut Node, call: &mut Call) -> CommandResult {
     enabled(node)?;
     let (slot, keyspace) = (slot(&mut call.args)?, node.data.keyspace());
     let has_keys = (0..keyspace.databases()).any(|db| keyspace.slot_len(db, slot) > 0);
+    let is_exported = crate::migration::is_exporting(node, slot);
     command(node, call, |view, args| {
+        if is_exported || view.transit().is_some_and(|transit| transit.slots.contains(slot)) {
+            return Err(refusal(format_args!("Slot {slot} is part of a move; see CLUSTER MOVES")));
+        }
         let outcome = match args.len() {
             1 if args.accept("STABLE") => view.set_slot_stable(slot),
             2 if args.accept("MIGRATING") => view.set_slot_migrating(slot, node_id(args)?),
@@ -252,11 +259,23 @@ fn key_slot(node: &mut Node, call: &mut Call) -> CommandResult {
     call.args.bytes().map(|key| call.reply.count(Slot::of(key).index()))
 }
 
-/// Counts in the selected database, as Valkey does.
+/// The database in which to look for a slot's keys: the selected one, as in Valkey.
+///
+/// Redis's tools know only database 0, and close a move once that is empty. So in a slot that is
+/// migrating, it then stands for the next database that has keys, and `MIGRATE` follows suit.
+fn database_of(node: &Node, selected: usize, slot: Slot) -> Option<usize> {
+    let keyspace = node.data.keyspace();
+    let is_migrating = super::view(node)?.migrating_to(slot).is_some();
+    let end = if selected == 0 && is_migrating { keyspace.databases() } else { selected + 1 };
+    let is_hidden = node.data.rules.hidden.as_ref().is_some_and(|slots| slots.contains(slot));
+    (selected..end).find(|&db| keyspace.slot_len(db, slot) > 0).filter(|_| !is_hidden)
+}
+
 fn count_keys_in_slot(node: &mut Node, call: &mut Call) -> CommandResult {
     enabled(node)?;
     let slot = slot_of(Some(call.args.integer()?)).ok_or(Error::new("ERR Invalid slot"))?;
-    call.reply.count(node.data.keyspace().slot_len(call.caller.db, slot));
+    let db = database_of(node, call.caller.db, slot);
+    call.reply.count(db.map_or(0, |db| node.data.keyspace().slot_len(db, slot)));
     Ok(())
 }
 
@@ -266,7 +285,8 @@ fn get_keys_in_slot(node: &mut Node, call: &mut Call) -> CommandResult {
     let (Some(slot), Ok(wanted)) = (slot_of(Some(slot)), usize::try_from(wanted)) else {
         return Err(Error::new("ERR Invalid slot or number of keys"));
     };
-    let (keyspace, db) = (node.data.keyspace(), call.caller.db);
+    let (keyspace, db) = (node.data.keyspace(), database_of(node, call.caller.db, slot));
+    let (db, wanted) = db.map_or((0, 0), |db| (db, wanted));
     call.reply.array(keyspace.slot_len(db, slot).min(wanted));
     keyspace.keys_in_slot(db, slot).take(wanted).for_each(|entry| call.reply.bulk(entry.key()));
     Ok(())

@@ -330,6 +330,7 @@ fn obey(node: &mut Node) -> bool {
             }
         }
         let_go_of_slots(node);
+        mesh::forget_layout(node);
     }
     match (pause_changed, pauses) {
         (true, true) => pause::begin(node, Purpose::Failover, Extent::Writes, None),

@@ -19,11 +19,12 @@ mod settings;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-pub(crate) use commands::HANDLERS;
+pub(crate) use commands::{HANDLERS, node_id, slot_list};
 pub(crate) use departure::hand_over;
 pub(crate) use driver::{keep_alive, on_event, start, turn, turn_meanwhile};
-pub(crate) use routing::{ClientRouting, Placement, route};
+pub(crate) use routing::{ClientRouting, Placement, route, serves_key};
 use slotmesh_cluster::{Offset, State};
+use slotmesh_commands::CommandResult;
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::NodeId;
 
@@ -51,8 +52,25 @@ pub(crate) struct Cluster {
     counters: metrics::Counters,
 }
 
-fn view(node: &Node) -> Option<&slotmesh_cluster::Cluster> {
+#[inline]
+pub(crate) fn view(node: &Node) -> Option<&slotmesh_cluster::Cluster> {
     node.cluster.as_ref().map(|cluster| &cluster.view)
+}
+
+/// The view, for a command that a standalone server refuses.
+pub(crate) fn enabled_view(node: &Node) -> CommandResult<&slotmesh_cluster::Cluster> {
+    commands::enabled(node).map(|cluster| &cluster.view)
+}
+
+/// Gives the protocol an input, and saves and sends what follows. Not for use inside a script.
+pub(crate) fn update<T>(
+    node: &mut Node,
+    input: impl FnOnce(&mut slotmesh_cluster::Cluster) -> T,
+) -> Option<T> {
+    driver::observe(node);
+    let result = input(&mut node.cluster.as_mut()?.view);
+    driver::settle(node, driver::Access::Free);
+    Some(result)
 }
 
 /// A node that is new, or whose cluster is down, is still ready for the commands that mend that.

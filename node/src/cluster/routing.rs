@@ -173,10 +173,12 @@ impl<'a> Routing<'a> {
         let has_flag = |flag| self.requests.iter().any(|request| request.has(flag));
         let is_asking =
             self.node.clients[self.caller.client].routing.is_asking || has_flag(Flags::ASKING);
+        let is_leaving =
+            |name: &Name| self.view.owns(name.slot) && self.view.migrating_to(name.slot).is_some();
+        if self.requests.iter().any(changes_database) && self.names().any(|it| is_leaving(&it)) {
+            return Err(UNSTABLE);
+        }
         if is_mixed {
-            let is_leaving = |name: &Name| {
-                self.view.owns(name.slot) && self.view.migrating_to(name.slot).is_some()
-            };
             let has_left = self.names().filter(is_leaving).any(|name| is_missing(&name));
             return if has_left || (is_asking && source.is_some()) {
                 Err(UNSTABLE)
@@ -232,6 +234,28 @@ impl<'a> Routing<'a> {
         let host = endpoint(&self.node.settings, to).unwrap_or_default();
         Error::text(format!("{code} {slot} {host}:{}", to.port))
     }
+}
+
+/// Whether a request reaches into another database, whose keys may or may not have left.
+fn changes_database(request: &Request) -> bool {
+    match request.spec.id {
+        Cmd::Select | Cmd::Move => true,
+        Cmd::Copy => request.argv.iter().skip(3).any(|word| word.eq_ignore_ascii_case(b"DB")),
+        _ => false,
+    }
+}
+
+/// Whether a key is to be found here and nowhere else. While its slot moves key by key, a key that
+/// a node lacks may be on the other.
+pub(crate) fn serves_key(node: &Node, db: usize, key: &[u8]) -> bool {
+    let Some(view) = super::view(node) else { return true };
+    let (slot, keyspace) = (Slot::of(key), node.data.keyspace());
+    if view.has_open_moves() && view.migrating_to(slot).or(view.importing_from(slot)).is_some() {
+        let entry = keyspace.get(db, keyspace.key_in(slot, key));
+        return entry
+            .is_some_and(|it| it.expires_at_ms().is_none_or(|at| at >= node.clock.unix_ms()));
+    }
+    view.owns(slot)
 }
 
 /// The host at which clients are told to find a node. `None` means the one that they are using.

@@ -18,6 +18,7 @@ static BY_COMMAND: [Option<Handler>; Cmd::COUNT] = index_families(&[
     crate::cluster::HANDLERS,
     crate::memory::HANDLERS,
     crate::mesh::HANDLERS,
+    crate::migration::HANDLERS,
     crate::persistence::HANDLERS,
     crate::pubsub::HANDLERS,
     crate::replication::HANDLERS,

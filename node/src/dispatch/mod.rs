@@ -20,7 +20,7 @@ use slotmesh_protocol::resp::{Argv, Reply};
 use crate::clients::{ClientId, ReplyMode, Role};
 use crate::cluster::Placement;
 use crate::node::Node;
-use crate::{blocking, effects, mesh, pause, replication, stats, tracking, transaction};
+use crate::{blocking, effects, mesh, migration, pause, replication, stats, tracking, transaction};
 
 /// Runs one request of a client, and adds the reply to its output.
 #[inline]
@@ -106,6 +106,9 @@ fn advance(
     }
     if transaction::queue_if_open(node, caller, request, reply) {
         return Ok(Progress::Begun);
+    }
+    if migration::holds(node, caller, request) {
+        return Ok(Progress::Postponed);
     }
     match mesh::intercept(node, caller, request, placement, reply) {
         mesh::Interception::None => run(node, caller, request, reply),

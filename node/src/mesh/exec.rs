@@ -40,11 +40,18 @@ pub(super) fn inner_request(argv: Argv) -> CommandResult<Request> {
     Ok(request)
 }
 
+/// The commands inside `MESH EXEC` or `MESH ALL`. A malformed one has none.
+pub(crate) fn requests_within(request: Request) -> Vec<Request> {
+    match request.spec.id {
+        Cmd::MeshExec => Transaction::parse(request).map(|it| it.requests).unwrap_or_default(),
+        _ => Vec::from_iter(inner_request(request.argv.skip(2))),
+    }
+}
+
 /// What a `MESH` request may do. A malformed one does nothing but fail.
 pub(crate) fn intent(node: &mut Node, caller: &Caller, request: Request) -> Intent {
     let requests = match request.spec.id {
-        Cmd::MeshExec => Transaction::parse(request).map(|it| it.requests).unwrap_or_default(),
-        Cmd::MeshAll => Vec::from_iter(inner_request(request.argv.skip(2))),
+        Cmd::MeshExec | Cmd::MeshAll => requests_within(request),
         // These are put off during a long script, instead of refused. A lock may lead to writes,
         // so a pause of writes holds back new ones.
         _ if gate::is_from_coordinator(request) => {

@@ -9,8 +9,9 @@ use super::locks::Footprint;
 use super::reach::{self, Reach};
 use super::{Claimant, layout, trial};
 use crate::clients::{self, ClientId, Suspension};
-use crate::cluster::Placement;
+use crate::cluster::{self, Placement};
 use crate::dispatch::{self, Caller, Request};
+use crate::migration;
 use crate::node::Node;
 use crate::transaction::Watcher;
 
@@ -105,10 +106,15 @@ fn plan(node: &Node, caller: &Caller, request: Request, placement: Placement) ->
 fn plan_by_reach(node: &Node, request: Request) -> Plan {
     match Reach::of(request) {
         Reach::Anywhere | Reach::Keys => Plan::Run,
-        _ if layout::is_alone(node) && node.mesh.locks.is_empty() => Plan::Run,
+        _ if layout::is_alone(node) && node.mesh.locks.is_empty() && !has_moves(node) => Plan::Run,
         Reach::Undeclared if request.spec.group == Group::Scripting => Plan::Try,
         _ => Plan::Coordinate,
     }
+}
+
+/// Whether a key of this node's slots may be out of reach.
+fn has_moves(node: &Node) -> bool {
+    migration::has_frozen(node) || cluster::view(node).is_some_and(|view| view.has_open_moves())
 }
 
 pub(super) fn is_from_coordinator(request: Request) -> bool {

@@ -57,7 +57,7 @@ pub(super) fn current(node: &mut Node) -> Rc<Layout> {
 }
 
 /// Has the next attempt look at the cluster afresh.
-pub(super) fn forget(node: &mut Node) {
+pub(crate) fn forget(node: &mut Node) {
     node.mesh.layout = None;
 }
 

@@ -22,14 +22,16 @@ mod wire;
 use std::rc::Rc;
 use std::time::Duration;
 
-pub(crate) use exec::{intent, route};
+pub(crate) use exec::{intent, requests_within, route};
 pub(crate) use gate::{Interception, intercept};
+pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{
     Link, SessionHeader, defer_if_link, deliver_if_session, mark_if_deferred,
     queue_behind_deferred, release_if_session, sessions_of, switch_session,
 };
 use mio::event::Event;
 pub(crate) use participant::check_service;
+pub(crate) use participant::holds_any;
 pub(crate) use report::PART;
 use slotmesh_protocol::command::Cmd;
 pub(crate) use trial::{escapes_trial, has_escaped};
@@ -91,10 +93,11 @@ fn lease(node: &Node) -> Duration {
     Duration::from_millis(node.settings.cluster_node_timeout / 5 * 4)
 }
 
-/// Whether a cross-shard operation holds `key`, so that nothing else may change it.
+/// Whether a cross-shard operation or a move holds `key`, so that nothing else may change it.
 #[inline]
 pub(crate) fn is_locked(node: &Node, key: &[u8]) -> bool {
-    !node.mesh.locks.is_empty() && node.mesh.locks.is_held(key)
+    (!node.mesh.locks.is_empty() && node.mesh.locks.is_held(key))
+        || crate::migration::is_untouchable(node, key)
 }
 
 /// Whether no cross-shard operation is under way here. During a pause of writes, those that have

@@ -7,11 +7,10 @@
 use slotmesh_protocol::command::Group;
 use slotmesh_protocol::resp::Reply;
 
-use super::layout;
 use super::reach::Reach;
 use crate::dispatch::{Caller, Nesting, Request};
-use crate::effects;
 use crate::node::Node;
+use crate::{cluster, effects};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Trial {
@@ -52,7 +51,7 @@ pub(crate) fn escapes_trial(node: &mut Node, caller: &Caller, request: Request) 
     if node.mesh.trial == Trial::Off || caller.nesting == Nesting::None {
         return false;
     }
-    let is_here = |key| layout::owns(node, key) && !node.mesh.locks.is_held(key);
+    let is_here = |key| cluster::serves_key(node, caller.db, key) && !super::is_locked(node, key);
     let stays = match Reach::of(request) {
         Reach::Anywhere => true,
         Reach::Keys => request.keys().all(is_here),

@@ -209,6 +209,17 @@ fn good_replicas(node: &Node) -> Option<usize> {
     is_in_force.then(|| node.replication.replicas.iter().filter(is_good).count())
 }
 
+/// Has the replicas say how far they are, and gives the offset of the last write.
+pub(crate) fn request_acks(node: &mut Node) -> u64 {
+    node.replication.wants_acks = true;
+    node.replication.last_write_offset.min(offset(node))
+}
+
+/// How many replicas are in sync, and have acknowledged `offset`.
+pub(crate) fn replicas_at(node: &Node, offset: u64) -> usize {
+    node.replication.replicas.iter().filter(|it| it.is_online() && it.acked >= offset).count()
+}
+
 /// Asked on each turn of a shutdown.
 pub(crate) fn replicas_have_all(node: &mut Node) -> bool {
     let replication = &node.replication;

@@ -75,15 +75,16 @@ commands! {
     RestoreAsking Role Save Shutdown Slaveof Slowlog SlowlogGet SlowlogHelp SlowlogLen SlowlogReset
     Swapdb Sync Time
 
-    Asking Cluster ClusterAddslots ClusterAddslotsrange ClusterBumpepoch ClusterCountFailureReports
-    ClusterCountkeysinslot ClusterDelslots ClusterDelslotsrange ClusterFailover ClusterFlushslots
-    ClusterForget ClusterGetkeysinslot ClusterHelp ClusterInfo ClusterKeyslot ClusterLinks
-    ClusterMeet ClusterMyid ClusterMyshardid ClusterNodes ClusterReplicas ClusterReplicate
-    ClusterReset ClusterSaveconfig ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves
-    ClusterSlots Readonly Readwrite
+    Asking Cluster ClusterAddslots ClusterAddslotsrange ClusterBumpepoch ClusterCancelmove
+    ClusterCountFailureReports ClusterCountkeysinslot ClusterDelslots ClusterDelslotsrange
+    ClusterFailover ClusterFlushslots ClusterForget ClusterGetkeysinslot ClusterHelp ClusterHoldmove
+    ClusterInfo ClusterKeyslot ClusterLinks ClusterMeet ClusterMoves ClusterMoveslots ClusterMyid
+    ClusterMyshardid ClusterNodes ClusterReplicas ClusterReplicate ClusterReset ClusterSaveconfig
+    ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
+    Readonly Readwrite
 
-    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshLink MeshLock MeshScan MeshScripts
-    MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
+    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshImport MeshLink MeshLock MeshScan
+    MeshScripts MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
 }
 
 impl Cmd {

@@ -15,6 +15,7 @@ use crate::message::{
     Publication, Roster, Stamp, Status, StatusFlags,
 };
 use crate::{MAX_EPOCH, Offset, is_valid_hostname, is_valid_human_name};
+use crate::{Side, Transit};
 
 /// Why a link's bytes cannot be a frame. The link is beyond repair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -183,7 +184,18 @@ impl<'a> Reader<'a> {
             flags: StatusFlags::from_bits_truncate(self.u32()?),
             successor: self.optional_id()?,
             roster: if self.array()? == &[0] { None } else { Some(self.roster()?) },
+            transit: self.transit()?,
         })
+    }
+
+    fn transit(&mut self) -> Result<Option<Transit>, WireError> {
+        let &[number] = self.array()?;
+        let Some(index) = usize::from(number).checked_sub(1) else { return Ok(None) };
+        Ok(Some(Transit {
+            side: *Side::ALL.get(index).ok_or(WireError::Content)?,
+            other_shard: self.id()?,
+            slots: SlotSet::from_bytes(self.array()?).into(),
+        }))
     }
 
     fn roster(&mut self) -> Result<Roster, WireError> {

@@ -164,4 +164,9 @@ fn put_status(status: &Status, out: &mut Vec<u8>) {
         out.extend((roster.members.len() as u16).to_be_bytes());
         roster.members.iter().for_each(|member| out.extend(member.as_bytes()));
     }
+    out.push(status.transit.as_ref().map_or(0, |transit| 1 + transit.side as u8));
+    if let Some(transit) = &status.transit {
+        out.extend(transit.other_shard.as_bytes());
+        out.extend(transit.slots.as_bytes());
+    }
 }

@@ -45,6 +45,7 @@ fn heartbeat(hostname: &str) -> Message {
         stamp: Stamp { run: 1, serial: 2 },
         seen: Stamp { run: 3, serial: 4 },
         flags: StatusFlags::SYNCED,
+        transit: crate::Transit::parse(&format!("copy:{}:7-9", "ab".repeat(20))),
         successor: Some(id(0xd4)),
         roster: Some(Roster { floor: Offset(9), members: vec![id(1), id(2)] }),
     };

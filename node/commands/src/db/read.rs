@@ -46,7 +46,12 @@ impl Db<'_> {
 
     /// Whether an entry met while walking the keyspace is to be shown.
     pub fn is_live(&self, entry: &Entry) -> bool {
-        self.unexpired(entry).is_some()
+        !self.rules.hides(entry.key()) && self.unexpired(entry).is_some()
+    }
+
+    /// How many keys clients are told that this database has.
+    pub fn key_count(&self) -> usize {
+        self.rules.visible_len(self.keyspace(), self.index())
     }
 
     /// Starts to bring a key into the cache, ahead of its lookup.

@@ -6,7 +6,7 @@ use crate::{Args, CommandResult, Context, Error};
 pub(super) const INDEX_RANGE: std::ops::RangeInclusive<i64> = i32::MIN as i64..=i32::MAX as i64;
 
 pub(super) fn dbsize(cx: &mut Context, _: &mut Args) -> CommandResult {
-    cx.reply.count(cx.db.keyspace().len(cx.db.index()));
+    cx.reply.count(cx.db.key_count());
     Ok(())
 }
 

@@ -86,7 +86,8 @@ pub(super) fn keys(cx: &mut Context, args: &mut Args) -> CommandResult {
 pub(super) fn randomkey(cx: &mut Context, _: &mut Args) -> CommandResult {
     let (keyspace, db) = (cx.db.keyspace(), cx.db.index());
     let picks = (0..MAX_RANDOM_PICKS).map_while(|_| keyspace.random(db, cx.rng));
-    let found = picks.chain(keyspace.iter(db)).find(|entry| cx.db.is_live(entry));
+    let candidates = (cx.db.key_count() > 0).then(|| picks.chain(keyspace.iter(db)));
+    let found = candidates.into_iter().flatten().find(|entry| cx.db.is_live(entry));
     cx.reply.bulk_or_null(found.map(Entry::key));
     Ok(())
 }

@@ -13,14 +13,14 @@ use slotmesh_protocol::resp::{OwnedArgv, Reply};
 pub(super) use step::step;
 pub(super) use wait::wait;
 
-use super::locks::Ticket;
+use super::locks::{Footprint, Ticket};
 use super::wire::{self, Ending, Lock, Manner, Verdict, try_again};
 use super::{Claimant, layout};
 use crate::clients::{self, ClientId, Suspension};
 use crate::dispatch::{self, Call, Caller, Nesting, Origin, Request};
 use crate::node::Node;
 use crate::transaction::{self, Watcher};
-use crate::{blocking, cluster};
+use crate::{blocking, cluster, migration};
 
 /// How many emptied drafts are kept for reuse.
 const SPARE_DRAFTS: usize = 64;
@@ -64,6 +64,13 @@ pub(super) fn holder(caller: &Caller) -> CommandResult<Holder> {
     }
 }
 
+/// Whether a coordinator holds any key that passes a test.
+pub(crate) fn holds_any(node: &Node, test: impl Fn(&[u8]) -> bool) -> bool {
+    let granted = node.mesh.holds.all.values().filter(|hold| hold.asked.is_none());
+    let mut footprints = granted.filter_map(|hold| node.mesh.locks.footprint(hold.ticket));
+    footprints.any(|it| *it == Footprint::Everything || it.keys().any(&test))
+}
+
 /// `MESH LOCK`
 pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
     let (holder, lock) = (holder(call.caller)?, Lock::parse(&mut call.args)?);
@@ -103,6 +110,15 @@ pub(super) fn on_granted(node: &mut Node, holder: Holder) {
 /// Looks at keys that have just been locked.
 fn judge(node: &mut Node, caller: &Caller, lock: &Lock) -> CommandResult<Verdict> {
     check_service(node, caller, lock.footprint.keys())?;
+    let is_moving = match &lock.footprint {
+        Footprint::Everything => migration::has_frozen(node),
+        keys => keys.keys().any(|key| migration::is_frozen(node, key)),
+    };
+    if is_moving {
+        // The move waits for holds on its keys, and must not wait for this one.
+        release(node, holder(caller)?);
+        return Err(try_again("a key is moving"));
+    }
     let watched = Vec::from_iter(lock.watched.iter().map(|(db, key)| (*db, key.as_slice())));
     let is_reserved = |key| node.blocking.is_reserved(caller.db, key);
     Ok(if lock.manner == Manner::Yield && lock.footprint.keys().any(is_reserved) {

@@ -151,7 +151,8 @@ impl Step<'_> {
 
     fn include(&mut self, key: &[u8]) -> CommandResult {
         self.footprint().filter(|footprint| footprint.covers(key)).ok_or(NOT_LOCKED)?;
-        if !crate::mesh::layout::owns(self.node, key) {
+        let is_own = crate::mesh::layout::owns(self.node, key);
+        if !is_own || !crate::cluster::serves_key(self.node, self.caller.db, key) {
             return Err(try_again("a key has moved"));
         }
         self.draft.include(&self.node.data, key, self.now_ms);

@@ -15,6 +15,9 @@ pub(super) const SPECS: &[Spec] = specs! { Cluster:
     ClusterBumpepoch "cluster|bumpepoch" 2 [ADMIN STALE NO_ASYNC_LOADING] [] "3.0.0" .route(Refused)
         .tips(&[RANDOM_OUTPUT])
         => "", "Takes a new config epoch without a vote";
+    ClusterCancelmove "cluster|cancelmove" 3 [ADMIN NOSCRIPT NO_MULTI STALE] [] "7.2.0"
+        .route(Refused)
+        => "(move-id | ALL)", "Cancels a move of whole slots";
     ClusterCountFailureReports "cluster|count-failure-reports" 3 [ADMIN STALE] [] "3.0.0"
         .route(Refused) .tips(&[RANDOM_OUTPUT])
         => "node-id", "Counts the live reports that a node is failing";
@@ -37,6 +40,8 @@ pub(super) const SPECS: &[Spec] = specs! { Cluster:
         => "slot count", "Lists keys of a slot";
     ClusterHelp "cluster|help" 2 [LOADING STALE] [] "5.0.0" .route(Proxy)
         => "", "Lists the subcommands";
+    ClusterHoldmove "cluster|holdmove" 4 [ADMIN NOSCRIPT NO_MULTI STALE] [] "7.2.0" .route(Refused)
+        => "move-id (stage | NONE)", "Has a move of whole slots wait at a stage";
     ClusterInfo "cluster|info" 2 [LOADING STALE] [] "3.0.0" .route(Refused) .tips(&[RANDOM_OUTPUT])
         => "", "Reports the cluster's state";
     ClusterKeyslot "cluster|keyslot" 3 [STALE] [] "3.0.0" .route(Proxy)
@@ -45,6 +50,12 @@ pub(super) const SPECS: &[Spec] = specs! { Cluster:
         => "", "Describes this node's bus links";
     ClusterMeet "cluster|meet" -4 [ADMIN STALE NO_ASYNC_LOADING] [] "3.0.0" .route(Refused)
         => "ip port [cluster-bus-port]", "Introduces another node";
+    ClusterMoves "cluster|moves" 2 [STALE] [] "7.2.0" .route(Refused) .tips(&[RANDOM_OUTPUT])
+        => "", "Describes the moves of whole slots to and from this node";
+    ClusterMoveslots "cluster|moveslots" -6 [ADMIN NOSCRIPT NO_MULTI STALE] [] "7.2.0"
+        .route(Refused)
+        => "node-id [RATE bytes-per-second] [HOLD stage] SLOTS (start-slot end-slot)...",
+        "Starts to move whole slots to another master";
     ClusterMyid "cluster|myid" 2 [LOADING STALE] [] "3.0.0" .route(Refused)
         => "", "Reads this node's ID";
     ClusterMyshardid "cluster|myshardid" 2 [LOADING STALE] [] "7.2.0" .route(Refused)
@@ -78,6 +89,9 @@ pub(super) const SPECS: &[Spec] = specs! { Cluster:
     ClusterSlots "cluster|slots" 2 [LOADING STALE] [] "3.0.0" .route(Refused)
         .tips(&[RANDOM_OUTPUT]) .deprecated("7.0.0")
         => "", "Tells which nodes serve each range of slots";
+    ClusterSlotusage "cluster|slotusage" -2 [STALE] [] "7.2.0" .route(Refused)
+        .tips(&[RANDOM_OUTPUT])
+        => "[start-slot end-slot]", "Reports the keys, memory and traffic of each slot";
     Readonly "readonly" 1 [LOADING STALE FAST] [CONNECTION] "3.0.0" .route(Refused)
         => "", "Lets this connection read from a replica";
     Readwrite "readwrite" 1 [LOADING STALE FAST] [CONNECTION] "3.0.0" .route(Refused)

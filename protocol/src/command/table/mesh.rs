@@ -19,6 +19,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshExec "mesh|exec" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG] [] "7.2.0"
         .route(Refused)
         => "watched [argument...]", "Runs a whole transaction";
+    MeshImport "mesh|import" -4 [HIDDEN WRITE ADMIN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG]
+        [] "7.2.0" .route(Refused)
+        => "verb move-id [argument...]", "Takes in slots that another master is moving here";
     MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "version", "Turns the connection into a link that carries many sessions";
