@@ -52,6 +52,8 @@ pub(crate) struct Backend {
     pub(crate) hostname: Option<String>,
     pub(crate) socket: SocketAddr,
     pub(crate) role: Role,
+    /// Whether it is known to be one of our nodes.
+    pub(crate) is_ours: bool,
     /// Whether it answers the proxy and is not marked as failed.
     pub(crate) healthy: bool,
     /// The replicas that may serve its reads.

@@ -8,7 +8,7 @@ import pytest
 import redis
 from redis.crc import key_slot
 
-from servers import HOST, Cluster, run, wait_until
+from servers import HOST, Cluster, run, slotmesh_binary, wait_until
 
 # Keys of the first, second and third of three shards.
 KEYS = ("b", "c", "a")
@@ -243,3 +243,24 @@ def test_one_standalone_server_can_stand_behind_the_proxy(servers):
     client = servers.proxy(Cluster([servers.redis("--save", "")])).client(db=3)
     assert client.pipeline().set("a", 1).rename("a", "b").dbsize().execute() == [True, True, 1]
     assert (client.mget(KEYS), list(client.scan_iter())) == (["1", None, None], ["b"])
+
+
+def test_a_mixed_cluster_is_served_as_a_stock_one(servers):
+    nodes = servers.cluster_nodes(1, "--save", "")
+    nodes += servers.cluster_nodes(2, "--save", "", kind="redis")
+    run(
+        slotmesh_binary(),
+        "cluster",
+        "create",
+        "--yes",
+        "--replicas",
+        0,
+        *(n.address for n in nodes),
+    )
+    client = servers.proxy(Cluster(nodes)).client()
+    keys = {f"key:{n}" for n in range(200)} | {f"{{b}}{n}" for n in range(100)}
+    client.mset(dict.fromkeys(keys, 1))
+    assert set(client.scan_iter(count=7)) == keys
+    assert client.pipeline().incr("{b}1").incr("{b}2").execute() == [2, 2]
+    with pytest.raises(redis.ResponseError, match="same slot"):
+        client.rename("{b}1", "a")

@@ -86,6 +86,9 @@ fn a_planned_handover_loses_and_repeats_no_message_or_write() {
     let setup = Setup::with_replicas(&[]);
     let (mut client, mut listener) = (setup.client(), setup.client());
     listener.call("SUBSCRIBE news");
+    let mut waiter = setup.client();
+    waiter.send("BLPOP {b}queue 0");
+    setup.wait_for_blocked(1);
     let mut replica = setup.cluster.nodes[3].client();
     replica.ok("CLUSTER FAILOVER");
     let (mut count, mut rounds_after) = (0, 0);
@@ -98,6 +101,8 @@ fn a_planned_handover_loses_and_repeats_no_message_or_write() {
         rounds_after == 5
     });
     listener.check_silent();
+    client.check("RPUSH {b}queue x", "1");
+    waiter.check_next("[{b}queue, x]");
 }
 
 #[test]

@@ -107,7 +107,10 @@ async fn stock_page(cx: &Cx, cursor: u64, options: Argv<'_>) -> Paged {
         false => (0, 0),
     };
     let slot = shards.get(rank as usize).copied().unwrap_or(HUB);
-    let page = ask(cx, slot, &[b"SCAN"], inner, options).await?;
+    let page = match routes.owner(slot).is_some_and(|owner| routes.backend(owner).is_ours) {
+        true => whole_slot_page(cx, slot, inner, options).await?,
+        false => ask(cx, slot, &[b"SCAN"], inner, options).await?,
+    };
     let moved_on = page.cursor == 0;
     let rank = rank + u64::from(moved_on);
     if page.cursor >> STOCK_CURSOR_BITS != 0 || rank >> STOCK_RANK_BITS != 0 {
@@ -118,6 +121,20 @@ async fn stock_page(cx: &Cx, cursor: u64, options: Argv<'_>) -> Paged {
     let is_over = rank as usize >= shards.len() && digest_of(&cx.routes()) == digest;
     let cursor = (digest << STOCK_RANK_BITS | rank) << STOCK_CURSOR_BITS | page.cursor;
     Ok(Page { cursor: if is_over { 0 } else { cursor }, moved_on, ..page })
+}
+
+/// For one of our nodes among stock ones. Its cursor is too wide to be wrapped, so it is scanned
+/// past the end of the slot `first`, and only the slot that it has reached is kept.
+async fn whole_slot_page(cx: &Cx, master: Slot, first: u64, options: Argv<'_>) -> Paged {
+    let (mut keys, mut cursor) = (Vec::new(), (first % SLOT_COUNT as u64) << MESH_POSITION_BITS);
+    loop {
+        let page = ask(cx, master, &[b"SCAN"], cursor, options).await?;
+        keys.extend(page.keys);
+        cursor = page.cursor;
+        if cursor == 0 || cursor >> MESH_POSITION_BITS != first {
+            return Ok(Page { keys, cursor: cursor >> MESH_POSITION_BITS, moved_on: false });
+        }
+    }
 }
 
 /// Never zero, and the same on every proxy for the same masters with the same slots.

@@ -79,6 +79,7 @@ pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) 
 
         let backend = &mut routes.backends[id.index()];
         backend.node = Some(line.id);
+        backend.is_ours = traits.is_some_and(|traits| traits.speaks_mesh);
         backend.hostname = line.hostname.clone();
         backend.healthy = !line.has_failed() && known.is_some_and(|known| known.report.is_some());
         backend.role = match won.first() {
@@ -145,6 +146,7 @@ fn place(
         hostname: None,
         socket,
         role: Role::Gone,
+        is_ours: false,
         healthy: false,
         readers: Vec::new(),
     };

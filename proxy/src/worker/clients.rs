@@ -57,7 +57,9 @@ impl Worker {
         let session = &mut self.sessions[client];
         let Some(socket) = &session.socket else { return };
         let before = session.input.len();
-        if session.input_has_request && before > self.shared.settings.max_client_buffer {
+        // A stranger is given no room to pile up requests in.
+        let room = if session.authenticated { self.shared.settings.max_client_buffer } else { 0 };
+        if session.input_has_request && before > room {
             return self.drop_client(client, "its waiting requests exceed max-client-buffer");
         }
         match session.input.receive(socket, session.parser.wanted_len(), &mut self.pools.input) {
