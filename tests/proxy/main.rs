@@ -7,6 +7,7 @@ mod keyspace;
 mod limits;
 mod mock;
 mod pubsub;
+mod random;
 mod recovery;
 mod scripts;
 mod tracking;
