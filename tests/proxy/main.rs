@@ -6,6 +6,7 @@ mod failover;
 mod keyspace;
 mod limits;
 mod mock;
+mod moves;
 mod pubsub;
 mod random;
 mod recovery;

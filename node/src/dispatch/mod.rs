@@ -98,6 +98,7 @@ fn advance(
 ) -> CommandResult<Progress> {
     let mut placement = Placement::Here;
     if !caller.is_replay() {
+        mesh::check_fence(node, caller, request)?;
         let intent = Intent::of(node, caller, request);
         placement = admission::check(node, caller, request, intent, reply.protocol())?;
         if pause::holds(node, caller, request, intent) {
@@ -150,5 +151,6 @@ fn reject(
         }
     };
     reply.error(error.as_bytes());
+    mesh::fence_after(node, caller.origin, error.as_bytes());
     stats::count_rejection(node, cmd, error);
 }

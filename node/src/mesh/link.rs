@@ -58,6 +58,8 @@ pub(crate) struct Link {
     deferred: AHashMap<u64, ClientId>,
     /// The running request has been deferred.
     owes_mark: bool,
+    /// `None` unless the link has asked for fences.
+    pub(super) fenced: Option<super::fence::Fenced>,
 }
 
 impl Link {
@@ -68,14 +70,14 @@ impl Link {
 }
 
 #[inline]
-fn link_of(client: &mut Client) -> Option<&mut Link> {
+pub(super) fn link_of(client: &mut Client) -> Option<&mut Link> {
     match &mut client.role {
         Role::Link(link) => Some(link),
         _ => None,
     }
 }
 
-/// `MESH LINK version`
+/// `MESH LINK version [FENCE]`
 pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
     if call.args.integer()? != VERSION {
         return Err(Error::text(format!("ERR this node speaks version {VERSION} of the link")));
@@ -84,7 +86,8 @@ pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
     if call.caller.origin != Origin::Client || !matches!(client.role, Role::Normal) {
         return Err(Error::new("ERR this connection cannot become a link"));
     }
-    client.role = Role::Link(Box::default());
+    let fenced = call.args.accept("FENCE").then(Default::default);
+    client.role = Role::Link(Box::new(Link { fenced, ..Link::default() }));
     call.reply.ok();
     Ok(())
 }
@@ -185,6 +188,9 @@ pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
     let (bytes, is_held) = client.output.take_reply();
     if bytes.is_empty() {
         return;
+    }
+    if let Some(error) = bytes.strip_prefix(b"-") {
+        super::fence_after(node, Origin::Session { link, session }, error);
     }
     let mut range = 0..0;
     clients::push(node, link, |reply| {

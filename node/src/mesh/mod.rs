@@ -6,6 +6,7 @@
 
 mod coordinator;
 mod exec;
+mod fence;
 mod gate;
 mod layout;
 mod link;
@@ -23,6 +24,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub(crate) use exec::{intent, requests_within, route};
+pub(crate) use fence::{check_fence, fence_after};
 pub(crate) use gate::{Interception, intercept};
 pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{
@@ -45,6 +47,7 @@ use crate::{blocking, transaction};
 pub(crate) const HANDLERS: Family = &[
     (Cmd::MeshLink, link::open),
     (Cmd::MeshCancel, link::cancel),
+    (Cmd::MeshResume, fence::resume),
     (Cmd::MeshExec, exec::exec),
     (Cmd::MeshAll, exec::all),
     (Cmd::MeshLock, participant::lock),

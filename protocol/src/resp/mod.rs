@@ -45,6 +45,13 @@ impl Protocol {
     }
 }
 
+/// Whether an error, given without its `-`, is one by which a cluster's node turns a request away
+/// without applying it.
+pub fn is_refusal(error: &[u8]) -> bool {
+    let code = error.split(|&byte| byte == b' ').next().unwrap_or_default();
+    matches!(code, b"MOVED" | b"ASK" | b"TRYAGAIN" | b"CLUSTERDOWN" | b"LOADING")
+}
+
 /// Bytes that are not RESP. Nothing after them on the connection can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {

@@ -2,8 +2,9 @@
 //!
 //! Once a client has a held call, it starts nothing new. When the rest of its calls have been
 //! answered or held too, the held ones go out one at a time, oldest first. So its commands on a key
-//! keep their order, unless a later write was already with a node that took it. Then the earlier
-//! command can no longer run in its turn, and fails instead.
+//! keep their order, unless a later write was already with a node that took it: a stock node, which
+//! has no fence, or one whose link failed. Then the earlier command can no longer run in its turn,
+//! and fails instead.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};

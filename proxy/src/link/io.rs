@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use slotmesh_protocol::number::parse_i64;
+use slotmesh_protocol::resp::is_refusal;
 
 use super::wire::{Heard, Request};
 use super::{End, Lane, LinkKey, Owner, Purpose};
@@ -108,6 +109,11 @@ impl Worker {
         session.calls_in_flight -= 1;
         if reply[0] != b'-' && session.recovery.is_calm() {
             return self.deliver(call.ticket, reply);
+        }
+        if self.links[key].lane == Lane::Mesh && reply.strip_prefix(b"-").is_some_and(is_refusal) {
+            // The node refuses all that the client has sent since, and nothing more is sent for now.
+            session.order.close();
+            self.ask_aside(key, self.context_of(call.ticket.client), &[b"MESH", b"RESUME"]);
         }
         // A stock node that refuses a queued command answers EXEC with a mere EXECABORT.
         let refused_earlier = preamble_error

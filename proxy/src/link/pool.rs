@@ -293,7 +293,7 @@ impl Worker {
             setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
         }
         let last: &[&[u8]] = match (lane, purpose) {
-            (Lane::Mesh, _) => &[b"MESH", b"LINK", b"1"],
+            (Lane::Mesh, _) => &[b"MESH", b"LINK", b"1", b"FENCE"],
             (_, Purpose::Lent | Purpose::Pinned(_)) => &[b"CLIENT", b"ID"],
             _ => &[b"PING"],
         };

@@ -24,9 +24,12 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "verb move-id [argument...]", "Takes in slots that another master is moving here";
     MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
-        => "version", "Turns the connection into a link that carries many sessions";
+        => "version [FENCE]", "Turns the connection into a link that carries many sessions";
     MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Locks keys for a coordinator";
+    MeshResume "mesh|resume" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "", "Lets a session's requests run again after a refusal";
     MeshScan "mesh|scan" -3 [READONLY HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0"
         .route(Refused)
         => "cursor [argument...]", "Scans up to the next slot that this node does not hold";

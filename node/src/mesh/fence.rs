@@ -1,0 +1,55 @@
+//! Keeps a session's requests in order across a refusal.
+//!
+//! A proxy sends a refused request again later. If the requests behind it ran meanwhile, they would
+//! have passed it. So on a link that asks for this, they are refused too, until `MESH RESUME`.
+
+use ahash::AHashSet;
+use slotmesh_commands::CommandResult;
+use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::resp::is_refusal;
+
+use super::link::link_of;
+use super::try_again;
+use crate::clients::ClientId;
+use crate::dispatch::{Call, Caller, Origin, Request};
+use crate::node::Node;
+
+/// The sessions of a link whose requests are being refused.
+pub(super) type Fenced = AHashSet<u64>;
+
+#[inline]
+fn fenced(node: &mut Node, link: ClientId) -> Option<&mut Fenced> {
+    link_of(node.clients.get_mut(link)?)?.fenced.as_mut()
+}
+
+/// Refuses a request on keys if an earlier one of its session was refused.
+#[inline]
+pub(crate) fn check_fence(node: &mut Node, caller: &Caller, request: Request) -> CommandResult {
+    if let Origin::Session { link, session } = caller.origin
+        && fenced(node, link).is_some_and(|all| !all.is_empty() && all.contains(&session))
+        && (request.spec.has_keys() || matches!(request.spec.id, Cmd::MeshExec | Cmd::Publish))
+    {
+        return Err(try_again("an earlier request of this session was refused"));
+    }
+    Ok(())
+}
+
+/// Notes the error that a request is answered with.
+pub(crate) fn fence_after(node: &mut Node, origin: Origin, error: &[u8]) {
+    if let Origin::Session { link, session } = origin
+        && let Some(all) = fenced(node, link).filter(|_| is_refusal(error))
+    {
+        all.insert(session);
+    }
+}
+
+/// `MESH RESUME`
+pub(super) fn resume(node: &mut Node, call: &mut Call) -> CommandResult {
+    if let Origin::Session { link, session } = call.caller.origin
+        && let Some(all) = fenced(node, link)
+    {
+        all.remove(&session);
+    }
+    call.reply.ok();
+    Ok(())
+}
