@@ -8,6 +8,7 @@ pub mod command;
 pub mod glob;
 pub mod monitoring;
 pub mod number;
+pub mod psync;
 pub mod resp;
 pub mod slot;
 pub mod topology;

@@ -3,7 +3,7 @@
 //! The snapshot goes into a keyspace of its own. The node goes on serving its old data, and keeps
 //! it if the transfer breaks or turns out to be damaged.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufReader, Write};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
@@ -11,15 +11,13 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use slotmesh_config::MasterAddress;
+use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
 
-use super::handshake::{Handshake, Introduction, Next};
 use crate::node::Node;
 use crate::persistence::{Loaded, Loader};
 use crate::replication::KEEP_ALIVE_INTERVAL;
 
-const MAX_LINE_BYTES: u64 = 4096;
 const READ_BYTES: usize = 256 * 1024;
-const EOF_MARK_BYTES: usize = 40;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) enum Beginning {
@@ -119,17 +117,12 @@ fn sync(
     progress: &Progress,
 ) -> io::Result<Synced> {
     let mut source = BufReader::with_capacity(READ_BYTES, &socket);
-    let (mut handshake, mut bytes) = Handshake::new(introduction);
-    let beginning = loop {
-        (&socket).write_all(&bytes)?;
-        match handshake.on_line(&read_line(&mut source)?).map_err(io::Error::other)? {
-            Next::Send(more) => bytes = more,
-            Next::Continue(new_id) => break Beginning::Continued { new_id },
-            Next::Snapshot(id, offset) => {
-                progress.is_receiving.store(true, Relaxed);
-                let data = Box::new(receive_snapshot(&mut source, loader, progress)?);
-                break Beginning::Replaced { id, offset, data };
-            }
+    let beginning = match psync::shake_hands(introduction, &mut source, &socket)? {
+        Answer::Continue(new_id) => Beginning::Continued { new_id },
+        Answer::Snapshot(id, offset) => {
+            progress.is_receiving.store(true, Relaxed);
+            let data = Box::new(receive_snapshot(&mut source, loader, progress)?);
+            Beginning::Replaced { id, offset, data }
         }
     };
     let unread = source.buffer().to_vec();
@@ -137,16 +130,11 @@ fn sync(
     Ok(Synced { socket, unread, beginning })
 }
 
-/// It comes after `$length`, or between two copies of the mark in `$EOF:mark`.
 fn receive_snapshot(
     source: &mut BufReader<&TcpStream>,
     loader: Loader,
     progress: &Progress,
 ) -> io::Result<Loaded> {
-    let mut header = String::new();
-    while header.is_empty() {
-        header = read_line(source)?;
-    }
     let (mut socket, mut last_sign) = (*source.get_ref(), Instant::now());
     let on_progress = |offset| {
         progress.read_bytes.store(offset, Relaxed);
@@ -155,32 +143,7 @@ fn receive_snapshot(
             let _ = socket.write(b"\n");
         }
     };
-    let damaged = |cause: &dyn std::fmt::Display| {
-        io::Error::other(format!("its snapshot is unusable: {cause}"))
-    };
-    if let Some(mark) = header.strip_prefix("$EOF:") {
-        let (loaded, mut end) = (
-            loader.read(&mut *source, on_progress).map_err(|it| damaged(&it))?,
-            [0; EOF_MARK_BYTES],
-        );
-        source.read_exact(&mut end)?;
-        return if end == mark.as_bytes() {
-            Ok(loaded)
-        } else {
-            Err(damaged(&"the end mark is missing"))
-        };
-    }
-    let length = header.strip_prefix('$').and_then(|length| length.parse().ok());
-    let mut body = source.take(length.ok_or_else(|| damaged(&header.escape_debug()))?);
-    let loaded = loader.read(&mut body, on_progress).map_err(|it| damaged(&it))?;
-    if body.limit() == 0 { Ok(loaded) } else { Err(damaged(&"it is shorter than announced")) }
-}
-
-fn read_line(source: &mut impl BufRead) -> io::Result<String> {
-    let mut line = Vec::new();
-    source.take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
-    if !line.ends_with(b"\n") {
-        return Err(io::Error::other("it closed the link, or does not speak RESP"));
-    }
-    Ok(String::from_utf8_lossy(line.trim_ascii_end()).into_owned())
+    let (envelope, mut body) = Envelope::open(source)?;
+    let loaded = loader.read(&mut body, on_progress).map_err(psync::unusable)?;
+    envelope.close(body).map(|()| loaded)
 }

@@ -1,7 +1,6 @@
 //! This node as a replica: it connects, syncs, applies the stream, and starts again if that breaks.
 
 mod connecting;
-mod handshake;
 mod link;
 
 use std::io;
@@ -9,9 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use connecting::{Beginning, Connecting, Synced};
-use handshake::Introduction;
 pub(super) use link::Link;
 use slotmesh_config::MasterAddress;
+use slotmesh_protocol::psync::Introduction;
 
 use super::backlog::Backlog;
 use super::{failover, master};

@@ -2,34 +2,32 @@
 
 use std::collections::VecDeque;
 
-use slotmesh_protocol::resp::encode_command;
+use super::Answer;
+use crate::resp::encode_command;
 
 /// What the replica has to tell.
 #[derive(Clone, Default)]
-pub(super) struct Introduction {
+pub struct Introduction {
     /// The arguments of `AUTH`.
-    pub(super) credentials: Vec<String>,
-    pub(super) port: u16,
-    pub(super) ip: Option<String>,
-    pub(super) node_id: Option<String>,
+    pub credentials: Vec<String>,
+    pub port: u16,
+    pub ip: Option<String>,
+    pub node_id: Option<String>,
     /// The stream and offset that it holds, if it can go on from there.
-    pub(super) position: Option<(String, u64)>,
+    pub position: Option<(String, u64)>,
     /// It is the old master in a `FAILOVER`, and tells the other to take over.
-    pub(super) hands_over: bool,
+    pub hands_over: bool,
     /// It would rather have no link than lose writes that the master has lost.
-    pub(super) keeps_history: bool,
+    pub keeps_history: bool,
     /// It takes a snapshot only with its length first, which the master needs a file for.
-    pub(super) wants_file: bool,
+    pub wants_file: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Next {
     /// Send these bytes, if any, and bring the next line.
     Send(Vec<u8>),
-    /// The stream goes on from where the replica is, under this ID if one is given.
-    Continue(Option<String>),
-    /// A snapshot follows, which stands at this place in the stream.
-    Snapshot(String, u64),
+    Done(Answer),
 }
 
 #[derive(Clone, Copy)]
@@ -112,16 +110,18 @@ impl Handshake {
             |id: &str| id.len() == 40 && id.bytes().all(|byte| byte.is_ascii_alphanumeric());
         let can_continue = self.introduction.position.is_some();
         let next = match Vec::from_iter(line.split_ascii_whitespace())[..] {
-            ["+CONTINUE"] if can_continue => Some(Next::Continue(None)),
-            ["+CONTINUE", id] if can_continue && is_id(id) => Some(Next::Continue(Some(id.into()))),
+            ["+CONTINUE"] if can_continue => Some(Answer::Continue(None)),
+            ["+CONTINUE", id] if can_continue && is_id(id) => {
+                Some(Answer::Continue(Some(id.into())))
+            }
             ["+FULLRESYNC", id, offset] if is_id(id) => {
                 let offset =
                     offset.parse::<i64>().ok().and_then(|offset| u64::try_from(offset).ok());
-                offset.map(|offset| Next::Snapshot(id.into(), offset))
+                offset.map(|offset| Answer::Snapshot(id.into(), offset))
             }
             _ => None,
         };
-        next.ok_or_else(|| format!("the master answered PSYNC with {line}"))
+        next.map(Next::Done).ok_or_else(|| format!("the master answered PSYNC with {line}"))
     }
 
     fn say(&mut self, bytes: &mut Vec<u8>, awaited: Awaited, words: &[&str]) {
@@ -161,13 +161,16 @@ mod tests {
             play(introduction, &["-NOAUTH", "+OK", "-ERR unknown", "+OK", "", "+CONTINUE"]);
         let options = "REPLCONF listening-port 7000 REPLCONF capa eof capa psync2";
         assert_eq!(sent, format!("PING AUTH secret {options} PSYNC {ID} 42"));
-        assert_eq!(end, Ok(Next::Continue(None)));
+        assert_eq!(end, Ok(Next::Done(Answer::Continue(None))));
     }
 
     #[test]
     fn a_replica_with_no_history_accepts_only_a_snapshot() {
         let end = |line: &str| play(Introduction::default(), &["+PONG", "+OK", "+OK", line]).1;
-        assert_eq!(end(&format!("+FULLRESYNC {ID} 9")), Ok(Next::Snapshot(ID.into(), 9)));
+        assert_eq!(
+            end(&format!("+FULLRESYNC {ID} 9")),
+            Ok(Next::Done(Answer::Snapshot(ID.into(), 9)))
+        );
         for line in
             ["+CONTINUE", "+FULLRESYNC short 9", &format!("+FULLRESYNC {ID} -1"), "-NOMASTERLINK"]
         {
