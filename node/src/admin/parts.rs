@@ -19,7 +19,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::access::PART,
     crate::memory::PART,
     crate::persistence::PART,
-    Part { info: Part::NONE.info, ..crate::replication::PART },
+    crate::replication::PART,
     crate::cluster::PART,
     crate::scripting::PART,
     crate::mesh::PART,

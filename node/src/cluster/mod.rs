@@ -33,7 +33,6 @@ use crate::node::Node;
 use crate::pubsub::Space;
 
 pub(crate) const PART: Part = Part {
-    info: crate::replication::PART.info,
     metrics: metrics::metrics,
     ready,
     reconfigure: settings::reconfigure,
