@@ -180,3 +180,9 @@ def test_a_snapshot_taken_during_writes_holds_the_data_of_its_moment(servers):
         with started_from(master.dir / "dump.rdb") as copy, closing(Link(copy.port)) as link:
             assert_no_differences(first_difference(steps, link.run(steps), expected, OUR_COPY))
     assert overlaps > 0
+
+
+def test_a_pop_across_shards_without_an_end_is_a_syntax_error(servers):
+    with closing(Link(servers.proxy(servers.cluster(3, 0, *NO_SAVES)).port)) as link:
+        step = [words("LMPOP 3 a b c"), words("BZMPOP 0 3 a b c")]
+        assert link.run([step]) == [b"-ERR syntax error\r\n" * 2]

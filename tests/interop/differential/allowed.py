@@ -76,7 +76,8 @@ def blur_field(name: bytes) -> Blur:
 
 def blur_sign_of_zero(command: Command, label: bytes, reply: Reply) -> Reply:
     """A packed set cannot hold a score of -0, and a copy may be packed when its source is not."""
-    return Reply(reply.kind, b"0") if command[0] == b"ZRANGE" and reply.text == b"-0" else reply
+    is_negative_zero = b"Z" in command[0][:2].upper() and reply.text == b"-0"
+    return Reply(reply.kind, b"0") if is_negative_zero else reply
 
 
 def _blur_digits(command: Command, label: bytes, reply: Reply) -> Reply:

@@ -53,5 +53,9 @@ pub(super) async fn pop_first(
     };
     argv.push(key);
     argv.extend(request.argv.skip(first + looks.len()));
+    if argv.argv().len() == first + 1 {
+        // The end to pop from is missing. That is a syntax error, not one of arity.
+        argv.push(b"");
+    }
     attempt.run_at(attempt.shard_of(key)?, argv.argv()).await
 }
