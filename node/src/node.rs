@@ -92,7 +92,13 @@ impl Node {
     #[inline]
     pub(crate) fn scope<'a>(&self, db: usize) -> Scope<'a> {
         let may_delete = !replication::is_replica(self) && !self.pause.holds_writes();
-        let expired = if may_delete { ExpiredKeys::Delete } else { ExpiredKeys::Hide };
+        let expired = if memory::keeps_expired(self) {
+            ExpiredKeys::Keep
+        } else if may_delete {
+            ExpiredKeys::Delete
+        } else {
+            ExpiredKeys::Hide
+        };
         Scope { expired, ..Scope::new(db, self.clock.unix_ms()) }
     }
 }

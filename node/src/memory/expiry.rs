@@ -6,8 +6,9 @@
 
 use std::time::{Duration, Instant};
 
-use slotmesh_commands::ExpiredKeys;
+use slotmesh_commands::{CommandResult, ExpiredKeys};
 
+use crate::dispatch::Call;
 use crate::node::Node;
 use crate::{effects, mesh, persistence};
 
@@ -20,6 +21,8 @@ const RICH_RATIO: usize = 10;
 /// The share of the thread's time at `active-expire-effort` 1. Each further step adds two.
 const RICH_PERCENT: u32 = 25;
 const POOR_PERCENT: u32 = 2;
+/// The longest that one `MESH KEEP` lasts.
+const MAX_KEEP: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(super) struct Expiry {
@@ -31,6 +34,7 @@ pub(super) struct Expiry {
     /// Whether `due` holds the last of them.
     is_swept: bool,
     rests_until: Option<Instant>,
+    keeps_until: Option<Instant>,
     pub(super) stats: Stats,
 }
 
@@ -40,6 +44,20 @@ pub(super) struct Stats {
     pub(super) slices_used_up: u64,
     /// The share of due keys among those examined, in the last slice that did not finish a round.
     pub(super) stale_percent: f64,
+}
+
+/// `MESH KEEP milliseconds`. An import applies its source's writes late, so keys must live until
+/// the source deletes them, as on a replica.
+pub(super) fn keep(node: &mut Node, call: &mut Call) -> CommandResult {
+    let term = Duration::from_millis(call.args.count()? as u64).min(MAX_KEEP);
+    node.memory.expiry.keeps_until = (!term.is_zero()).then(|| node.clock.now() + term);
+    call.reply.ok();
+    Ok(())
+}
+
+#[inline]
+pub(crate) fn keeps_expired(node: &Node) -> bool {
+    node.memory.expiry.keeps_until.is_some_and(|end| node.clock.now() < end)
 }
 
 pub(super) fn begin_round(node: &mut Node) {

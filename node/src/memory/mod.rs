@@ -5,6 +5,7 @@ mod expiry;
 mod report;
 
 pub(crate) use eviction::make_room;
+pub(crate) use expiry::keeps_expired;
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_store::heap;
@@ -19,6 +20,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::MemoryPurge, report::purge),
     (Cmd::MemoryStats, report::stats),
     (Cmd::MemoryUsage, report::usage),
+    (Cmd::MeshKeep, expiry::keep),
 ];
 
 pub(crate) const PART: Part = Part {

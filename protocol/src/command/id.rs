@@ -83,8 +83,8 @@ commands! {
     ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
     Readonly Readwrite
 
-    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshImport MeshLink MeshLock MeshResume
-    MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
+    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshImport MeshKeep MeshLink MeshLock
+    MeshResume MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
 }
 
 impl Cmd {

@@ -22,6 +22,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshImport "mesh|import" -4 [HIDDEN WRITE ADMIN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG]
         [] "7.2.0" .route(Refused)
         => "verb move-id [argument...]", "Takes in slots that another master is moving here";
+    MeshKeep "mesh|keep" 3 [ADMIN HIDDEN NOSCRIPT NO_MULTI LOADING STALE ALLOW_BUSY] [] "7.2.0"
+        .route(Refused)
+        => "milliseconds", "Expires no key for so long, while an import says which to delete";
     MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "version [FENCE]", "Turns the connection into a link that carries many sessions";
