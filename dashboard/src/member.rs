@@ -163,6 +163,13 @@ impl Info {
         !self.text("slotmesh_version").is_empty()
     }
 
+    /// About what the keys take.
+    pub fn data_bytes(&self) -> u64 {
+        let grown =
+            self.number::<u64>("used_memory").saturating_sub(self.number("used_memory_startup"));
+        grown.min(self.number("used_memory_dataset"))
+    }
+
     /// What is left under `maxmemory`, or else of the machine's memory.
     pub fn free_memory(&self) -> Option<u64> {
         let limits = ["maxmemory", "total_system_memory"].map(|name| self.number::<u64>(name));

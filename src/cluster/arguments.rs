@@ -34,6 +34,8 @@ pub(super) enum Command {
     },
     #[command(flatten)]
     Change(Change),
+    /// Bring in the data of a running standalone Redis or Valkey, or of an RDB file
+    Import(super::import::Options),
 }
 
 #[derive(Subcommand)]

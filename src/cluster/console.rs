@@ -115,6 +115,14 @@ impl Meter {
         };
     }
 
+    /// A remark beside the progress, which JSON leaves out.
+    pub(super) fn note(&self, text: &str) {
+        if !self.is_json {
+            self.erase();
+            let _ = writeln!(io::stderr(), "{text}");
+        }
+    }
+
     fn erase(&self) {
         if self.redraws {
             let _ = write!(io::stderr(), "{ERASE_LINE}");

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod console;
+mod import;
 
 use std::process::ExitCode;
 
@@ -30,6 +31,7 @@ pub async fn run(options: Options) -> ExitCode {
             let survey = Survey::take_agreed(&seed.addresses, &access).await;
             survey.map(|it| show(&it.status(), &mut console)).map_err(refusal)
         }
+        Command::Import(options) => import::run(&options, &access, &mut console).await,
         Command::Change(change) => carry_out(&change, &access, &mut console).await,
     };
     console.finish(outcome)

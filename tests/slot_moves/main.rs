@@ -1,9 +1,11 @@
 //! Slots move between nodes under load and under faults, and keys move by `MIGRATE`.
 
 mod faults;
+mod import;
 mod key_by_key;
 mod load;
 mod migrate;
+mod operator;
 mod whole;
 
 use std::collections::BTreeMap;

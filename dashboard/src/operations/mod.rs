@@ -9,6 +9,7 @@
 
 mod control;
 mod create;
+pub mod import;
 mod names;
 mod plan;
 mod planning;

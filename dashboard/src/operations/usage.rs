@@ -62,9 +62,7 @@ async fn read_one(survey: &Survey, master: &Surveyed) -> Result<Vec<(Slot, SlotU
         let rows = reply.as_array().and_then(|rows| rows.iter().map(parse_row).collect());
         return Ok(rows.ok_or_else(|| member.error("CLUSTER SLOTUSAGE cannot be read"))?);
     }
-    let data_bytes =
-        info.number::<u64>("used_memory").saturating_sub(info.number("used_memory_startup"));
-    let key_bytes = data_bytes.min(info.number("used_memory_dataset")) / info.keys().max(1);
+    let key_bytes = info.data_bytes() / info.keys().max(1);
     let counts = count_keys(&mut member, &master.node.slots, &info.databases()).await?;
     let usage = |keys: u64| SlotUsage { keys, bytes: keys.saturating_mul(key_bytes), commands: 0 };
     Ok(master.node.slots.iter().zip(counts.into_iter().map(usage)).collect())

@@ -1,0 +1,84 @@
+//! A link to a master like a proxy's, with one session that has one request out at a time.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::time::Duration;
+
+use slotmesh_protocol::resp::{ReplyScanner, Value, encode_command};
+use slotmesh_protocol::topology::Address;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::member::{Access, MemberError};
+
+/// Before a reply that comes out of turn: `^`, and later `@` with the session.
+const DEFERRAL_BYTES: usize = 10;
+const RESP2: u8 = 2;
+const READ_BYTES: usize = 64 << 10;
+const MAX_REPLY_BYTES: usize = 1 << 30;
+
+pub(super) struct Link {
+    address: Address,
+    stream: TcpStream,
+    timeout: Duration,
+}
+
+impl Link {
+    pub(super) async fn open(address: &Address, access: &Access) -> Result<Link, MemberError> {
+        let fail = |error| MemberError::io(address, &error);
+        let connecting = TcpStream::connect((address.host.as_str(), address.port));
+        let stream = within(access.timeout, connecting).await.map_err(fail)?;
+        stream.set_nodelay(true).map_err(fail)?;
+        let mut link = Link { address: address.clone(), stream, timeout: access.timeout };
+        if let Some(password) = &access.password {
+            link.query(&[b"AUTH", password.as_bytes()]).await?;
+        }
+        link.query(&[b"MESH", b"LINK", b"1"]).await?;
+        let session = RandomState::new().hash_one(address) | 1;
+        let header = [&b"@"[..], &session.to_le_bytes(), &[0, 0, RESP2]].concat();
+        link.stream.write_all(&header).await.map_err(fail)?;
+        Ok(link)
+    }
+
+    pub(super) async fn query(&mut self, words: &[&[u8]]) -> Result<(), MemberError> {
+        let mut request = Vec::new();
+        encode_command(&mut request, words);
+        self.send(&request).await?;
+        match self.receive().await? {
+            Value::Error(problem) => Err(MemberError { address: self.address.clone(), problem }),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn send(&mut self, request: &[u8]) -> Result<(), MemberError> {
+        let sent = within(self.timeout, self.stream.write_all(request)).await;
+        sent.map_err(|error| MemberError::io(&self.address, &error))
+    }
+
+    pub(super) async fn receive(&mut self) -> Result<Value, MemberError> {
+        let reply = within(self.timeout, read_reply(&mut self.stream)).await;
+        reply.map_err(|error| MemberError::io(&self.address, &error))
+    }
+}
+
+async fn read_reply(stream: &mut TcpStream) -> io::Result<Value> {
+    let (mut input, mut scanner) = (Vec::new(), ReplyScanner::default());
+    while input.len() < MAX_REPLY_BYTES {
+        input.reserve(READ_BYTES);
+        if stream.read_buf(&mut input).await? == 0 {
+            return Err(io::Error::other("the node closed the connection"));
+        }
+        let start = if input[0] == b'^' { DEFERRAL_BYTES } else { 0 };
+        let reply = input.get(start..).unwrap_or_default();
+        if scanner.scan(reply)?.is_some()
+            && let Some((value, _)) = Value::parse(reply)?
+        {
+            return Ok(value);
+        }
+    }
+    Err(io::Error::other("the reply is too large"))
+}
+
+async fn within<T>(timeout: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::time::timeout(timeout, step).await.map_err(|_| io::Error::other("no answer in time"))?
+}
