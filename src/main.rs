@@ -5,6 +5,7 @@ mod dashboard;
 mod logging;
 mod node;
 mod proxy;
+mod sentinel;
 mod up;
 
 use std::process::ExitCode;
@@ -32,6 +33,8 @@ enum Command {
     Proxy(proxy::Options),
     /// Run the web page and API that show a cluster
     Dashboard(dashboard::Options),
+    /// Run a sentinel, which fails over masters that are not in cluster mode
+    Sentinel(sentinel::Options),
     /// Look at, change or fill a running cluster
     Cluster(cluster::Options),
 }
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
         Command::Node(options) => node::run(&options),
         Command::Proxy(options) => proxy::run(&options),
         Command::Dashboard(options) => dashboard::run(&options),
+        Command::Sentinel(options) => sentinel::run(&options),
         Command::Cluster(options) => match block_on(async { Ok(cluster::run(options).await) }) {
             Ok(code) => return code,
             Err(error) => Err(error),

@@ -10,6 +10,7 @@ mod kind;
 mod logging;
 mod node;
 mod proxy;
+mod sentinel;
 mod source;
 mod table;
 
@@ -19,3 +20,4 @@ pub use kind::parse_size;
 pub use logging::LogLevel;
 pub use node::*;
 pub use proxy::{Consistency, ProxySettings, ReadFrom};
+pub use sentinel::*;

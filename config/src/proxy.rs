@@ -34,6 +34,10 @@ settings! {
         listen: SocketAddr = "127.0.0.1:6379", Listen;
         /// Nodes to learn the cluster from, as HOST:PORT,HOST:PORT. One live seed is enough.
         seeds: Vec<String> = "", List(Peer);
+        /// In place of seeds: sentinels to learn a master from, as HOST:PORT,HOST:PORT.
+        sentinels: Vec<String> = "", List(Peer);
+        /// The name that the sentinels know the master by.
+        master_name: Option<String> = "", Optional(Text);
         /// Threads that serve clients; 0 is one per core.
         threads: usize = "0", Number(0, 1024);
         /// The address of /metrics, /healthz and /readyz.
@@ -65,6 +69,10 @@ settings! {
         backend_user: Option<String> = "", Optional(Text);
         /// The password that the proxy gives to nodes.
         backend_password: Option<String> = "", Optional(Text), secret;
+        /// The user that the proxy logs in to sentinels as.
+        sentinel_user: Option<String> = "", Optional(Text);
+        /// The password that the proxy gives to sentinels.
+        sentinel_password: Option<String> = "", Optional(Text), secret;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
     }
@@ -75,7 +83,7 @@ impl ProxySettings {
     pub fn load(args: &[impl AsRef<str>]) -> Result<Self, Error> {
         let invocation = Invocation::read(args, |_, _| Syntax::Yaml)?;
         let settings = Self::from_directives(&invocation.directives)?;
-        if settings.seeds.is_empty() {
+        if settings.seeds.is_empty() && settings.sentinels.is_empty() {
             return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
         }
         Ok(settings)

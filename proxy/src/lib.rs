@@ -136,8 +136,17 @@ impl Drop for Proxy {
 }
 
 fn check(settings: &ProxySettings) -> Result<(), Error> {
-    if settings.seeds.is_empty() {
+    let has_sentinels = !settings.sentinels.is_empty();
+    if settings.seeds.is_empty() && !has_sentinels {
         Err(Error::Settings("seeds must name at least one node"))
+    } else if has_sentinels && !settings.seeds.is_empty() {
+        Err(Error::Settings("give seeds or sentinels, not both"))
+    } else if has_sentinels != settings.master_name.is_some() {
+        Err(Error::Settings("sentinels and master-name need each other"))
+    } else if has_sentinels && settings.read_from != ReadFrom::Master {
+        Err(Error::Settings("read-from replicas needs a cluster, not sentinels"))
+    } else if settings.sentinel_user.is_some() && settings.sentinel_password.is_none() {
+        Err(Error::Settings("sentinel-user needs sentinel-password"))
     } else if settings.consistency == Consistency::Strict && settings.read_from != ReadFrom::Master
     {
         Err(Error::Settings("consistency strict needs read-from master, as replicas lag"))

@@ -14,7 +14,7 @@ pub struct BindAddress {
     pub optional: bool,
 }
 
-pub(super) struct Interface;
+pub(crate) struct Interface;
 
 impl Kind<BindAddress> for Interface {
     fn parse(&self, text: &str) -> Result<BindAddress, Problem> {
@@ -80,7 +80,7 @@ impl Kind<Option<MasterAddress>> for HostAndPort {
 }
 
 /// A name that other nodes are told, and so write into their nodes.conf.
-pub(super) enum Announced {
+pub(crate) enum Announced {
     Hostname,
     /// An address or a node's label: anything that cannot break a line of nodes.conf.
     Word,

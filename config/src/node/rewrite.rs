@@ -112,7 +112,7 @@ impl NodeSettings {
 }
 
 /// Removes a key and the lines of its value, as [`remove_lines`] does.
-fn remove_yaml_entry(lines: &mut Vec<String>, is_named: impl Fn(&str) -> bool) -> usize {
+pub(crate) fn remove_yaml_entry(lines: &mut Vec<String>, is_named: impl Fn(&str) -> bool) -> usize {
     let mut inside = false;
     remove_lines(lines, |line| {
         if let Some(key) = yaml::key_of(line) {
@@ -136,7 +136,7 @@ fn remove_lines(lines: &mut Vec<String>, mut matches: impl FnMut(&str) -> bool) 
 }
 
 /// Keeps the file's permissions, and a symbolic link that points to it.
-pub(super) fn replace_file(path: &Path, text: &str) -> io::Result<()> {
+pub(crate) fn replace_file(path: &Path, text: &str) -> io::Result<()> {
     let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let temporary = path.with_added_extension(format!("{}.tmp", std::process::id()));
     let write = || {

@@ -43,7 +43,7 @@ impl UserLine {
     }
 
     /// The values are the words of one line or, as in a YAML list, each a whole line.
-    pub(super) fn of_directive(given: &Directive) -> Result<Vec<Self>, Error> {
+    pub(crate) fn of_directive(given: &Directive) -> Result<Vec<Self>, Error> {
         let Directive { values, origin, .. } = given;
         if values.first().is_some_and(|first| !first.contains(' ')) {
             return Ok(vec![Self::of_words(values.iter().map(String::as_str), origin)?]);

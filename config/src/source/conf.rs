@@ -49,7 +49,7 @@ pub(crate) fn key_of(line: &str) -> Option<&str> {
     line.split_ascii_whitespace().next().filter(|word| !word.starts_with('#'))
 }
 
-fn split(line: &str) -> Result<Vec<String>, &'static str> {
+pub(crate) fn split(line: &str) -> Result<Vec<String>, &'static str> {
     if text::is_damaged(line) {
         return Err(text::NOT_TEXT);
     }

@@ -35,7 +35,7 @@ pub(super) async fn follow(shared: Arc<Shared>) {
         batch.drain(..).for_each(|news| follower.note(news));
         let current = follower.shared.routes.load_full();
         if let Some(routes) = follower.next_routes(&current).filter(|routes| *routes != *current) {
-            follower.install(routes, &current).await;
+            install(&follower.shared, routes, &current).await;
         }
     }
 }
@@ -95,26 +95,26 @@ impl Follower {
             });
         }
     }
+}
 
-    /// Publishes a table, and gives the scripts and functions to nodes that are new to their role.
-    async fn install(&self, routes: Routes, current: &Routes) {
-        let mut equipping = Vec::new();
-        for backend in routes.members().filter(|backend| backend.healthy) {
-            let before = current.backends.get(backend.id.index());
-            if before.is_some_and(|before| before.healthy && before.role == backend.role) {
-                continue;
-            }
-            if matches!(backend.role, Role::Owner(_)) {
-                tracing::info!("node {} is a master", backend.address);
-            }
-            equipping.push(tokio::spawn(equip(backend.id, routes.clone(), self.shared.clone())));
+/// Publishes a table, and gives the scripts and functions to nodes that are new to their role.
+pub(super) async fn install(shared: &Arc<Shared>, routes: Routes, current: &Routes) {
+    let mut equipping = Vec::new();
+    for backend in routes.members().filter(|backend| backend.healthy) {
+        let before = current.backends.get(backend.id.index());
+        if before.is_some_and(|before| before.healthy && before.role == backend.role) {
+            continue;
         }
-        // At the start nobody waits yet, and a client's first commands must not race with this.
-        if !current.is_known() {
-            for job in equipping {
-                let _ = job.await;
-            }
+        if matches!(backend.role, Role::Owner(_)) {
+            tracing::info!("node {} is a master", backend.address);
         }
-        self.shared.publish(routes);
+        equipping.push(tokio::spawn(equip(backend.id, routes.clone(), shared.clone())));
     }
+    // At the start nobody waits yet, and a client's first commands must not race with this.
+    if !current.is_known() {
+        for job in equipping {
+            let _ = job.await;
+        }
+    }
+    shared.publish(routes);
 }

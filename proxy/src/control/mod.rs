@@ -3,6 +3,7 @@
 mod catalog;
 mod follow;
 mod merge;
+mod sentinels;
 mod watcher;
 
 use std::io::{self, Write};
@@ -37,7 +38,11 @@ pub(crate) fn prepare(
             let routes = monitoring::routes(shared.clone());
             runtime.spawn(monitoring::serve(TcpListener::from_std(metrics)?, routes));
         }
-        runtime.spawn(follow::follow(shared));
+        if shared.settings.sentinels.is_empty() {
+            runtime.spawn(follow::follow(shared));
+        } else {
+            runtime.spawn(sentinels::follow(shared));
+        }
     }
     Ok(move || {
         // The sender never sends; it is dropped.

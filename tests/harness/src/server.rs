@@ -1,4 +1,4 @@
-//! A node, proxy or dashboard with its own ports and directory, which can be stopped and restarted.
+//! A server of any role with its own ports and directory, which can be stopped and restarted.
 
 use std::fs::{self, DirEntry};
 use std::net::{SocketAddr, TcpStream};
@@ -47,6 +47,22 @@ impl Server {
         Self::new("dashboard", &[&["--seeds", &join(seeds)], args].concat()).started()
     }
 
+    /// A sentinel that is yet to be started, with this text in `file` in its directory.
+    pub fn stopped_sentinel(file: &str, text: &str) -> Self {
+        let sentinel = Self::new("sentinel", &[file]);
+        fs::write(sentinel.dir().join(file), text).unwrap();
+        sentinel
+    }
+
+    /// Starts a proxy that takes the master called `name` from sentinels.
+    #[track_caller]
+    pub fn proxy_of_sentinels(sentinels: &[SocketAddr], name: &str, args: &[&str]) -> Self {
+        Self::proxy(
+            &[],
+            &[&["--sentinels", &join(sentinels), "--master-name", name], args].concat(),
+        )
+    }
+
     fn new(role: &'static str, args: &[&str]) -> Self {
         let args = args.iter().map(|arg| (*arg).into()).collect();
         let (port, metrics_port) = (Port::reserve(), Port::reserve());
@@ -80,7 +96,7 @@ impl Server {
         let mut command = Command::new(binary());
         command.arg(self.role).args(&self.args).current_dir(self.dir());
         match self.role {
-            "node" => command.args(["--port", &self.port.to_string()]),
+            "node" | "sentinel" => command.args(["--port", &self.port.to_string()]),
             _ => command.args(["--listen", &self.address().to_string()]),
         };
         if self.role != "dashboard" {
