@@ -97,6 +97,22 @@ def test_slots_move_both_ways_between_redis_and_us_unless_redis_lacks_the_databa
     assert stock.client().hgetall("{b}hash") == {"a": "1"}
 
 
+def test_a_redis_master_is_replaced_as_the_guide_says(servers):
+    old = servers.cluster(3, 0, kind="redis").nodes[0]
+    (new,) = servers.cluster_nodes(1)
+    old.client().set("b", "kept")
+    operate("add-node", old.address, new.address, "--replica-of", old.address, "--yes")
+    healthy(old.address)
+    operate("failover", old.address, "--to", new.address, "--yes")
+    operate("del-node", new.address, old.address, "--yes")
+    assert [node["server"].split()[0] for node in healthy(new.address)] == [
+        "slotmesh",
+        "redis",
+        "redis",
+    ]
+    assert new.client().get("b") == "kept"
+
+
 def writes(rng, turn):
     """Commands on every type, whose keys fall on different shards."""
     a, b, n = rng.randrange(40), rng.randrange(40), rng.randrange(1000)
@@ -181,6 +197,9 @@ def digests(nodes, db):
     for client in (node.client(db=db) for node in nodes):
         keys = [key for key in client.keys() if not key.startswith("brief")]
         found |= zip(keys, client.execute_command("DEBUG", "DIGEST-VALUE", *keys), strict=True)
+        # Redis 7.0 digests a score by other digits than 7.2 does.
+        for key in client.scan_iter(count=10_000, _type="zset"):
+            found[key] = client.zrange(key, 0, -1, withscores=True)
     return found
 
 

@@ -7,6 +7,7 @@ use slotmesh_protocol::slot::Slot;
 
 use super::Run;
 use crate::member::{Info, Member};
+use crate::operations::control::{PATIENCE, Wait};
 use crate::operations::{Error, Peer, SlotMove, Slots};
 
 /// Keys in one `MIGRATE`, during which a stock source serves nobody.
@@ -15,6 +16,14 @@ const BATCH_KEYS: &str = "100";
 /// A cancelled move stops between two slots.
 pub(super) async fn run(run: &Run<'_>, step: &SlotMove) -> Result<(), Error> {
     let (mut source, mut target) = (run.connect(&step.from).await?, run.connect(&step.to).await?);
+    // A master that has just started or joined refuses keys for a few seconds.
+    let wait = Wait::up_to(PATIENCE);
+    for member in [&mut source, &mut target] {
+        while member.info().await?.text("cluster_state") != "ok" {
+            run.pause(&wait, 0.0, format!("{} says that the cluster is down", member.address()))
+                .await?;
+        }
+    }
     let slots = step.slots.without(&target.topology().await?.1.slots);
     let mut courier = Courier::new(run, &step.to, step.bytes / step.keys.max(1));
     // Clients use the source's key for as long as it has one, so a copy on the target is stale.
