@@ -8,7 +8,7 @@
 //! Both cost seconds. Here a report goes straight to a few collectors, and a replica watches its
 //! master closely and tells the voters when it falls silent, so that their timeouts start together.
 
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use crate::Event;
 use crate::cluster::Cluster;
@@ -37,6 +37,10 @@ pub(crate) struct Health {
     pub(crate) reports: Vec<(NodeId, u64)>,
     /// Whether this node has itself lost touch with it since it was last in good health.
     pub(crate) was_lost: bool,
+    /// The current epoch in its last heartbeat.
+    pub(crate) heard_in: Epoch,
+    /// Whether an epoch opened between that heartbeat and its failure, which it may have won.
+    pub(crate) may_have_won: bool,
     /// Whether the voters have been told of its present silence.
     doubted: bool,
 }
@@ -167,6 +171,7 @@ impl Cluster {
 
     fn mark_failed(&mut self, key: Key, according_to: Key) {
         self.nodes[key].health.failed_at = Some(self.now());
+        self.nodes[key].health.may_have_won = self.nodes[key].health.heard_in < self.current_epoch;
         let (node, according_to) = (self.nodes[key].id, self.nodes[according_to].id);
         self.report(Event::Failed { node, according_to });
         self.changed_peer();

@@ -130,6 +130,7 @@ impl Cluster {
         if self.is_overtaken(key, header, status.as_ref()) {
             return;
         }
+        self.nodes[key].health.heard_in = header.current_epoch;
         self.learn_description(key, header, &heartbeat.extensions);
         self.learn_role(key, header);
         self.learn_claim(link, key, header);

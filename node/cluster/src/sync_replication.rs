@@ -8,8 +8,9 @@
 //! 2. A node that sees a replica of its shard campaign is *fenced* until it hears the outcome: as a
 //!    replica it acknowledges nothing more, and as a master it counts only that candidate. So an old
 //!    master that is still running cannot get a write confirmed behind the winner's back.
-//! 3. A new member counts only once every replica that has not failed knows of it. A member can be
-//!    dropped at once, because each roster states a floor that covers all that came before it.
+//! 3. A new member counts only once every replica knows of it, save those that failed while no
+//!    election was under way. A member can be dropped at once, because each roster states a floor
+//!    that covers all that came before it.
 //!
 //! When a second node is lost the rules may leave no electable replica. The shard then stays down
 //! until one of them returns or the operator forces a failover.
@@ -29,7 +30,7 @@ pub enum Unprotected {
     NoReplica,
     #[error("replica {0} is not a slotmesh node, and could be elected without them")]
     StockReplica(NodeId),
-    #[error("replica {0} was standing for election when last heard")]
+    #[error("replica {0} may have been elected, and must answer or be forgotten")]
     Contested(NodeId),
 }
 
@@ -56,6 +57,8 @@ pub(crate) struct Witnesses {
     members: Vec<Member>,
     confirmed: Offset,
     stock_replica: Option<NodeId>,
+    /// A failed replica that new members wait for all the same.
+    contender: Option<NodeId>,
     /// On a replica.
     promise: Promise,
     /// The candidates that this node is fenced for. They outlast a change of master.
@@ -100,7 +103,8 @@ impl Cluster {
         if witnesses.members.iter().any(|member| witnesses.counts(member.id)) {
             return Ok(());
         }
-        Err(match (witnesses.stock_replica, witnesses.candidates.first()) {
+        let contender = witnesses.contender.as_ref().filter(|_| !witnesses.members.is_empty());
+        Err(match (witnesses.stock_replica, witnesses.candidates.first().or(contender)) {
             (Some(id), _) => Unprotected::StockReplica(id),
             (None, Some(&id)) => Unprotected::Contested(id),
             (None, None) => Unprotected::NoReplica,
@@ -172,7 +176,17 @@ impl Cluster {
             let theirs = theirs.filter(|_| node.has_seen(poll) && node.role == self.myself().role);
             needed = needed.max(theirs.ok_or(Obstacle::Unheard(node.id))?.floor).max(node.offset);
         }
-        if self.history() >= Some(needed) { Ok(()) } else { Err(Obstacle::Behind) }
+        // This replica's roster may be old. Its siblings' floors hold all the same.
+        let siblings = self
+            .nodes
+            .values()
+            .filter(|node| node.role == self.myself().role && node.has_seen(poll));
+        let floors = siblings.filter_map(|node| Some(node.status.as_ref()?.roster.as_ref()?.floor));
+        if self.history() >= Some(floors.fold(needed, Offset::max)) {
+            Ok(())
+        } else {
+            Err(Obstacle::Behind)
+        }
     }
 
     /// Keeps a master's roster in step with its replicas.
@@ -181,8 +195,12 @@ impl Cluster {
             return self.witnesses.members.clear();
         }
         let mut replicas = self.nodes.replicas_of(MYSELF);
-        replicas.retain(|&key| !self.nodes[key].has_failed());
+        let failed: Vec<Key> =
+            replicas.extract_if(.., |key| self.nodes[*key].has_failed()).collect();
         self.update_members(&replicas);
+        let contenders = failed.into_iter().filter(|&key| self.nodes[key].health.may_have_won);
+        self.witnesses.contender = contenders.clone().next().map(|key| self.nodes[key].id);
+        replicas.extend(contenders);
         for index in 0..self.witnesses.members.len() {
             let Some(stamp) = self.witnesses.members[index].unconfirmed else { continue };
             let unaware =

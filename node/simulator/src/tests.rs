@@ -46,6 +46,12 @@ fn a_few_seeds_pass() {
     assert!(elections > 12, "the seeds should force elections");
 }
 
+/// A replica won unheard, and was declared failed before its master counted a new sibling.
+#[test]
+fn a_replica_that_may_have_won_is_not_passed_over() {
+    run_seed(6555, Options::default()).unwrap();
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(run_seed(3, Options::default()).unwrap(), run_seed(3, Options::default()).unwrap());

@@ -29,7 +29,8 @@ pub enum Sabotage {
     VoteTwice,
     /// Votes and epochs are sent before they are on disk.
     SaveLate,
-    /// A replica acknowledges writes while a sibling stands for election.
+    /// A replica acknowledges writes while a sibling stands for election. Random faults seldom
+    /// expose this, so it has a test of its own.
     IgnoreFence,
     /// The target of a move bumps its epoch and serves, without asking anybody.
     BumpAlone,
