@@ -54,7 +54,7 @@ def fill(source: Server, keys: list[str], large: str) -> None:
 def write(port: int, keys: list[str], large: str, parent: Connection) -> None:
     """Writes to the moving slots, one command at a time, and follows MOVED at once.
 
-    It tells the parent when it has begun and, once asked, its longest wait and its count of HINCRBY.
+    It tells the parent when it has begun and, once asked, its longest wait and its rounds.
     """
     gc.disable()
     links: dict[int, socket.socket] = {}
@@ -162,7 +162,7 @@ def main() -> None:
             f"| {median(sample.writes for sample in samples[kind]):.0f} |"
         )
     (our_time, our_stall), (their_time, their_stall) = medians
-    print(f"\nslotmesh / valkey: time {our_time / their_time:.2f}, stall {our_stall / their_stall:.2f}")
+    print(f"\nRatios: time {our_time / their_time:.2f}, stall {our_stall / their_stall:.2f}")
 
 
 if __name__ == "__main__":

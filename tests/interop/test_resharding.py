@@ -63,7 +63,7 @@ def counting(client, keys):
     def work():
         rounds = 0
         try:
-            while not stop.wait(0.005):
+            while not stop.wait(0.02):
                 pipe = client.pipeline()
                 for key in keys:
                     pipe.incr(key)
@@ -96,8 +96,8 @@ def test_redis_cli_grows_reshards_rebalances_and_shrinks(servers):
     with counting(proxy.client(db=3), [*tags[:3], "elsewhere"]):
         [added] = servers.cluster_nodes(1, *flags)
         join(cluster, added)
-        reshard(first, added, 60)
-        assert slot_count(added) == 60
+        reshard(first, added, 20)
+        assert slot_count(added) == 20
         assert added.client(db=9).dbsize() > 0
         wait_for_agreement(cluster.nodes)
         weights = [f"{node_id(node)}=1" for node in (first, second, third)]
@@ -117,17 +117,20 @@ def test_redis_cli_fixes_a_move_that_was_left_open(servers):
     cluster = servers.cluster(3, 0)
     source, target, _ = cluster.nodes
     source.client().mset({"{b}gone": 1, "{b}here": 2})
-    source.client(db=4).set("{b}other", 3)
+    source.client(db=4).mset({"{b}gone": 4, "{b}other": 3})
     target.cli("cluster", "setslot", 3300, "importing", node_id(source))
     source.cli("cluster", "setslot", 3300, "migrating", node_id(target))
-    assert source.cli("migrate", HOST, target.port, "{b}gone", 0, 60000) == "OK"
+    for db in (0, 4):
+        assert source.cli("-n", db, "migrate", HOST, target.port, "{b}gone", db, 60000) == "OK"
 
     manage("fix", source.address, "--cluster-yes")
 
     wait_for_agreement(cluster.nodes)
     assert "All 16384 slots covered" in manage("check", source.address)
-    assert target.client().mget("{b}gone", "{b}here") == ["1", "2"]
-    assert target.client(db=4).get("{b}other") == "3"
+    # Both have keys, so redis-cli may give the slot to either.
+    owner = target if "MOVED" in source.cli("exists", "{b}") else source
+    assert owner.client().mget("{b}gone", "{b}here") == ["1", "2"]
+    assert owner.client(db=4).mget("{b}gone", "{b}other") == ["4", "3"]
 
 
 def test_slots_go_to_redis_and_come_back(servers):

@@ -11,6 +11,7 @@ use crate::{Move, run_all};
 
 /// Two slots of the first shard, and one each of the others.
 const TAGS: [&str; 4] = ["{b}", "{f}", "{c}", "{a}"];
+const MAX_BACKLOG: i64 = 8;
 const TRANSFER: &str =
     "\"redis.call('DECRBY', KEYS[1], 3) return redis.call('INCRBY', ARGV[1], 3)\"";
 
@@ -50,6 +51,7 @@ fn audit(client: &mut Client, _: usize) {
 
 fn produce(client: &mut Client, round: usize) {
     run_all(client, [format!("RPUSH {{b}}todo {round}")]);
+    wait_until("the consumer to keep up", || client.integer("LLEN {b}todo") < MAX_BACKLOG);
 }
 
 /// Takes each job through a second list, and so sees them in the order in which they were made.

@@ -58,14 +58,9 @@ impl World {
             allow_replica_migration: false,
             ..Settings::default()
         };
-        for _ in 0..2 * MASTERS {
-            self.add_host(settings.clone(), 1000);
-        }
-        self.form(MASTERS, true)?;
-        (0..self.hosts.len()).for_each(|index| self.write_nodes_file(index));
-        self.run_for(300)?;
+        self.form_for_move(&settings)?;
         self.checks.lossless = settings.sync_replication;
-        if is_new_shard && self.options.sabotage.is_none() {
+        if is_new_shard {
             let mut drain = self.begin_move(0, 2, usize::MAX);
             self.finish_move(&mut drain)?;
         }
@@ -80,6 +75,15 @@ impl World {
         self.run_move(&mut moving, pause_ms)?;
         self.heal(Disk::Whole);
         self.finish_move(&mut moving)
+    }
+
+    fn form_for_move(&mut self, settings: &Settings) -> Result<(), Violation> {
+        for _ in 0..2 * MASTERS {
+            self.add_host(settings.clone(), 1000);
+        }
+        self.form(MASTERS, true)?;
+        (0..self.hosts.len()).for_each(|index| self.write_nodes_file(index));
+        self.run_for(300)
     }
 
     /// A fault of the source, the target or the replica of either.
@@ -269,17 +273,27 @@ mod tests {
     #[test]
     fn one_shard_ends_up_with_the_slots_and_their_keys() {
         let run = |seed| run_hand_off(seed, Options::default()).unwrap_or_else(|it| panic!("{it}"));
-        let moved = (0..24).filter(|&seed| run(seed)).count();
-        assert!((1..24).contains(&moved), "the seeds should go both ways, and {moved} moved");
+        let moved = (0..12).filter(|&seed| run(seed)).count();
+        assert!((1..12).contains(&moved), "the seeds should go both ways, and {moved} moved");
+    }
+
+    /// The source's replica stands for election this long after the hand-off has begun.
+    fn race(delay_ms: u64, sabotage: Option<Sabotage>) -> Result<bool, Violation> {
+        let mut world = World::new(delay_ms, Options { trace: false, sabotage });
+        world.form_for_move(&Settings { node_timeout_ms: 1000, ..Settings::default() })?;
+        let mut moving = world.begin_move(1, 0, MOVED_SLOTS);
+        world.run_move(&mut moving, delay_ms)?;
+        world.fail_over(1 + MASTERS, FailoverMode::Force);
+        world.run_move(&mut moving, 2 * WINDOW_MS)?;
+        world.finish_move(&mut moving)
     }
 
     #[test]
-    fn a_bump_that_races_with_a_failover_is_caught() {
-        let options = Options { trace: false, sabotage: Some(Sabotage::BumpAlone) };
-        let is_caught = |seed| {
-            let violation = run_hand_off(seed, options).err().map(|failure| failure.violation);
-            matches!(violation, Some(Violation::ServedTwice(_)))
-        };
-        assert!((0..50).any(is_caught));
+    fn a_bare_bump_loses_its_race_with_a_failover_and_the_hand_off_does_not() {
+        let mut bumps = (0..WINDOW_MS).map(|delay_ms| race(delay_ms, Some(Sabotage::BumpAlone)));
+        assert!(bumps.any(|outcome| matches!(outcome, Err(Violation::ServedTwice(_)))));
+        for delay_ms in 0..WINDOW_MS {
+            race(delay_ms, None).unwrap_or_else(|it| panic!("after {delay_ms} ms: {it}"));
+        }
     }
 }

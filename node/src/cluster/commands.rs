@@ -262,11 +262,12 @@ fn key_slot(node: &mut Node, call: &mut Call) -> CommandResult {
 /// The database in which to look for a slot's keys: the selected one, as in Valkey.
 ///
 /// Redis's tools know only database 0, and close a move once that is empty. So in a slot that is
-/// migrating, it then stands for the next database that has keys, and `MIGRATE` follows suit.
+/// open, it then stands for the next database that has keys, and `MIGRATE` follows suit.
 fn database_of(node: &Node, selected: usize, slot: Slot) -> Option<usize> {
     let keyspace = node.data.keyspace();
-    let is_migrating = super::view(node)?.migrating_to(slot).is_some();
-    let end = if selected == 0 && is_migrating { keyspace.databases() } else { selected + 1 };
+    let view = super::view(node)?;
+    let is_open = view.migrating_to(slot).or(view.importing_from(slot)).is_some();
+    let end = if selected == 0 && is_open { keyspace.databases() } else { selected + 1 };
     let is_hidden = node.data.rules.hidden.as_ref().is_some_and(|slots| slots.contains(slot));
     (selected..end).find(|&db| keyspace.slot_len(db, slot) > 0).filter(|_| !is_hidden)
 }

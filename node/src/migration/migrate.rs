@@ -105,7 +105,7 @@ pub(super) fn migrate(node: &mut Node, call: &mut Call) -> CommandResult {
 /// The live keys among those named.
 ///
 /// Redis's tools know only database 0, and would leave the others' keys behind to be deleted. So in
-/// a migrating slot, a name that database 0 lacks stands for that key in every other database.
+/// a slot that is open, a name that database 0 lacks stands for that key in every other database.
 fn load(node: &Node, keys: Argv, db: usize, to_db: i64) -> Vec<Cargo> {
     let (keyspace, now_ms) = (node.data.keyspace(), node.clock.unix_ms());
     let find = |key: Key, from_db: usize, to_db: i64| {
@@ -114,12 +114,14 @@ fn load(node: &Node, keys: Argv, db: usize, to_db: i64) -> Vec<Cargo> {
             entry.expires_at_ms().map_or(Some(0), |at| Some(at.checked_sub(now_ms)?.max(1)))?;
         Some(Cargo { from_db, to_db, entry: entry.clone(), ttl_ms })
     };
-    let is_migrating =
-        |slot: Slot| cluster::view(node).is_some_and(|it| it.migrating_to(slot).is_some());
+    let is_open = |slot: Slot| {
+        cluster::view(node)
+            .is_some_and(|it| it.migrating_to(slot).or(it.importing_from(slot)).is_some())
+    };
     let mut cargo = Vec::new();
     for key in keys.iter().map(Key::new) {
         match find(key, db, to_db) {
-            None if (db, to_db) == (0, 0) && is_migrating(key.slot()) => {
+            None if (db, to_db) == (0, 0) && is_open(key.slot()) => {
                 cargo.extend((1..keyspace.databases()).filter_map(|db| find(key, db, db as i64)));
             }
             found => cargo.extend(found),

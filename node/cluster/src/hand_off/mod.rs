@@ -380,7 +380,13 @@ impl Cluster {
     /// Whether the slots have no owner, or one that failed before any of its replicas heard of its
     /// claim. Such an owner has never served them, and no election will bring them back.
     fn is_forsaken(&self, probe: Probe) -> bool {
-        let Some(owner) = self.transit_slots().find_map(|slot| self.claimant(slot)) else {
+        // This node may have been away while the slots went on to a master that it has yet to hear.
+        let is_unheard =
+            |node: &Node| node.is_master() && !node.has_failed() && !probe.is_answered_by(node);
+        if self.nodes().skip(1).any(is_unheard) {
+            return false;
+        }
+        let Some(owner) = self.transit_slots().find_map(|slot| self.owner(slot)) else {
             return true;
         };
         let is_survivor =

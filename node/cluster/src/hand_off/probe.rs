@@ -60,7 +60,7 @@ impl Cluster {
             } else if node.is_voter() {
                 voters += 1;
                 answers += usize::from(has_answered);
-            } else {
+            } else if !node.is_master() {
                 continue;
             }
             if !has_answered {
