@@ -93,8 +93,9 @@ fn the_best_replica_replaces_a_dead_master_which_returns_as_a_replica() {
     let (old, new) = (group.nodes[0].port(), group.nodes[2].port());
     events.check_next(&format!("[message, +switch-master, m 127.0.0.1 {old} 127.0.0.1 {new}]"));
     group.await_master(2);
-    group.nodes[0].start();
     client.check("APPEND key +after", "12");
+    group.nodes[0].start();
+    client.check("APPEND key +back", "17");
 
     // One that restarts knows the outcome from its file.
     let id = log_in(&group.sentinels[0], "watch").text("SENTINEL MYID");
@@ -111,7 +112,7 @@ fn the_best_replica_replaces_a_dead_master_which_returns_as_a_replica() {
     for node in [0, 1] {
         group.await_replica(node, 2);
     }
-    assert_eq!(log_in(&group.nodes[2], "data").text("GET key"), "before+after");
+    assert_eq!(log_in(&group.nodes[2], "data").text("GET key"), "before+after+back");
 }
 
 #[test]

@@ -111,9 +111,9 @@ def fail_over_under_clients(servers, data, kinds):
 
     old.kill()
     await_master(sentinels, best)
-    old.start()
     assert wait_until("redis-py", lambda: redis_py.incr("count")) == 3
     assert plain.incr("count") == 4
+    old.start()
     counted = int(plain.get("ioredis"))
     wait_until("ioredis", lambda: int(best.client().get("ioredis")) > counted)
     plain.set("stop", 1)

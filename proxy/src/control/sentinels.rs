@@ -131,7 +131,7 @@ impl Asker {
         }
     }
 
-    async fn converse(&self) -> io::Result<Infallible> {
+    async fn connect(&self) -> io::Result<Connection> {
         let settings = &self.shared.settings;
         let peer = (self.sentinel.host.as_str(), self.sentinel.port);
         let mut connection = Connection::connect(peer, settings.connect_timeout).await?;
@@ -139,7 +139,15 @@ impl Asker {
             let words = [Some("AUTH"), settings.sentinel_user.as_deref(), Some(password)];
             connection.query(&Vec::from_iter(words.into_iter().flatten())).await?;
         }
-        let name = settings.master_name.as_deref().unwrap_or_default();
+        Ok(connection)
+    }
+
+    async fn converse(&self) -> io::Result<Infallible> {
+        let (mut connection, mut events) = (self.connect().await?, self.connect().await?);
+        // An old master that is back takes writes and loses them, so a switch must not wait for
+        // the next question. If the subscription is refused, the questions still find it.
+        events.send(&["SUBSCRIBE", "+promoted-slave", "+switch-master"]).await?;
+        let name = self.shared.settings.master_name.as_deref().unwrap_or_default();
         let mut doubt = self.shared.doubt.subscribe();
         loop {
             // In this order the address is never older than the epoch.
@@ -147,8 +155,16 @@ impl Asker {
             let address = connection.query(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", name]).await?;
             let claim = read_claim(&fields, &address);
             self.post(Answer::Given(claim.ok_or_else(|| io::Error::other("a malformed reply"))?));
-            sleep(URGENT_INTERVAL).await;
-            let _ = timeout(CALM_INTERVAL, doubt.changed()).await;
+            tokio::select! {
+                event = events.receive() => match event {
+                    Err(error) if error.kind() != io::ErrorKind::TimedOut => return Err(error),
+                    _ => {}
+                },
+                _ = async {
+                    sleep(URGENT_INTERVAL).await;
+                    timeout(CALM_INTERVAL, doubt.changed()).await
+                } => {}
+            }
         }
     }
 
