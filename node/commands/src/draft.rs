@@ -21,6 +21,9 @@ pub struct Draft {
     effects: Effects,
     /// The dataset's own effects, while the draft stands in for it.
     displaced: Effects,
+    /// The dataset's `keeps_log`, likewise. A draft always keeps one: a replica, an AOF or a slot
+    /// move may take its snapshot between a step and the commit.
+    displaced_keeps_log: bool,
     /// The node's own keys that have been copied, from every database.
     included: AHashSet<Vec<u8>>,
     /// Other nodes' keys, here for one command, and whether it has changed them.
@@ -33,6 +36,7 @@ impl Draft {
             keyspace: Keyspace::new(data.keyspace().databases()),
             effects: Effects::default(),
             displaced: Effects::default(),
+            displaced_keeps_log: false,
             included: AHashSet::new(),
             borrowed: AHashMap::new(),
         }
@@ -65,29 +69,31 @@ impl Draft {
     pub fn enter(&mut self, data: &mut Dataset) {
         swap(&mut self.keyspace, data.keyspace_mut());
         self.displaced = take(data.effects());
+        self.displaced_keeps_log = std::mem::replace(&mut data.rules.keeps_log, true);
         data.state.is_drafting = true;
     }
 
     pub fn leave(&mut self, data: &mut Dataset) {
         swap(&mut self.keyspace, data.keyspace_mut());
         let effects = std::mem::replace(data.effects(), take(&mut self.displaced));
+        data.rules.keeps_log = self.displaced_keeps_log;
         data.state.is_drafting = false;
         if self.borrowed.is_empty() {
             self.effects.append(&effects);
         } else {
-            self.keep_results(&effects, data.rules.keeps_log);
+            self.keep_results(&effects);
         }
     }
 
     /// Replicas lack the borrowed keys, so they are sent what a command made, not the command.
-    fn keep_results(&mut self, effects: &Effects, keeps_log: bool) {
+    fn keep_results(&mut self, effects: &Effects) {
         let mut logged = AHashSet::new();
         for change in effects.changes() {
             let Change::Key { db, key, mut event } = change else { continue };
             if let Some(is_changed) = self.borrowed.get_mut(&(db, key.to_vec())) {
                 *is_changed |= event.modifies;
                 event = event.unwatched();
-            } else if keeps_log && event.modifies && logged.insert((db, key)) {
+            } else if event.modifies && logged.insert((db, key)) {
                 let parcel = pack(self.keyspace.get(db, Key::new(key)));
                 self.log_parcel(db, key, &parcel);
             }
@@ -119,9 +125,7 @@ impl Draft {
     pub fn put(&mut self, db: usize, key: &[u8], parcel: &[u8], data: &Dataset) -> CommandResult {
         self.unpack(db, key, parcel, &data.rules.packing)?;
         self.effects.key_changed(db, key, Event::SILENT);
-        if data.rules.keeps_log {
-            self.log_parcel(db, key, parcel);
-        }
+        self.log_parcel(db, key, parcel);
         Ok(())
     }
 
@@ -139,6 +143,9 @@ impl Draft {
                 old.into_iter().for_each(|entry| data.reaper().discard_entry(entry));
                 data.count_change();
             }
+        }
+        if !data.rules.keeps_log {
+            self.effects.clear_log();
         }
         data.effects().append(&self.effects);
         self.clear(data);
@@ -192,4 +199,28 @@ pub fn pack_stand_in(entry: Option<&Entry>) -> Vec<u8> {
 
 fn parcel(expires_at_ms: Option<u64>, value: ValueRef) -> Vec<u8> {
     [&expires_at_ms.unwrap_or(0).to_le_bytes()[..], &slotmesh_rdb::dump(value)].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::Fixture;
+
+    #[test]
+    fn a_commit_is_logged_for_a_reader_that_came_after_the_step() {
+        for (has_reader, expected) in [(true, &["INCR k"][..]), (false, &[])] {
+            let mut redis = Fixture::new();
+            redis.data.rules.keeps_log = false;
+            let mut draft = Draft::new(&redis.data);
+            draft.include(&redis.data, b"k", redis.now_ms);
+            draft.enter(&mut redis.data);
+            redis.run("INCR k");
+            draft.leave(&mut redis.data);
+            assert!(!redis.data.rules.keeps_log);
+
+            redis.data.rules.keeps_log = has_reader;
+            draft.commit(&mut redis.data);
+            assert_eq!(redis.log(), expected);
+        }
+    }
 }
