@@ -9,8 +9,8 @@
 //!    replica it acknowledges nothing more, and as a master it counts only that candidate. So an old
 //!    master that is still running cannot get a write confirmed behind the winner's back.
 //! 3. A new member counts only once every replica knows of it, save those that failed while no
-//!    election was under way. A member can be dropped at once, because each roster states a floor
-//!    that covers all that came before it.
+//!    election was under way and while the master reaches the majority. A member can be dropped at
+//!    once, because each roster states a floor that covers all that came before it.
 //!
 //! When a second node is lost the rules may leave no electable replica. The shard then stays down
 //! until one of them returns or the operator forces a failover.
@@ -198,7 +198,10 @@ impl Cluster {
         let failed: Vec<Key> =
             replicas.extract_if(.., |key| self.nodes[*key].has_failed()).collect();
         self.update_members(&replicas);
-        let contenders = failed.into_iter().filter(|&key| self.nodes[key].health.may_have_won);
+        // Without the majority, a replica that seems to have failed may be well on the other side.
+        let is_cut_off = !self.census.has_majority();
+        let may_win = |key: &Key| is_cut_off || self.nodes[*key].health.may_have_won;
+        let contenders = failed.into_iter().filter(may_win);
         self.witnesses.contender = contenders.clone().next().map(|key| self.nodes[key].id);
         replicas.extend(contenders);
         for index in 0..self.witnesses.members.len() {

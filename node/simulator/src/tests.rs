@@ -52,6 +52,12 @@ fn a_replica_that_may_have_won_is_not_passed_over() {
     run_seed(6555, Options::default()).unwrap();
 }
 
+/// A master in the minority took a replica on the other side for failed, and counted a new sibling.
+#[test]
+fn a_master_that_is_cut_off_passes_over_no_replica() {
+    run_seed(9905, Options::default()).unwrap();
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(run_seed(3, Options::default()).unwrap(), run_seed(3, Options::default()).unwrap());
