@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from servers import Server, Servers
 
-TARGETS = ["node"]
+TARGETS = ["node", "proxy"]
 
 
 def start_target(servers: Servers, target: str) -> Server:

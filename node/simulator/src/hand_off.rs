@@ -24,7 +24,12 @@ const WINDOW_MS: u64 = 14;
 pub fn run_hand_off(seed: u64, options: Options) -> Result<bool, Failure> {
     let mut world = World::new(seed, options);
     let outcome = world.play_hand_off();
-    outcome.map_err(|violation| Failure { seed, time_ms: world.now_ms, violation, replay: "move" })
+    outcome.map_err(|violation| Failure {
+        seed,
+        time_ms: world.now_ms,
+        violation: Box::new(violation),
+        replay: "move",
+    })
 }
 
 /// The part of the two nodes that is outside the state machine.

@@ -22,7 +22,7 @@ const LONGEST_RUN_MS: u64 = 600_000;
 pub struct Failure {
     pub seed: u64,
     pub time_ms: u64,
-    pub violation: Violation,
+    pub violation: Box<Violation>,
     /// The subcommand that runs such a seed.
     pub replay: &'static str,
 }
@@ -33,7 +33,7 @@ pub fn run_seed(seed: u64, options: Options) -> Result<(usize, usize), Failure> 
     world.play().map_err(|violation| Failure {
         seed,
         time_ms: world.now_ms,
-        violation,
+        violation: Box::new(violation),
         replay: "replay",
     })?;
     Ok((world.checks.winners.len(), world.checks.acknowledged_writes()))

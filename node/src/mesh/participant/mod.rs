@@ -73,6 +73,7 @@ pub(crate) fn holds_any(node: &Node, test: impl Fn(&[u8]) -> bool) -> bool {
 
 /// `MESH LOCK`
 pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
+    node.cluster.as_ref().ok_or(Error::new("ERR This instance has cluster support disabled"))?;
     let (holder, lock) = (holder(call.caller)?, Lock::parse(&mut call.args)?);
     let locks = &mut node.mesh.locks;
     let is_granted = match node.mesh.holds.all.get(&holder) {
