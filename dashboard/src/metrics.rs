@@ -10,7 +10,7 @@ type NodeGauge = (&'static str, &'static str, fn(&NodeView) -> f64);
 
 const NODE_GAUGES: [NodeGauge; 6] = [
     ("up", "Whether the node answers the dashboard.", |node| node.stats.is_some().into()),
-    ("master", "Whether the node is a master.", |node| (node.role == Role::Master).into()),
+    ("is_replica", "Whether the node is a replica.", |node| (node.role == Role::Replica).into()),
     ("pfail", "Whether the node is suspected, and has not failed.", |node| {
         node.is_suspected().into()
     }),
@@ -28,7 +28,7 @@ impl Probe for ClusterProbe {
             metrics.gauge(&format!("slotmesh_dashboard_{name}"), help, labels, value)
         };
         gauge(
-            "cluster_ok",
+            "cluster_up",
             "Whether most nodes say that the cluster is up.",
             &[],
             (cluster.state == State::Ok).into(),
@@ -51,7 +51,7 @@ impl Probe for ClusterProbe {
                 gauge(
                     &format!("node_{name}"),
                     help,
-                    &[("addr", &node.addr), ("id", &node.id)],
+                    &[("node", &node.addr), ("id", &node.id)],
                     value(node),
                 );
             }

@@ -1,5 +1,6 @@
 //! Counters that each thread keeps for itself, added up when they are scraped.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use slotmesh_protocol::command::{self, Cmd};
@@ -7,8 +8,15 @@ use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
 
 use crate::shared::Shared;
 
-/// Bucket `n` ends at 64 µs times 4 to the `n`, and the last has no end.
-const LATENCY_BUCKETS: usize = 11;
+/// Each bucket ends at twice the one before, from 64 µs to about 34 s, and the last has no end.
+const LATENCY_BUCKETS: usize = 21;
+const FIRST_BOUND_MICROS: u64 = 64;
+
+#[inline]
+fn bucket_of(micros: u64) -> usize {
+    let doublings = u64::BITS - (micros.saturating_sub(1) / FIRST_BOUND_MICROS).leading_zeros();
+    (doublings as usize).min(LATENCY_BUCKETS - 1)
+}
 
 /// A figure with one writer, which therefore needs no locked instruction.
 #[derive(Default)]
@@ -83,8 +91,7 @@ impl Counters {
     #[inline]
     pub(crate) fn record(&self, cmd: Cmd, micros: u64, failed: bool) {
         let counters = &self.commands[cmd.index()];
-        let bits = u64::BITS - (micros.saturating_sub(1) >> 6).leading_zeros();
-        counters.latencies[(bits.div_ceil(2) as usize).min(LATENCY_BUCKETS - 1)].add(1);
+        counters.latencies[bucket_of(micros)].add(1);
         counters.total_micros.add(micros);
         if failed {
             counters.errors.add(1);
@@ -109,7 +116,7 @@ impl Shared {
             let labels = &[("command", spec.name)];
             let errors = self.total(|all| &all.commands[index].errors);
             let seconds = self.total(|all| &all.commands[index].total_micros) as f64 / 1e6;
-            let bounds = (0..LATENCY_BUCKETS - 1).map(|n| (64u64 << (2 * n)) as f64 / 1e6);
+            let bounds = (0..LATENCY_BUCKETS - 1).map(|n| (FIRST_BOUND_MICROS << n) as f64 / 1e6);
             let name = "slotmesh_proxy_requests_total";
             metrics.counter(name, "Requests answered.", labels, requests as f64);
             let name = "slotmesh_proxy_errors_total";
@@ -153,18 +160,27 @@ impl Shared {
     fn connection_metrics(&self, metrics: &mut Metrics) {
         let clients = self.clients.load(Relaxed) as f64;
         metrics.gauge("slotmesh_proxy_clients", "Connected clients.", &[], clients);
+        let limit = self.settings.max_clients as f64;
+        metrics.gauge("slotmesh_proxy_max_clients", "The max-clients setting.", &[], limit);
         let (name, count) = ("slotmesh_proxy_connections_total", self.accepts.accepted.get());
         metrics.counter(name, "Clients accepted.", &[], count as f64);
         let (name, count) =
             ("slotmesh_proxy_rejected_connections_total", self.accepts.rejected.get());
         metrics.counter(name, "Clients refused because of max-clients.", &[], count as f64);
-        for backend in self.routes.load().members() {
-            metrics.gauge(
-                "slotmesh_proxy_node_up",
-                "Whether a node answers the proxy and is not marked as failed.",
-                &[("node", &backend.address.to_string())],
-                f64::from(backend.healthy),
-            );
+    }
+
+    fn route_metrics(&self, metrics: &mut Metrics) {
+        let routes = self.routes.load();
+        let (name, count) = ("slotmesh_proxy_unserved_slots", routes.unserved_slots());
+        metrics.gauge(name, "Slots with no master that answers the proxy.", &[], count as f64);
+        // A new node may have the address of a dead one, and a series must not repeat.
+        let mut nodes = BTreeMap::<String, bool>::new();
+        for backend in routes.members() {
+            *nodes.entry(backend.address.to_string()).or_default() |= backend.healthy;
+        }
+        for (address, is_up) in nodes {
+            let help = "Whether a node answers the proxy and is not marked as failed.";
+            metrics.gauge("slotmesh_proxy_node_up", help, &[("node", &address)], is_up.into());
         }
     }
 }
@@ -175,10 +191,25 @@ impl Probe for Shared {
         self.command_metrics(&mut metrics);
         self.event_metrics(&mut metrics);
         self.connection_metrics(&mut metrics);
+        self.route_metrics(&mut metrics);
         metrics.finish()
     }
 
     fn ready(&self) -> Result<(), String> {
         self.routes.load().coverage()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_holds_its_bound_and_no_more() {
+        for n in 0..LATENCY_BUCKETS - 1 {
+            let bound = FIRST_BOUND_MICROS << n;
+            assert_eq!((bucket_of(bound), bucket_of(bound + 1)), (n, n + 1));
+        }
+        assert_eq!((bucket_of(0), bucket_of(u64::MAX)), (0, LATENCY_BUCKETS - 1));
     }
 }

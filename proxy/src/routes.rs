@@ -141,10 +141,14 @@ impl Routes {
         if !self.is_known() {
             return Err("no seed has answered".into());
         }
-        let served = |slot| self.owner(slot).is_some_and(|owner| self.backend(owner).healthy);
-        match Slot::all().filter(|&slot| !served(slot)).count() {
+        match self.unserved_slots() {
             0 => Ok(()),
             unserved => Err(format!("{unserved} slots have no working master")),
         }
+    }
+
+    pub(crate) fn unserved_slots(&self) -> usize {
+        let served = |slot| self.owner(slot).is_some_and(|owner| self.backend(owner).healthy);
+        Slot::all().filter(|&slot| !served(slot)).count()
     }
 }

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::command::describe;
-use slotmesh_protocol::monitoring::Metrics;
+use slotmesh_protocol::monitoring::CpuTime;
 
 use super::{Info, Part, Section};
 use crate::dispatch::Call;
@@ -15,7 +15,7 @@ use crate::node::Node;
 /// The version of Redis whose behaviour the node has.
 pub(super) const REDIS_VERSION: &str = "7.2.4";
 
-pub(super) const PART: Part = Part { info, metrics, reconfigure, ..Part::NONE };
+pub(super) const PART: Part = Part { info, reconfigure, ..Part::NONE };
 
 pub(super) struct Process {
     started: Instant,
@@ -143,40 +143,10 @@ fn server_info(node: &Node, info: &mut Info) {
 
 fn cpu_info(info: &mut Info) {
     let (process, thread) = (CpuTime::of("self"), CpuTime::of("thread-self"));
-    for (suffix, time) in [("", process), ("_children", CpuTime::NONE), ("_main_thread", thread)] {
+    for (suffix, time) in
+        [("", process), ("_children", CpuTime::default()), ("_main_thread", thread)]
+    {
         info.field(format_args!("used_cpu_sys{suffix}"), format_args!("{:.6}", time.system));
         info.field(format_args!("used_cpu_user{suffix}"), format_args!("{:.6}", time.user));
-    }
-}
-
-fn metrics(node: &Node, metrics: &mut Metrics) {
-    let uptime = node.admin.process.started.elapsed().as_secs_f64();
-    metrics.gauge("slotmesh_node_uptime_seconds", "Time since the node started.", &[], uptime);
-    let time = CpuTime::of("self");
-    for (mode, seconds) in [("user", time.user), ("system", time.system)] {
-        let help = "CPU time of all the node's threads.";
-        metrics.counter("slotmesh_node_cpu_seconds_total", help, &[("mode", mode)], seconds);
-    }
-}
-
-/// Seconds spent on a processor.
-struct CpuTime {
-    user: f64,
-    system: f64,
-}
-
-impl CpuTime {
-    const NONE: CpuTime = CpuTime { user: 0.0, system: 0.0 };
-
-    /// That of an entry of /proc.
-    fn of(task: &str) -> Self {
-        let stat = fs::read_to_string(format!("/proc/{task}/stat")).unwrap_or_default();
-        // The program's name, in brackets, may hold spaces.
-        let after_name = stat.rsplit_once(") ").map_or("", |(_, rest)| rest);
-        let seconds = |index| {
-            let ticks = after_name.split(' ').nth(index).and_then(|it| it.parse::<f64>().ok());
-            ticks.unwrap_or_default() / rustix::param::clock_ticks_per_second() as f64
-        };
-        CpuTime { user: seconds(11), system: seconds(12) }
     }
 }

@@ -139,8 +139,13 @@ fn counters(Cluster { counters, bus, .. }: &Cluster, metrics: &mut Metrics) {
             counter("messages", "Messages on the bus.", &labels, count);
         }
     }
-    for (code, &count) in REFUSALS.iter().zip(&counters.refusals) {
-        counter("redirects", "Requests not served here, by error.", &[("code", code)], count);
+    for (&code, &count) in REFUSALS.iter().zip(&counters.refusals) {
+        if matches!(code, "MOVED" | "ASK") {
+            let labels = [("kind", &*code.to_lowercase())];
+            counter("redirects", "Requests redirected to another node.", &labels, count);
+        } else {
+            counter("refusals", "Requests that no node could serve.", &[("code", code)], count);
+        }
     }
     for (event, &count) in EVENTS.iter().zip(&counters.events) {
         counter("events", "Failures seen, elections and votes.", &[("event", event)], count);

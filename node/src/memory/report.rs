@@ -119,6 +119,9 @@ pub(super) fn metrics(node: &Node, metrics: &mut Metrics) {
     let mut gauge = |name, help, bytes: u64| metrics.gauge(name, help, &[], bytes as f64);
     gauge("slotmesh_node_memory_used_bytes", "Bytes allocated.", heap::used_bytes() as u64);
     gauge("slotmesh_node_memory_max_bytes", "maxmemory; 0 for no limit.", node.settings.maxmemory);
+    let policy = [("policy", node.settings.maxmemory_policy.name())];
+    let help = "Always 1; the label is maxmemory-policy.";
+    metrics.gauge("slotmesh_node_memory_policy_info", help, &policy, 1.0);
 }
 
 /// `SAMPLES` is checked and has no use, as every value knows its size.

@@ -7,6 +7,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct History {
     pub(super) attempts: u64,
+    pub(super) failed_attempts: u64,
     /// Failures since the last success.
     pub(super) failures: u32,
     pub(super) last_duration: Option<Duration>,
@@ -23,7 +24,12 @@ impl History {
     pub(super) fn end(&mut self, now: Instant, succeeded: bool) {
         self.last_duration = self.running_since.take().map(|since| now - since);
         self.failures = if succeeded { 0 } else { self.failures.saturating_add(1) };
+        self.failed_attempts += u64::from(!succeeded);
         self.last_end = Some(now);
+    }
+
+    pub(super) fn reset_stats(&mut self) {
+        (self.attempts, self.failed_attempts) = (0, 0);
     }
 
     /// The wait after a failure doubles with each, up to `longest`.

@@ -99,25 +99,36 @@ pub(super) fn metrics(node: &Node, metrics: &mut Metrics) {
     let mut gauge = |name: &str, help, value: u64| {
         metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value as f64);
     };
-    let unsaved = node.data.changes() - saves.saved_changes;
+    let (unsaved, is_on) = (node.data.changes() - saves.saved_changes, node.settings.appendonly);
+    gauge("loading", "1 while the data is being loaded.", super::is_loading(node).into());
     gauge("unsaved_changes", "Changes since the RDB file was saved.", unsaved);
     gauge("last_save_timestamp_seconds", "When it was saved.", saves.saved_at_ms / 1000);
-    gauge("save_failures", "Saves that have failed in a row.", saves.history.failures.into());
-    gauge(
-        "aof_bytes",
-        "Size of the AOF.",
-        if node.settings.appendonly { aof.size_bytes() } else { 0 },
-    );
+    gauge("aof_enabled", "The appendonly setting.", is_on.into());
+    gauge("aof_size_bytes", "Size of the AOF.", if is_on { aof.size_bytes() } else { 0 });
     gauge(
         "aof_write_failing",
         "1 while the AOF cannot be written.",
         aof.failure().is_some().into(),
     );
-    gauge(
-        "aof_rewrite_failures",
-        "Rewrites that have failed in a row.",
-        aof.history.failures.into(),
-    );
+    job_metrics(metrics, "save", "RDB save", &saves.history);
+    job_metrics(metrics, "aof_rewrite", "AOF rewrite", &aof.history);
+}
+
+fn job_metrics(metrics: &mut Metrics, name: &str, job: &str, history: &History) {
+    for (suffix, help, count) in [
+        ("s", format!("{job}s begun."), history.attempts),
+        ("_failures", format!("{job}s that failed."), history.failed_attempts),
+    ] {
+        metrics.counter(&format!("slotmesh_node_{name}{suffix}_total"), &help, &[], count as f64);
+    }
+    let took = history.last_duration.unwrap_or_default().as_secs_f64();
+    for (suffix, help, value) in [
+        ("in_progress", format!("1 during an {job}."), history.running_since.is_some().into()),
+        ("failing", format!("1 if the last {job} failed."), (history.failures > 0).into()),
+        ("last_duration_seconds", format!("How long the last {job} took."), took),
+    ] {
+        metrics.gauge(&format!("slotmesh_node_{name}_{suffix}"), &help, &[], value);
+    }
 }
 
 fn status(is_well: bool) -> &'static str {

@@ -37,8 +37,8 @@ pub(crate) const PART: Part = Part {
     ready: |node| if is_loading(node) { Err("the data is being loaded".into()) } else { Ok(()) },
     reconfigure: aof::reconfigure,
     reset_stats: |node| {
-        node.persistence.saves.history.attempts = 0;
-        node.persistence.aof.history.attempts = 0;
+        node.persistence.saves.history.reset_stats();
+        node.persistence.aof.history.reset_stats();
     },
     debug: &[("LOADAOF", aof::debug_loadaof), ("RELOAD", save::debug_reload)],
 };

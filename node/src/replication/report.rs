@@ -4,7 +4,7 @@ use slotmesh_commands::CommandResult;
 use slotmesh_protocol::monitoring::Metrics;
 
 use super::history::random_id;
-use super::master::{Phase, Replica};
+use super::master::Phase;
 use super::replica::Upstream;
 use super::{confirmation, failover, good_replicas, is_linked, is_replica};
 use crate::admin::{Info, Part, Section};
@@ -155,52 +155,45 @@ fn describe_stream(node: &Node, info: &mut Info) {
 }
 
 fn metrics(node: &Node, metrics: &mut Metrics) {
-    let (replication, counters) = (&node.replication, &node.replication.counters);
-    let online = || replication.replicas.iter().filter(|replica| replica.is_online());
-    let lag = |replica: &Replica| replication.history.offset - replica.acked;
-    for (name, help, value) in [
-        ("is_replica", "Whether this node is a replica.", is_replica(node).into()),
-        (
-            "master_link_up",
-            "Whether this replica has a link to its master.",
-            is_linked(node).into(),
-        ),
-        ("replicas", "Replicas that are being sent the stream.", online().count() as u64),
-        (
-            "replication_offset_bytes",
-            "The offset in the replication stream.",
-            replication.history.offset,
-        ),
-        (
-            "replication_lag_bytes",
-            "What the furthest replica has yet to acknowledge.",
-            online().map(lag).max().unwrap_or(0),
-        ),
-    ] {
-        metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value as f64);
+    gauges(node, metrics);
+    let counters = &node.replication.counters;
+    let mut count = |name: &str, help, labels: &[_], value: u64| {
+        metrics.counter(&format!("slotmesh_node_{name}_total"), help, labels, value as f64);
+    };
+    let help = "Writes that no replica confirmed in time.";
+    count("unconfirmed_writes", help, &[], counters.unconfirmed_writes);
+    for (kind, value) in [("full", counters.full_syncs), ("partial", counters.partial_syncs)] {
+        count("resyncs", "Resyncs served to replicas.", &[("kind", kind)], value);
     }
-    if node.settings.sync_replication && !is_replica(node) {
-        let is_protected = u8::from(replication.confirmation.is_protected());
-        metrics.gauge(
-            "slotmesh_node_writes_protected",
-            "Whether a replica can confirm writes.",
-            &[],
-            is_protected.into(),
-        );
+    let help = "Partial resyncs that were asked for, and had to be full.";
+    count("refused_partial_resyncs", help, &[], counters.refused_partial_syncs);
+    for (direction, bytes) in [("sent", counters.bytes_out), ("received", counters.bytes_in)] {
+        count("replication_bytes", "Replication traffic.", &[("direction", direction)], bytes);
     }
-    metrics.counter(
-        "slotmesh_node_unconfirmed_writes_total",
-        "Writes that no replica confirmed in time.",
-        &[],
-        counters.unconfirmed_writes as f64,
-    );
-    for (kind, count) in [("full", counters.full_syncs), ("partial", counters.partial_syncs)] {
-        metrics.counter(
-            "slotmesh_node_resyncs_total",
-            "Resyncs served to replicas.",
-            &[("kind", kind)],
-            count as f64,
-        );
+}
+
+fn gauges(node: &Node, metrics: &mut Metrics) {
+    let mut gauge = |name: &str, help, value: f64| {
+        metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value);
+    };
+    let (replicas, offset) = (&node.replication.replicas, node.replication.history.offset);
+    let online = replicas.iter().filter(|replica| replica.is_online()).count();
+    // Until its first acknowledgement a replica's offset is unknown, not zero.
+    let in_sync = || replicas.iter().filter(|replica| replica.is_in_sync());
+    let lag = in_sync().map(|replica| offset.saturating_sub(replica.acked)).max().unwrap_or(0);
+    let silence = in_sync().map(|replica| node.clock.now() - replica.last_ack).max();
+    gauge("is_replica", "Whether this node is a replica.", is_replica(node).into());
+    gauge("replicas", "Replicas that are being sent the stream.", online as f64);
+    gauge("replication_offset_bytes", "The offset in the replication stream.", offset as f64);
+    gauge("replication_lag_bytes", "What the furthest replica has yet to acknowledge.", lag as f64);
+    let help = "The longest time since a replica's last acknowledgement.";
+    gauge("replication_ack_age_seconds", help, silence.unwrap_or_default().as_secs_f64());
+    if is_replica(node) {
+        let help = "Whether this replica has a link to its master.";
+        gauge("master_link_up", help, is_linked(node).into());
+    } else if node.settings.sync_replication {
+        let is_protected = node.replication.confirmation.is_protected();
+        gauge("writes_protected", "Whether a replica can confirm writes.", is_protected.into());
     }
 }
 

@@ -86,8 +86,8 @@ fn info(node: &Node, section: Section, info: &mut Info) {
 
 fn metrics(node: &Node, metrics: &mut Metrics) {
     let (scripts, bytes) = (node.scripting.cache.len() as f64, memory_bytes(node) as f64);
-    metrics.gauge("slotmesh_node_cached_scripts", "Scripts that EVALSHA can run", &[], scripts);
-    metrics.gauge("slotmesh_node_lua_memory_bytes", "Memory of idle Lua interpreters", &[], bytes);
+    metrics.gauge("slotmesh_node_cached_scripts", "Scripts that EVALSHA can run.", &[], scripts);
+    metrics.gauge("slotmesh_node_lua_memory_bytes", "Memory of idle Lua interpreters.", &[], bytes);
 }
 
 fn refusal(error: slotmesh_lua::Error) -> Error {

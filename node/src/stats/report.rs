@@ -13,6 +13,11 @@ use crate::node::Node;
 
 /// How many ticks the `instantaneous_` fields look back over.
 const RATE_TICKS: usize = 16;
+/// The codes that become labels. A script can make up others, and a client's text must not become
+/// one. Each is exported from zero, or Prometheus would not see its first error as an increase.
+const ERROR_CODES: &str = "ASK BUSY BUSYGROUP BUSYKEY CLUSTERDOWN CROSSSLOT ERR EXECABORT IOERR \
+    LOADING MASTERDOWN MISCONF MOVED NOAUTH NOGROUP NOMASTERLINK NOPERM NOPROTO NOREPLICAS \
+    NOSCRIPT NOTBUSY OOM READONLY TRYAGAIN UNBLOCKED UNKILLABLE UNKNOWN WRONGPASS WRONGTYPE";
 
 pub(crate) const PART: Part = Part { info, metrics, reset_stats, ..Part::NONE };
 
@@ -112,21 +117,22 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
         metrics.counter(&format!("slotmesh_node_{name}_total"), help, labels, value as f64);
     };
     count("connections", "Connections that were accepted.", &[], stats.connections);
+    count("rejected_connections", "Connections turned away.", &[], stats.rejected_connections);
     count("received_bytes", "Bytes read from clients.", &[], stats.bytes_in);
     count("sent_bytes", "Bytes written to clients.", &[], stats.bytes_out);
     count("slow_commands", "Commands put in the slow log.", &[], stats.slowlog.total());
     for (reason, value) in [
-        ("refused", stats.rejected_connections),
         ("query_buffer", stats.query_limit_disconnections),
         ("output_buffer", stats.output_limit_disconnections),
         ("client_memory", stats.evicted_clients),
     ] {
-        let help = "Connections that were turned away or closed at a limit.";
-        count("dropped_connections", help, &[("reason", reason)], value);
+        let help = "Clients dropped for exceeding a limit.";
+        count("dropped_clients", help, &[("reason", reason)], value);
     }
-    let known = stats.errors_by_code.iter().filter(|(code, _)| is_servers_code(code));
+    let errors_of = |code| (code, stats.errors_by_code.get(code).copied().unwrap_or(0));
+    let known = ERROR_CODES.split(' ').map(errors_of);
     let other = stats.errors - known.clone().map(|(_, value)| value).sum::<u64>();
-    for (code, value) in known.map(|(code, value)| (&**code, *value)).chain([("other", other)]) {
+    for (code, value) in known.chain([("other", other)]) {
         count("errors", "Error replies, by their first word.", &[("code", code)], value);
     }
     for (name, row) in stats.used_commands() {
@@ -143,14 +149,6 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
     for (name, row) in stats.used_commands() {
         row.histogram.iter().for_each(|histogram| add_histogram(metrics, name, histogram));
     }
-}
-
-/// A script can make up a code, and a client's text must not become a label.
-fn is_servers_code(code: &str) -> bool {
-    const CODES: &str = "ASK BUSY BUSYGROUP BUSYKEY CLUSTERDOWN CROSSSLOT ERR EXECABORT IOERR \
-        LOADING MASTERDOWN MISCONF MOVED NOAUTH NOGROUP NOMASTERLINK NOPERM NOPROTO NOREPLICAS \
-        NOSCRIPT NOTBUSY OOM READONLY TRYAGAIN UNBLOCKED UNKILLABLE UNKNOWN WRONGPASS WRONGTYPE";
-    CODES.split(' ').any(|known| known == code)
 }
 
 /// The bounds rise fourfold from about 4 µs to about 4 s.

@@ -1,10 +1,12 @@
 //! What every role serves over HTTP: `/metrics`, `/healthz` and `/readyz`.
 
 mod metrics;
+mod process;
 mod server;
 
 use std::io;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::Router;
 use axum::extract::State;
@@ -12,6 +14,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 pub use metrics::{Labels, Metrics};
+pub use process::CpuTime;
 pub use prometheus::proto::MetricFamily;
 pub use server::serve;
 use tokio::task::spawn_blocking;
@@ -30,8 +33,9 @@ pub trait Probe: Send + Sync + 'static {
 
 /// The three routes, for a role that serves others too.
 pub fn routes(probe: Arc<dyn Probe>) -> Router {
+    let started = SystemTime::now();
     Router::new()
-        .route("/metrics", get(scrape))
+        .route("/metrics", get(move |State(probe)| scrape(probe, started)))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .with_state(probe)
@@ -50,19 +54,16 @@ pub fn spawn(listener: std::net::TcpListener, probe: Arc<dyn Probe>) -> io::Resu
     Ok(())
 }
 
-async fn scrape(State(probe): State<Arc<dyn Probe>>) -> Response {
-    match spawn_blocking(move || render(probe.metrics())).await {
+async fn scrape(probe: Arc<dyn Probe>, started: SystemTime) -> Response {
+    match spawn_blocking(move || render(probe.metrics(), started)).await {
         Ok(Ok(text)) => ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text).into_response(),
         Ok(Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }
 
-fn render(mut families: Vec<MetricFamily>) -> prometheus::Result<String> {
-    let mut common = Metrics::default();
-    let version = [("version", env!("CARGO_PKG_VERSION"))];
-    common.gauge("slotmesh_build_info", "Always 1; the label is the version.", &version, 1.0);
-    families.extend(common.finish());
+fn render(mut families: Vec<MetricFamily>, started: SystemTime) -> prometheus::Result<String> {
+    families.extend(process::metrics(started).finish());
     families.retain(|family| !family.get_metric().is_empty());
     prometheus::TextEncoder::new().encode_to_string(&families)
 }
@@ -127,5 +128,11 @@ mod tests {
         ] {
             assert!(metrics.contains(expected), "{metrics}");
         }
+        let process = |name: &str| -> f64 {
+            let prefix = format!("slotmesh_process_{name} ");
+            metrics.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
+        };
+        assert!((3.0..process("max_fds")).contains(&process("open_fds")));
+        assert!(process("resident_memory_bytes") > 1e6);
     }
 }

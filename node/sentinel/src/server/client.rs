@@ -39,18 +39,24 @@ pub(super) async fn accept(listener: TcpListener, hub: Arc<Hub>) {
     }
 }
 
-async fn admit(mut stream: TcpStream, hub: Arc<Hub>) -> io::Result<()> {
+async fn admit(stream: TcpStream, hub: Arc<Hub>) -> io::Result<()> {
     let Ok(_place) = hub.vacancies.clone().try_acquire_owned() else {
-        return stream.write_all(TOO_MANY.as_bytes()).await;
+        return reject(stream, &hub, TOO_MANY).await;
     };
     if hub.settings.protected_mode && hub.users.is_open() && !stream.peer_addr()?.ip().is_loopback()
     {
-        return stream.write_all(PROTECTED.as_bytes()).await;
+        return reject(stream, &hub, PROTECTED).await;
     }
+    hub.lock().traffic.connections += 1;
     let id = LAST_CLIENT_ID.fetch_add(1, Ordering::Relaxed) + 1;
     let outcome = serve(stream, &hub, id).await;
     hub.lock().subscribers.leave(id);
     outcome
+}
+
+async fn reject(mut stream: TcpStream, hub: &Hub, reason: &str) -> io::Result<()> {
+    hub.lock().traffic.rejected_connections += 1;
+    stream.write_all(reason.as_bytes()).await
 }
 
 async fn serve(mut stream: TcpStream, hub: &Arc<Hub>, id: u64) -> io::Result<()> {

@@ -12,10 +12,13 @@ use super::Error;
 use super::access::Users;
 use super::links::{self, Connection};
 use super::subscriptions::Subscribers;
+use super::traffic::Traffic;
 use crate::{Effect, LinkId, Millis, Sentinel};
 
 /// How often a save that failed is tried again, unless a command needs it sooner.
 const SAVE_RETRY_MS: Millis = 1_000;
+/// Events that are logged as warnings, and counted from zero so that the first shows as an increase.
+const ALARMS: [&str; 4] = ["+sdown", "+odown", "+tilt", "+switch-master"];
 
 pub(super) struct Hub {
     pub settings: SentinelSettings,
@@ -31,6 +34,7 @@ pub(super) struct Inner {
     pub sentinel: Sentinel,
     pub subscribers: Subscribers,
     pub event_counts: BTreeMap<&'static str, u64>,
+    pub traffic: Traffic,
     /// When and why the state could not be saved, for as long as that lasts.
     pub save_failure: Option<(Millis, String)>,
     links: BTreeMap<LinkId, Connection>,
@@ -51,7 +55,8 @@ impl Hub {
         let inner = Inner {
             sentinel,
             subscribers: Subscribers::default(),
-            event_counts: BTreeMap::new(),
+            event_counts: ALARMS.into_iter().map(|channel| (channel, 0)).collect(),
+            traffic: Traffic::default(),
             save_failure: None,
             links: BTreeMap::new(),
         };
@@ -132,8 +137,7 @@ impl Hub {
             Effect::Close(id) => drop(inner.links.remove(&id)),
             Effect::Resolve(host) => drop(tokio::spawn(links::resolve(self.clone(), host))),
             Effect::Event { channel, text } => {
-                let is_alarm = ["+sdown", "+odown", "+tilt", "+switch-master"].contains(&channel);
-                if is_alarm || channel.starts_with("-failover") {
+                if ALARMS.contains(&channel) || channel.starts_with("-failover") {
                     tracing::warn!("{channel} {}", text.escape_debug());
                 } else {
                     tracing::info!("{channel} {}", text.escape_debug());

@@ -8,6 +8,7 @@ mod links;
 mod reports;
 mod session;
 mod subscriptions;
+mod traffic;
 
 use std::io;
 use std::net::SocketAddr;

@@ -84,6 +84,7 @@ impl Probe for Hub {
                 sentinel.current_epoch().0 as f64,
             ),
             ("clients", "Connections from clients and other sentinels.", self.clients() as f64),
+            ("max_clients", "The maxclients setting.", self.settings.maxclients as f64),
         ];
         for (name, help, value) in own {
             metrics.gauge(&format!("slotmesh_sentinel_{name}"), help, &[], value);
@@ -98,6 +99,7 @@ impl Probe for Hub {
             let (name, help) = ("slotmesh_sentinel_events_total", "Events, by their channel.");
             metrics.counter(name, help, &[("event", event)], *count as f64);
         }
+        inner.traffic.metrics(&mut metrics);
         metrics.finish()
     }
 

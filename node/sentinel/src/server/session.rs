@@ -1,6 +1,7 @@
 //! One client's commands.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use slotmesh_protocol::resp::{Protocol, Reply, Value};
 
@@ -16,6 +17,11 @@ const WHILE_SUBSCRIBED: [&str; 6] =
     ["subscribe", "unsubscribe", "psubscribe", "punsubscribe", "ping", "quit"];
 const BEFORE_LOGIN: [&str; 3] = ["auth", "hello", "quit"];
 const OTHERS: [&str; 6] = ["sentinel", "info", "role", "publish", "client", "shutdown"];
+
+fn known_command(name: &str) -> Option<&'static str> {
+    let mut commands = WHILE_SUBSCRIBED.into_iter().chain(BEFORE_LOGIN).chain(OTHERS);
+    commands.find(|command| command.eq_ignore_ascii_case(name))
+}
 
 pub(super) struct Session {
     hub: Arc<Hub>,
@@ -44,6 +50,14 @@ impl Session {
 
     pub async fn run(&mut self, words: &[String]) {
         let Some((name, args)) = words.split_first() else { return };
+        let (started, reply_start) = (Instant::now(), self.reply.as_bytes().len());
+        self.answer(name, args).await;
+        let failed = self.reply.as_bytes().get(reply_start) == Some(&b'-');
+        let command = known_command(name).unwrap_or("unknown");
+        self.hub.lock().traffic.record(command, started.elapsed(), failed);
+    }
+
+    async fn answer(&mut self, name: &str, args: &[String]) {
         let (command, args) =
             (name.to_ascii_lowercase(), Vec::from_iter(args.iter().map(String::as_str)));
         if let Err(refusal) = self.admit(name, &command, &args) {
@@ -62,7 +76,7 @@ impl Session {
     }
 
     fn admit(&self, name: &str, command: &str, args: &[&str]) -> Result<(), String> {
-        if !WHILE_SUBSCRIBED.iter().chain(&BEFORE_LOGIN).chain(&OTHERS).any(|it| *it == command) {
+        if known_command(command).is_none() {
             let args = String::from_iter(args.iter().take(8).map(|arg| format!("'{arg:.128}' ")));
             Err(format!("ERR unknown command '{name:.128}', with args beginning with: {args}"))
         } else if !self.is_logged_in && !BEFORE_LOGIN.contains(&command) {
