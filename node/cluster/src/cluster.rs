@@ -7,6 +7,7 @@ use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use crate::election::Candidacy;
+use crate::epochs::EpochChoice;
 use crate::hand_off::HandOff;
 use crate::heartbeat::Pulse;
 use crate::links::{LinkId, Links};
@@ -20,7 +21,7 @@ use crate::slot_moves::Moves;
 use crate::standing::{Census, Standing};
 use crate::sync_replication::Witnesses;
 use crate::voting::Ballots;
-use crate::{Event, MAX_EPOCH, Offset, Settings};
+use crate::{Event, Offset, Settings};
 
 /// How often timers are looked at, unless something asks for sooner.
 const TICK_MS: u64 = 100;
@@ -99,6 +100,7 @@ pub struct Cluster {
     pub(crate) data: Data,
     pub(crate) rng: Rng,
     pub(crate) current_epoch: Epoch,
+    pub(crate) epoch_choice: EpochChoice,
     pub(crate) nodes: Nodes,
     pub(crate) links: Links,
     pub(crate) pulse: Pulse,
@@ -138,6 +140,7 @@ impl Cluster {
             clock,
             data: Data::default(),
             current_epoch: Epoch(0),
+            epoch_choice: EpochChoice::Own,
             nodes: Nodes::new(me),
             links: Links::default(),
             pulse: Pulse::new(&mut rng),
@@ -308,19 +311,6 @@ impl Cluster {
     /// Brings the next tick forward.
     pub(crate) fn wake_at(&mut self, time_ms: u64) {
         self.next_tick_ms = self.next_tick_ms.min(time_ms);
-    }
-
-    pub(crate) fn note_epoch(&mut self, epoch: Epoch) {
-        if epoch > self.current_epoch {
-            self.current_epoch = epoch;
-            self.save(Save::First);
-        }
-    }
-
-    /// Opens an epoch that nobody is known to have used.
-    pub(crate) fn next_epoch(&mut self) -> Epoch {
-        self.note_epoch(Epoch(self.current_epoch.0 + 1).min(MAX_EPOCH));
-        self.current_epoch
     }
 
     pub(crate) fn save(&mut self, urgency: Save) {

@@ -3,8 +3,8 @@
 //! Redis waits half a second to a second for the FAIL to spread and for the replicas to learn each
 //! other's offsets, and tries again only after four node timeouts. Here the candidate carries the
 //! FAIL to the voters itself and asks its siblings directly, so the best replica stands within a
-//! round trip. Shards that fail together take turns in the order of their masters' IDs, as each
-//! voter has one vote per epoch, and a lost round is repeated within a second.
+//! round trip. Shards that fail together take turns in the order of their masters' IDs, as a
+//! voter refuses an epoch once it has heard of a later one. A lost round is repeated within a second.
 
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
@@ -199,7 +199,7 @@ impl Cluster {
     }
 
     fn request_votes(&mut self, motive: Motive) {
-        let epoch = self.next_epoch();
+        let epoch = self.next_election_epoch();
         let master = self.shard_master();
         let voters = self.nodes.peers(Node::is_voter);
         // A stock voter will not vote for this shard again for two node timeouts, so a round that

@@ -10,6 +10,7 @@
 
 mod cluster;
 mod election;
+mod epochs;
 mod event;
 mod failure;
 mod gossip;
@@ -37,6 +38,7 @@ use slotmesh_protocol::topology::Epoch;
 
 pub use cluster::{Action, Clock, Cluster, Data, Output, Save};
 pub use election::Obstacle;
+pub use epochs::EpochChoice;
 pub use event::Event;
 pub use hand_off::{Custody, HandOffError, Side, Transit, describe_ranges};
 pub use links::{Closure, LinkId};

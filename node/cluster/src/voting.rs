@@ -68,8 +68,8 @@ impl Cluster {
         }
     }
 
-    /// One vote per epoch is what keeps two replicas from both winning. Returns the master that the
-    /// candidate would replace.
+    /// One vote per epoch is what keeps two replicas that stand in the same one from both winning.
+    /// Returns the master that the candidate would replace.
     fn consider(&self, sender: Key, request: &Header) -> Result<NodeId, Refusal> {
         let master = request.master.filter(|&id| self.nodes[sender].master_id() == Some(id));
         let master = master.and_then(|id| self.node(id)).ok_or(Refusal::NotAReplica)?;

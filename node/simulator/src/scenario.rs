@@ -1,6 +1,7 @@
-//! What one seed does: it forms a cluster, torments it, heals it, and then kills masters for good.
+//! What one seed does: it forms a cluster, torments it, heals it, kills masters for good, and
+//! ends with a race for one epoch.
 
-use slotmesh_cluster::{FailoverMode, Settings};
+use slotmesh_cluster::{EpochChoice, FailoverMode, Settings};
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
 use slotmesh_protocol::topology::Epoch;
 
@@ -62,7 +63,8 @@ impl World {
             1 => self.chaos(true)?,
             _ => self.chaos(false)?,
         }
-        self.kill_masters_for_good()
+        self.kill_masters_for_good()?;
+        self.race_for_one_epoch()
     }
 
     /// Makes the first `masters` hosts masters and the rest their replicas, as redis-cli would.
@@ -279,5 +281,16 @@ impl World {
         victims.truncate((voters - 1) / 2);
         victims.into_iter().for_each(|index| self.kill(index));
         self.converge()
+    }
+
+    /// Every replica stands at once in the next epoch, as stock ones may. Only the votes keep two
+    /// from winning it.
+    fn race_for_one_epoch(&mut self) -> Result<(), Violation> {
+        self.checks.lossless = false;
+        for index in 0..self.hosts.len() {
+            self.drive(index, |cluster| cluster.choose_epochs(EpochChoice::Next));
+            self.fail_over(index, FailoverMode::Force);
+        }
+        self.run_for(STEP_MS)
     }
 }

@@ -1,7 +1,7 @@
 //! A quick subset of the seeds, the sabotage that must be caught, and single faults with a deadline.
 
 use slotmesh_cluster::{
-    Cluster, FailoverError, FailoverMode, Handover, Settings, State, Unprotected,
+    Cluster, EpochChoice, FailoverError, FailoverMode, Handover, Settings, State, Unprotected,
 };
 
 use crate::faults::Disk;
@@ -58,17 +58,30 @@ fn a_master_that_is_cut_off_passes_over_no_replica() {
     run_seed(9905, Options::default()).unwrap();
 }
 
+/// A deposed master and its successor voted on opposite sides of a partition.
+#[test]
+fn a_shard_that_votes_on_both_sides_makes_no_second_winner() {
+    run_seed(9563, Options::default()).unwrap();
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(run_seed(3, Options::default()).unwrap(), run_seed(3, Options::default()).unwrap());
 }
 
-/// Two replicas stand in the same instant, and so in the same epoch.
+/// Has these replicas stand in the same instant.
+fn stand_together(world: &mut World, replicas: [usize; 2], choice: EpochChoice) {
+    for index in replicas {
+        world.drive(index, |cluster| cluster.choose_epochs(choice));
+        world.fail_over(index, FailoverMode::Force);
+    }
+}
+
+/// Two replicas stand in the same epoch, as stock ones may.
 fn race(sabotage: Option<Sabotage>) -> Result<(), Violation> {
     let mut world = plain();
     world.options.sabotage = sabotage;
-    world.fail_over(3, FailoverMode::Force);
-    world.fail_over(4, FailoverMode::Force);
+    stand_together(&mut world, [3, 4], EpochChoice::Next);
     world.run_for(2000)?;
     assert!(serves(&world, 3) && serves(&world, 4), "the loser should win the next round");
     Ok(())
@@ -78,6 +91,36 @@ fn race(sabotage: Option<Sabotage>) -> Result<(), Violation> {
 fn a_master_that_votes_twice_in_an_epoch_is_caught() {
     assert_eq!(race(None), Ok(()));
     assert!(matches!(race(Some(Sabotage::VoteTwice)), Err(Violation::TwoWinners(..))));
+}
+
+/// Master 1 never learns that 4 has replaced it. Then 1 and 2 elect replica 3, while 0 and 4 elect
+/// its rival.
+fn disjoint_majorities(rival: usize, choice: EpochChoice) -> Result<(), Violation> {
+    let mut world = formed(3, 4, Settings::default());
+    world.checks.lossless = false;
+    [0, 2, 4, 5, 6].into_iter().for_each(|other| world.sever(1, other));
+    world.sever(3, 4);
+    world.fail_over(4, FailoverMode::Force);
+    world.run_for(1000)?;
+    assert!(serves(&world, 1) && serves(&world, 4));
+    world.partition(&[1, 2, 3], true, true);
+    stand_together(&mut world, [3, rival], choice);
+    world.run_for(10)?;
+    assert_eq!(world.checks.winners.len(), 3, "both should win, each in an epoch of its own");
+    world.heal_network();
+    world.converge()
+}
+
+#[test]
+fn replicas_of_two_shards_win_different_epochs_though_their_majorities_share_no_voter() {
+    assert_eq!(disjoint_majorities(5, EpochChoice::Own), Ok(()));
+    assert!(matches!(disjoint_majorities(5, EpochChoice::Next), Err(Violation::TwoWinners(..))));
+}
+
+#[test]
+fn siblings_win_different_epochs_though_their_majorities_share_no_voter() {
+    assert_eq!(disjoint_majorities(6, EpochChoice::Own), Ok(()));
+    assert!(matches!(disjoint_majorities(6, EpochChoice::Next), Err(Violation::TwoWinners(..))));
 }
 
 #[test]
