@@ -282,6 +282,22 @@ mod tests {
         assert!((1..12).contains(&moved), "the seeds should go both ways, and {moved} moved");
     }
 
+    #[test]
+    fn a_replica_keeps_its_masters_transit_when_their_links_are_new() {
+        let mut world = World::new(0, Options::default());
+        world.form_for_move(&Settings { node_timeout_ms: 1000, ..Settings::default() }).unwrap();
+        world.begin_move(1, 0, MOVED_SLOTS);
+        world.freeze(0);
+        world.run_for(WINDOW_MS).unwrap();
+        world.kill(1);
+        world.start(1, Disk::Whole);
+        for elapsed_ms in 0..300 {
+            let replica = &world.hosts[1 + MASTERS].awake().unwrap().cluster;
+            assert!(replica.transit().is_some(), "it is gone after {elapsed_ms} ms");
+            world.run_for(1).unwrap();
+        }
+    }
+
     /// The source's replica stands for election this long after the hand-off has begun.
     fn race(delay_ms: u64, sabotage: Option<Sabotage>) -> Result<bool, Violation> {
         let mut world = World::new(delay_ms, Options { trace: false, sabotage });

@@ -281,7 +281,9 @@ impl Cluster {
 
     /// Takes in what a heartbeat says of the slots in transit.
     pub(crate) fn learn_transit(&mut self, key: Key, header: &Header, status: Option<&Status>) {
-        if key == self.shard_master() && header.master.is_none() {
+        // The first ping on a link has no status, which does not mean that there is no transit.
+        let is_telling = status.is_some() || !header.mesh;
+        if is_telling && key == self.shard_master() && header.master.is_none() {
             let transit = status.and_then(|status| status.transit.as_ref());
             if self.transit() != transit {
                 self.hand_off.transit = transit.cloned();
