@@ -9,8 +9,10 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from statistics import median
 
-from memory import KEY, fill, lone_master, resident_bytes
+from filling import KEY, fill
+from memory import resident_bytes
 from servers import HOST, Kind, Server, Servers
+from subjects import lone_master
 
 KINDS: tuple[Kind, ...] = ("slotmesh", "valkey")
 VALUE = "x" * 64

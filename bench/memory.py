@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import socket
 from pathlib import Path
 
-from servers import HOST, PATIENCE_SECONDS, Kind, Server, Servers, wait_until
+from filling import KEY, fill
+from servers import Kind, Server, Servers
+from subjects import lone_master
 
-BATCH = 1000
-KEY = "key:%012d"
 KINDS: tuple[Kind, ...] = ("slotmesh", "valkey", "redis")
 FIELDS = [word for n in range(5) for word in (f"field{n}", f"value-{n:02}")]
 SHAPES = {
@@ -19,33 +18,9 @@ SHAPES = {
 }
 
 
-def lone_master(servers: Servers, kind: Kind) -> Server:
-    """A cluster of one node, which has every slot."""
-    server = servers.node("--cluster-enabled", "yes", "--save", "", kind=kind)
-    server.cli("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
-    wait_until("the cluster", lambda: "cluster_state:ok" in server.cli("CLUSTER", "INFO"))
-    return server
-
-
 def resident_bytes(server: Server) -> int:
     status = Path(f"/proc/{server.pid}/status").read_text()
     return int(status.split("VmRSS:")[1].split()[0]) * 1024
-
-
-def fill(server: Server, command: list[str], numbers: range) -> None:
-    """Runs the command once for each numbered key."""
-    words = "".join(f"${len(word % 0 if word == KEY else word)}\r\n{word}\r\n" for word in command)
-    template = f"*{len(command)}\r\n{words}".encode()
-    with (
-        socket.create_connection((HOST, server.port), PATIENCE_SECONDS) as link,
-        link.makefile("rb") as replies,
-    ):
-        for start in range(0, len(numbers), BATCH):
-            batch = numbers[start : start + BATCH]
-            link.sendall(b"".join(template % number for number in batch))
-            for _ in batch:
-                if (reply := replies.readline())[:1] not in (b"+", b":"):
-                    raise RuntimeError(f"{server.command} answered {reply!r}")
 
 
 def bytes_per_key(kind: Kind, command: list[str], counts: list[int]) -> list[float]:

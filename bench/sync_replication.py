@@ -8,8 +8,9 @@ import sys
 from dataclasses import dataclass
 from statistics import median
 
-from cpu import KEYS, NO_SAVES, RANDOM_KEY, SHARDS, VALUE, describe_machine, positive
+from method import KEYS, RANDOM_KEY, VALUE, describe_machine, positive
 from servers import HOST, Server, Servers, run, wait_until
+from subjects import NO_SAVES, SHARDS
 
 MODES = ("no", "yes")
 

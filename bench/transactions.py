@@ -12,8 +12,9 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from statistics import median, quantiles
 
-from cpu import NO_SAVES, SHARDS, describe_machine, positive
+from method import describe_machine, positive
 from servers import HOST, PATIENCE_SECONDS, Cluster, Server, Servers
+from subjects import NO_SAVES, SHARDS
 
 BUSY_CLIENTS = 50
 KEYS_PER_SHARD = 1000
