@@ -1,10 +1,12 @@
 use crate::{Mesh, transact};
 
-/// Sends a blocking command, and waits until the shards have `places` waiters in all.
-fn block(mesh: &Mesh, command: &str, places: u64) -> slotmesh_harness::Client {
+/// Sends a blocking command, and waits until there are so many `waiters` in all, and those whose
+/// keys span shards hold so many `places` in the shards' lines.
+fn block(mesh: &Mesh, command: &str, waiters: u64, places: u64) -> slotmesh_harness::Client {
     let mut client = mesh.client();
     client.send(command);
-    mesh.wait_for_total("blocked_clients", places);
+    mesh.wait_for_total("cross_shard_places", places);
+    mesh.wait_for_total("blocked_clients", waiters);
     client
 }
 
@@ -12,10 +14,10 @@ fn block(mesh: &Mesh, command: &str, places: u64) -> slotmesh_harness::Client {
 fn waiters_on_one_shard_and_on_many_are_served_in_order_of_arrival() {
     let mesh = Mesh::start();
     let [a, b, c] = mesh.keys("queue");
-    let mut first = block(&mesh, &format!("BLPOP {a} {b} 0"), 2);
-    let mut second = block(&mesh, &format!("BLPOP {b} 0"), 3);
-    let mut third = block(&mesh, &format!("BLMOVE {b} {c} LEFT LEFT 0"), 4);
-    let mut fourth = block(&mesh, &format!("BLPOP {c}x {b} 0"), 6);
+    let mut first = block(&mesh, &format!("BLPOP {a} {b} 0"), 1, 2);
+    let mut second = block(&mesh, &format!("BLPOP {b} 0"), 2, 2);
+    let mut third = block(&mesh, &format!("BLMOVE {b} {c} LEFT LEFT 0"), 3, 3);
+    let mut fourth = block(&mesh, &format!("BLPOP {c}x {b} 0"), 4, 5);
 
     mesh.client().check(&format!("RPUSH {b} 1 2 3"), "3");
     first.check_next(&format!("[{b}, 1]"));
@@ -28,7 +30,7 @@ fn waiters_on_one_shard_and_on_many_are_served_in_order_of_arrival() {
 fn a_waiter_takes_one_element_from_the_first_of_its_keys() {
     let mesh = Mesh::start();
     let ([a, b, c], mut client) = (mesh.keys("queue"), mesh.client());
-    let mut waiter = block(&mesh, &format!("BZPOPMIN {c} {b} {a} 0"), 3);
+    let mut waiter = block(&mesh, &format!("BZPOPMIN {c} {b} {a} 0"), 1, 3);
     transact(&mut client, &[format!("ZADD {a} 1 a"), format!("ZADD {b} 2 b")]);
     waiter.check_next(&format!("[{b}, b, 2]"));
     client.check(&format!("ZCARD {a}"), "1");
@@ -39,7 +41,7 @@ fn a_waiter_takes_one_element_from_the_first_of_its_keys() {
 fn a_client_that_has_left_takes_nothing() {
     let mesh = Mesh::start();
     let ([a, b, _], mut client) = (mesh.keys("queue"), mesh.client());
-    drop(block(&mesh, &format!("BRPOP {a} {b} 0"), 2));
+    drop(block(&mesh, &format!("BRPOP {a} {b} 0"), 1, 2));
     mesh.wait_for_total("total_blocking_keys", 0);
     client.check(&format!("RPUSH {b} 1"), "1");
     client.check(&format!("LLEN {b}"), "1");
@@ -50,14 +52,15 @@ fn readers_of_several_streams_get_only_what_is_new() {
     let mesh = Mesh::start();
     let ([a, b, _], mut client) = (mesh.keys("stream"), mesh.client());
     client.check(&format!("XADD {b} 1-0 old 1"), "1-0");
-    let mut reader = block(&mesh, &format!("XREAD BLOCK 0 STREAMS {a} {b} $ $"), 2);
+    let mut reader = block(&mesh, &format!("XREAD BLOCK 0 STREAMS {a} {b} $ $"), 1, 2);
     client.check(&format!("XADD {b} 2-0 new 2"), "2-0");
     reader.check_next(&format!("[[{b}, [[2-0, [new, 2]]]]]"));
 
     client.ok(&format!("XGROUP CREATE {a} g $ MKSTREAM"));
     client.ok(&format!("XGROUP CREATE {b} g $"));
-    mesh.wait_for_total("blocked_clients", 0);
-    let mut member = block(&mesh, &format!("XREADGROUP GROUP g c BLOCK 0 STREAMS {a} {b} > >"), 2);
+    mesh.wait_for_total("total_blocking_keys", 0);
+    let mut member =
+        block(&mesh, &format!("XREADGROUP GROUP g c BLOCK 0 STREAMS {a} {b} > >"), 1, 2);
     client.check(&format!("XADD {b} 3-0 job 3"), "3-0");
     member.check_next(&format!("[[{b}, [[3-0, [job, 3]]]]]"));
 }
@@ -95,7 +98,7 @@ fn a_wait_outlives_the_failover_of_either_shard() {
     for victim in [0, 1] {
         let mut mesh = Mesh::with(1, &[], &[]);
         let [a, b, _] = mesh.keys("queue");
-        let mut waiter = block(&mesh, &format!("BLPOP {a} {b} 0"), 2);
+        let mut waiter = block(&mesh, &format!("BLPOP {a} {b} 0"), 1, 2);
         mesh.cluster.nodes[victim].kill();
         slotmesh_harness::wait_until("the failover", || {
             mesh.cluster.owner_of([&a, &b][victim]) != victim

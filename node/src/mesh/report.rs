@@ -22,6 +22,7 @@ fn info(node: &Node, section: Section, info: &mut Info) {
         info.field("cross_shard_unknown_outcomes", counters.unknown_outcomes);
         info.field("cross_shard_running", node.mesh.tasks.len());
         info.field("cross_shard_holds", node.mesh.holds.len());
+        info.field("cross_shard_places", node.blocking.place_keepers());
     }
 }
 
