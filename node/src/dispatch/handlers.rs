@@ -47,7 +47,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_command_but_migrate_has_one_handler() {
+    fn every_command_has_one_handler() {
         // A command that needs a subcommand never runs as itself.
         let runs = |spec: &&Spec| spec.subcommands().is_empty() || spec.accepts(1);
         let is_amiss = |spec: &&Spec| {
@@ -56,6 +56,6 @@ mod tests {
             (of_keys && of_server) || !(of_keys || of_server || spec.word == "help")
         };
         let amiss = command::all().iter().filter(runs).filter(is_amiss);
-        assert_eq!(Vec::from_iter(amiss.map(|spec| spec.name)), ["migrate"]);
+        assert_eq!(Vec::from_iter(amiss.map(|spec| spec.name)), [""; 0]);
     }
 }
