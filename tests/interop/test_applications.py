@@ -63,7 +63,7 @@ def test_rq(app, target):
     options = ["--url", f"redis://{target.address}", "--with-scheduler"]
     worker = app.start_worker(sys.executable, "-m", "rq.cli", "worker", *options, "high", "low")
     app.run(sys.executable, "-c", "import rq_app; rq_app.check()")
-    wait_until("the worker to obey the shutdown", lambda: "stopping on request" in worker.log())
+    assert worker.wait() == 0 and "Received shutdown command" in worker.log()
 
 
 def test_bullmq(app):

@@ -105,12 +105,15 @@ def test_the_command_table_is_that_of_redis(servers):
     """Redis 7.2 lies between the two servers at hand, so each fact must be that of one of them."""
     ours, older, newer = map(command_table, [servers.node(), servers.redis(), servers.valkey()])
     assert older.keys() - ours.keys() == {"module|load", "module|loadex", "module|unload"}
-    assert ours.keys() <= older.keys() | newer.keys()
+    extensions = ["moveslots", "moves", "cancelmove", "holdmove", "slotusage"]
+    ours_alone = ours.keys() - older.keys() - newer.keys()
+    assert ours_alone == {f"cluster|{name}" for name in extensions}
     of_neither = {
         name
         for name, facts in ours.items()
         for index, fact in enumerate(facts)
-        if not any(name in table and table[name][index] == fact for table in (older, newer))
+        if name not in ours_alone
+        and not any(name in table and table[name][index] == fact for table in (older, newer))
     }
     # Valkey changed the flags of these after 7.2.
     assert of_neither == {"wait", "waitaof", "client|setinfo", "client|no-touch"}
