@@ -62,6 +62,23 @@ fn multi_key_commands_answer_as_on_one_server_and_replicas_follow() {
 }
 
 #[test]
+fn a_value_loses_nothing_on_its_way_to_another_shard() {
+    let mesh = Mesh::start();
+    let ([a, b, _], mut client) = (mesh.keys("key"), mesh.client());
+    let too_long_to_pack = "m".repeat(65);
+    client.check(&format!("ZADD {a} -0 zero 1 {too_long_to_pack}"), "2");
+    client.check(&format!("ZREM {a} {too_long_to_pack}"), "1");
+    client.ok(&format!("RENAME {a} {b}"));
+    client.check(&format!("ZSCORE {b} zero"), "-0");
+
+    client.ok(&format!("XGROUP CREATE {a} group 0 MKSTREAM"));
+    client.check(&format!("XGROUP CREATECONSUMER {a} group idle"), "1");
+    client.ok(&format!("RENAME {a} {b}"));
+    let consumers = client.text(&format!("XINFO CONSUMERS {b} group"));
+    assert!(consumers.contains("inactive, -1"), "{consumers}");
+}
+
+#[test]
 fn only_what_is_touched_travels() {
     let mesh = Mesh::start();
     let ([list, target, set], [small, ..]) = (mesh.keys("key"), mesh.keys("small"));

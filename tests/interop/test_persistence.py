@@ -9,7 +9,8 @@ from servers import run, wait_until
 
 LIBRARY = "#!lua name=sample\nredis.register_function('seven', function() return 7 end)"
 FAR_MS = 9_999_999_999_999
-AOF = ("--appendonly", "yes", "--save", "")
+# The files are copied from a running server. Under everysec, Redis puts off writes during an fsync.
+AOF = ("--appendonly", "yes", "--appendfsync", "no", "--save", "")
 
 
 def raw(server, db=0):
@@ -133,6 +134,11 @@ def test_dump_payloads_go_there_and_back(servers, kind):
         us("RESTORE", key, max(0, them("PEXPIRETIME", key)), them("DUMP", key), "ABSTTL")
         them("RESTORE", key, max(0, us("PEXPIRETIME", key)), us("DUMP", key), "ABSTTL", "REPLACE")
     assert contents(theirs) == expected
+
+    # A consumer that has never been active makes the payload carry a field of our own.
+    us("XGROUP", "CREATECONSUMER", "stream", "readers", "never-active")
+    them("RESTORE", "stream", 0, us("DUMP", "stream"), "REPLACE")
+    assert stream(them, "stream") == stream(us, "stream")
 
 
 def test_a_valkey_cluster_node_s_file_with_expiring_fields_loads(servers):

@@ -4,7 +4,8 @@
 //! is seen, replicated or saved until it is committed, and dropping it takes everything back.
 //!
 //! Keys travel between the drafts of different nodes as *parcels*: nothing for a missing key, or
-//! the expiry time (8 bytes, little-endian, 0 for none) and a `DUMP` payload.
+//! the expiry time (8 bytes, little-endian, 0 for none), a byte for [`Parcel::stays_large`], and a
+//! `DUMP` payload.
 
 use std::mem::{swap, take};
 
@@ -165,23 +166,24 @@ impl Draft {
     }
 
     fn unpack(&mut self, db: usize, key: &[u8], parcel: &[u8], packing: &Packing) -> CommandResult {
-        let Some((expiry, payload)) = parcel.split_first_chunk() else {
+        let Some(Parcel { expires_at_ms, stays_large, payload }) = Parcel::open(parcel) else {
             self.keyspace.remove(db, Key::new(key));
             return Ok(());
         };
+        let packing =
+            if stays_large { &Packing { sorted_set_entries: 0, ..*packing } } else { packing };
         let value = slotmesh_rdb::restore(payload, packing).map_err(|cause| {
             Error::text(format!("ERR a key from another node is damaged: {cause}"))
         })?;
-        let expires_at_ms = Some(u64::from_le_bytes(*expiry)).filter(|at| *at > 0);
         self.keyspace.insert(db, Key::new(key), Entry::new(key, value, expires_at_ms));
         Ok(())
     }
 
     fn log_parcel(&mut self, db: usize, key: &[u8], parcel: &[u8]) {
-        let Some((expiry, payload)) = parcel.split_first_chunk() else {
+        let Some(Parcel { expires_at_ms, payload, .. }) = Parcel::open(parcel) else {
             return self.effects.log_words(db, &[b"DEL", key]);
         };
-        let at_ms = u64::from_le_bytes(*expiry).to_string();
+        let at_ms = expires_at_ms.unwrap_or(0).to_string();
         let words = [b"RESTORE", key, at_ms.as_bytes(), payload, b"REPLACE", b"ABSTTL"];
         self.effects.log_words(db, &words);
     }
@@ -198,7 +200,26 @@ pub fn pack_stand_in(entry: Option<&Entry>) -> Vec<u8> {
 }
 
 fn parcel(expires_at_ms: Option<u64>, value: ValueRef) -> Vec<u8> {
-    [&expires_at_ms.unwrap_or(0).to_le_bytes()[..], &slotmesh_rdb::dump(value)].concat()
+    let stays_large = matches!(value, ValueRef::SortedSet(sorted) if !sorted.is_packed());
+    let expiry = expires_at_ms.unwrap_or(0).to_le_bytes();
+    [&expiry[..], &[stays_large.into()], &slotmesh_rdb::dump(value)].concat()
+}
+
+struct Parcel<'a> {
+    expires_at_ms: Option<u64>,
+    /// A sorted set that is not packed must not be on arrival, for that would turn -0 into 0.
+    stays_large: bool,
+    payload: &'a [u8],
+}
+
+impl<'a> Parcel<'a> {
+    /// `None` stands for a missing key.
+    fn open(bytes: &'a [u8]) -> Option<Self> {
+        let (expiry, rest) = bytes.split_first_chunk()?;
+        let (form, payload) = rest.split_first()?;
+        let expires_at_ms = Some(u64::from_le_bytes(*expiry)).filter(|at| *at > 0);
+        Some(Parcel { expires_at_ms, stays_large: *form == 1, payload })
+    }
 }
 
 #[cfg(test)]

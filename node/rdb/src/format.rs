@@ -8,7 +8,7 @@ pub(crate) const MAGIC_BYTES: usize = 9;
 pub(crate) const NEWEST_REDIS_VERSION: u16 = 12;
 pub(crate) const VALKEY_VERSION: u16 = 80;
 
-/// An AUX field of ours, before a stream: when each consumer was last active. Version 10 has no
+/// An AUX field of ours, beside a stream: when each consumer was last active. Version 10 has no
 /// place for that, and Redis ignores fields that it does not know.
 pub(crate) const ACTIVE_TIMES_FIELD: &[u8] = b"slotmesh-active-times";
 

@@ -1,13 +1,18 @@
 //! The payloads of `DUMP` and `FUNCTION DUMP`: a body, two bytes of version and a checksum.
+//!
+//! Redis reads one value from a body and ignores the rest, so a stream can be followed by the AUX
+//! field that comes before it in a file.
 
 use std::io;
 
 use slotmesh_store::{Packing, Value, ValueRef};
 
 use crate::error::{Cause, Error, Parsed, ensure};
-use crate::format::{CRC, Format, NEWEST_REDIS_VERSION, VALKEY_VERSION, opcodes};
-use crate::read::{Decoder, Input};
-use crate::write::{Output, value};
+use crate::format::{
+    ACTIVE_TIMES_FIELD, CRC, Format, NEWEST_REDIS_VERSION, VALKEY_VERSION, opcodes,
+};
+use crate::read::{Decoder, Input, set_active_times};
+use crate::write::{Output, stream, value};
 
 #[derive(Debug, thiserror::Error)]
 pub enum PayloadError {
@@ -23,7 +28,15 @@ pub fn dump(value: ValueRef) -> Vec<u8> {
     sealed(format, |out| {
         let value_type = value::type_of(value, format)?;
         out.raw(&[value_type])?;
-        value::write(out, value_type, value)
+        value::write(out, value_type, value)?;
+        if let ValueRef::Stream(entries) = value
+            && let Some(times) = stream::active_times(entries)
+        {
+            out.raw(&[opcodes::AUX])?;
+            out.string(ACTIVE_TIMES_FIELD)?;
+            out.string(&times)?;
+        }
+        Ok(())
     })
 }
 
@@ -33,7 +46,13 @@ pub fn restore(payload: &[u8], packing: &Packing) -> Result<Value, PayloadError>
     let mut decoder = Decoder::new(Input::new(body), version, packing);
     let mut decode = || -> Parsed<Value> {
         let value_type = decoder.input.byte()?;
-        let value = decoder.value(value_type, &[])?;
+        let mut value = decoder.value(value_type)?;
+        if body.get(decoder.input.offset() as usize) == Some(&opcodes::AUX) {
+            let (_, name) = (decoder.input.byte()?, decoder.input.string()?);
+            if name == ACTIVE_TIMES_FIELD {
+                set_active_times(&mut value, &decoder.input.string()?);
+            }
+        }
         ensure(!value.is_spent(), "a collection is empty").map(|()| value)
     };
     decode().map_err(|cause| PayloadError::Body(decoder.input.locate(cause)))

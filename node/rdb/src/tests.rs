@@ -120,6 +120,10 @@ fn payloads_carry_the_lowest_version_that_fits() {
         assert_eq!(payload[payload.len() - 10], if n == 5 { 12 } else { 10 });
         let back = restore(&payload, &Packing::default()).unwrap();
         assert_eq!(describe(back.view()), describe(value.view()));
+        if let ValueRef::Stream(stream) = back.view() {
+            let idle = stream.group(b"group").unwrap().consumer(b"idle").unwrap();
+            assert_eq!((idle.seen_at_ms, idle.active_at_ms), (5, None));
+        }
     }
     assert!(matches!(verify(&seal(b"\0\x01a", 13)), Err(PayloadError::Footer)));
     assert_eq!(restore_functions(&dump_functions([&b"a"[..], b"b"])).unwrap(), [b"a", b"b"]);

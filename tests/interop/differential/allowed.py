@@ -148,12 +148,6 @@ DIFFERENCES = [
         ),
     ),
     Difference(
-        "A consumer's `active-time` after `RESTORE`",
-        "XGROUP CREATE s g 0 MKSTREAM ; XGROUP CREATECONSUMER s g c ; EVAL "
-        "redis.call('RESTORE','t',0,redis.call('DUMP','s'))"
-        "return(redis.pcall('XINFO','CONSUMERS','t','g')[1][8]==-1) 0",
-    ),
-    Difference(
         "Unknown subcommand in a script",
         "EVAL return(redis.pcall('XINFO','unknown')) 0",
         excuses=_errors(b"command called from script", b"unknown subcommand"),

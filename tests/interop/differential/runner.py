@@ -40,9 +40,6 @@ class Leeway(NamedTuple):
 
 
 OTHER_SERVER = Leeway(CLOCK_SLACK_MS, BLURS)
-# A value goes from shard to shard as a DUMP payload, and loses what that loses.
-LOST_IN_TRANSIT = [blur_sign_of_zero, blur_field(b"active-time"), blur_field(b"inactive")]
-OTHER_CLUSTER = Leeway(CLOCK_SLACK_MS, [*BLURS, *LOST_IN_TRANSIT])
 OUR_COPY = Leeway(0, [blur_sign_of_zero])
 VALKEYS_COPY = Leeway(0, [blur_sign_of_zero, *BLURS])
 # Redis 7.0 does not record when a consumer was last active, and may cut a stream up otherwise.
@@ -107,11 +104,10 @@ def _round_difference(ours: Target, theirs: Target, drawn: Round, with_events: b
     mine, other = (
         play(target, replace(drawn, steps=steps), with_events) for target in (ours, theirs)
     )
-    leeway = OTHER_SERVER if len(ours.nodes) == 1 else OTHER_CLUSTER
     return (
-        first_difference(steps, mine.replies, other.replies, leeway)
+        first_difference(steps, mine.replies, other.replies, OTHER_SERVER)
         or _first_event_difference(steps, mine.events, other.events)
-        or data_difference(ours.front, theirs.front, leeway)
+        or data_difference(ours.front, theirs.front, OTHER_SERVER)
     )
 
 

@@ -15,6 +15,7 @@ use crate::format::{
     ACTIVE_TIMES_FIELD, MAGIC_BYTES, NEWEST_REDIS_VERSION, Usage, VALKEY_VERSION, opcodes,
 };
 pub(crate) use input::Input;
+pub(crate) use stream::set_active_times;
 pub(crate) use value::Decoder;
 
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
@@ -90,7 +91,8 @@ impl<R: BufRead> Reader<R> {
                 }
                 value_type => {
                     let key = input.string_in(&mut self.key)?;
-                    let value = self.decoder.value(value_type, &mem::take(&mut active_times))?;
+                    let mut value = self.decoder.value(value_type)?;
+                    set_active_times(&mut value, &mem::take(&mut active_times));
                     let (expires_at_ms, usage) = (expires_at_ms.take(), usage.take());
                     if !value.is_spent() {
                         let entry = Entry::new(key, value, expires_at_ms);

@@ -7,7 +7,7 @@ use std::io::BufRead;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::OwnedArgv;
 use slotmesh_store::stream::{Group, History, Stream, StreamId};
-use slotmesh_store::{Packing, Typed};
+use slotmesh_store::{Packing, Typed, Value};
 
 use super::Input;
 use crate::error::{Cause, Parsed, ensure};
@@ -21,11 +21,9 @@ const BAD_PENDING: &str = "the pending entries of a group and of its consumers d
 pub(super) fn read(
     input: &mut Input<impl BufRead>,
     value_type: u8,
-    active_times: &[u8],
     packing: &Packing,
 ) -> Parsed<Stream> {
     let mut stream = Stream::default();
-    let mut active_times = active_times.split(|byte| *byte == b' ').map_while(parse_i64);
     for _ in 0..input.length()? {
         let base = input.string()?.try_into().map_err(|_| Cause::Damaged(BAD_NODE))?;
         let node = input.string()?;
@@ -48,10 +46,26 @@ pub(super) fn read(
             _ => Some(input.length()?).filter(|count| count.cast_signed() >= 0),
         };
         let mut group = Group::new(last_delivered, entries_read);
-        read_consumers(input, value_type, &mut active_times, &mut group)?;
+        read_consumers(input, value_type, &mut group)?;
         ensure(stream.add_group(&name, group), "a stream has a group twice")?;
     }
     Ok(stream)
+}
+
+/// Applies what [`crate::format::ACTIVE_TIMES_FIELD`] says of a value.
+pub(crate) fn set_active_times(value: &mut Value, field: &[u8]) {
+    let (Value::Stream(stream), [_, ..]) = (value, field) else { return };
+    let mut times = field.split(|byte| *byte == b' ').map_while(parse_i64);
+    for group in Vec::from_iter(stream.view().groups().map(|(name, _)| name.to_vec())) {
+        stream.edit_group(&group, |group, _| {
+            let names = Vec::from_iter(group.consumers().map(|consumer| consumer.name().to_vec()));
+            for (name, at_ms) in names.iter().zip(&mut times) {
+                if let Some(consumer) = group.consumer_mut(name) {
+                    consumer.active_at_ms = at_ms.try_into().ok();
+                }
+            }
+        });
+    }
 }
 
 fn id(input: &mut Input<impl BufRead>) -> Parsed<StreamId> {
@@ -109,7 +123,6 @@ fn append_node(
 fn read_consumers(
     input: &mut Input<impl BufRead>,
     value_type: u8,
-    active_times: &mut impl Iterator<Item = i64>,
     group: &mut Group,
 ) -> Parsed<()> {
     let mut unowned = BTreeMap::new();
@@ -121,7 +134,7 @@ fn read_consumers(
         let (name, seen_at_ms) = (input.string()?, input.time_ms()?.max(0));
         let active_at_ms = match value_type {
             STREAM_3 => input.time_ms()?,
-            _ => active_times.next().unwrap_or(seen_at_ms),
+            _ => seen_at_ms,
         };
         ensure(group.add_consumer(&name, seen_at_ms as u64), "a group has a consumer twice")?;
         if let Some(consumer) = group.consumer_mut(&name) {

@@ -38,8 +38,7 @@ impl<R: BufRead> Decoder<R> {
         Decoder { input, version, packing: *packing }
     }
 
-    /// `active_times` is what [`crate::format::ACTIVE_TIMES_FIELD`] said of this value.
-    pub(crate) fn value(&mut self, value_type: u8, active_times: &[u8]) -> Parsed<Value> {
+    pub(crate) fn value(&mut self, value_type: u8) -> Parsed<Value> {
         let is_valkey = self.version == VALKEY_VERSION;
         Ok(match value_type {
             types::STRING => {
@@ -64,7 +63,7 @@ impl<R: BufRead> Decoder<R> {
             types::HASH_ZIPLIST => self.packed_hash(compact::ziplist, 2)?.into(),
             types::HASH_LISTPACK => self.packed_hash(listpack::parse, 2)?.into(),
             types::STREAM_1 | types::STREAM_2 | types::STREAM_3 => {
-                stream::read(&mut self.input, value_type, active_times, &self.packing)?.into()
+                stream::read(&mut self.input, value_type, &self.packing)?.into()
             }
             types::MODULE | types::MODULE_DRAFT => return Err(Cause::Module),
             types::HASH_ZIPMAP => return Err(Cause::Unsupported("a zipmap from before Redis 2.6")),

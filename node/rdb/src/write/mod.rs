@@ -1,7 +1,7 @@
 //! Writes an RDB file, a key at a time. No value is ever encoded whole in memory.
 
 mod output;
-mod stream;
+pub(crate) mod stream;
 pub(crate) mod value;
 
 use std::io::{self, Write};

@@ -34,7 +34,7 @@ pub(super) fn write(out: &mut Output<impl Write>, stream: StreamRef) -> io::Resu
 
 /// A decimal time, or -1 for never, and a space, for each consumer of each group. `None` if all
 /// were active when last seen, which is what a reader assumes.
-pub(super) fn active_times(stream: StreamRef) -> Option<Vec<u8>> {
+pub(crate) fn active_times(stream: StreamRef) -> Option<Vec<u8>> {
     let consumers = || stream.groups().flat_map(|(_, group)| group.consumers());
     let time =
         |consumer: &Consumer| format!("{} ", consumer.active_at_ms.map_or(-1, u64::cast_signed));
