@@ -1,5 +1,5 @@
 # The dashboard: slotmesh dashboard dashboard.yaml
-# It only reads the nodes; the cluster runs without it.
+# The cluster runs without it.
 
 listen: 127.0.0.1:8080
 
@@ -17,5 +17,7 @@ poll-timeout: 2s
 
 # Off loopback a token is required. A browser asks for it as the password, with any user name.
 # token: a-long-random-string
+# A second token, which shows everything and changes nothing.
+# read-only-token: another-long-random-string
 # Names that the page is opened under, besides localhost and IP addresses.
 # allowed-hosts: [dashboard.example.com]

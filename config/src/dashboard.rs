@@ -24,6 +24,8 @@ settings! {
         node_password: Option<String> = "", Optional(Text), secret;
         /// The secret that browsers and API clients must present. Required off loopback.
         token: Option<String> = "", Optional(Text), secret;
+        /// A second secret, which shows everything and changes nothing. It needs token.
+        read_only_token: Option<String> = "", Optional(Text), secret;
         /// Host names that the page may be opened under, besides localhost and IP addresses.
         allowed_hosts: Vec<String> = "", List(Text);
         /// debug, verbose, notice, warning or nothing.
@@ -41,6 +43,13 @@ impl DashboardSettings {
         }
         if settings.token.is_none() && !settings.listen.ip().is_loopback() {
             return Err(invocation.missing("token", "required when 'listen' is not on loopback"));
+        }
+        if settings.read_only_token.is_some() {
+            if settings.token.is_none() {
+                return Err(invocation.missing("token", "required with 'read-only-token'"));
+            } else if settings.token == settings.read_only_token {
+                return Err(invocation.missing("read-only-token", "must differ from 'token'"));
+            }
         }
         Ok(settings)
     }

@@ -1,10 +1,12 @@
 //! The HTTP API and web page of slotmesh, and the cluster operations that the CLI shares.
 //!
-//! `observe` polls the nodes and publishes one [`observe::Picture`] at a time; `http` only ever
-//! reads the latest, so no request waits for a node. Nodes are known through commands that a stock
-//! Redis answers too, and the cluster runs without any of this.
+//! `observe` polls the nodes and publishes one [`observe::Picture`] at a time, of which `http` reads
+//! the latest. `inspect` puts the costlier questions, and `actions` runs [`operations`] for the
+//! page. A stock Redis is asked only what it knows, and the cluster runs without any of this.
 
+mod actions;
 mod http;
+mod inspect;
 mod member;
 mod metrics;
 mod observe;
@@ -38,7 +40,7 @@ pub async fn run(settings: DashboardSettings) -> Result<(), Error> {
         TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
     tracing::info!("The dashboard is at http://{}", listener.local_addr().unwrap_or(address));
     let observer = observe::Observer::new(&settings);
-    let routes = http::routes(&settings, observer.pictures());
+    let routes = http::routes(&settings, &observer);
     tokio::select! {
         () = observer.run() => {}
         () = monitoring::serve(listener, routes) => {}

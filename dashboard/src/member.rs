@@ -140,6 +140,16 @@ impl Member {
     }
 }
 
+/// An item of an array, if it is a number that is not negative.
+pub(crate) fn number_at(row: &Value, index: usize) -> Option<u64> {
+    row.as_array()?.get(index)?.as_integer()?.try_into().ok()
+}
+
+/// An item of an array, if it is a string.
+pub(crate) fn text_at(row: &Value, index: usize) -> Option<String> {
+    Some(String::from_utf8_lossy(row.as_array()?.get(index)?.as_bytes()?).into_owned())
+}
+
 /// The `name:value` lines of an `INFO` reply.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Info(HashMap<String, String>);

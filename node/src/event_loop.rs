@@ -12,7 +12,7 @@ use mio::event::Event;
 use crate::net::{self, Source};
 use crate::node::Node;
 use crate::{
-    Error, admin, blocking, clients, cluster, memory, mesh, migration, pause, persistence,
+    Error, admin, blocking, clients, cluster, insight, memory, mesh, migration, pause, persistence,
     replication, shutdown, tracking,
 };
 
@@ -101,6 +101,7 @@ fn tick(node: &mut Node) {
     replication::tick(node);
     mesh::tick(node);
     admin::tick(node);
+    insight::tick(node);
 }
 
 /// Each of these returns at once if it has nothing to do, and asks with

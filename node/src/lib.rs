@@ -15,6 +15,7 @@ mod dispatch;
 mod effects;
 mod error;
 mod event_loop;
+mod insight;
 mod memory;
 mod mesh;
 mod migration;

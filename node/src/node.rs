@@ -6,8 +6,9 @@ use slotmesh_store::Packing;
 
 use crate::clock::Clock;
 use crate::{
-    Error, access, admin, blocking, clients, cluster, effects, memory, mesh, migration, net, pause,
-    persistence, pubsub, replication, scripting, shutdown, stats, tracking, transaction,
+    Error, access, admin, blocking, clients, cluster, effects, insight, memory, mesh, migration,
+    net, pause, persistence, pubsub, replication, scripting, shutdown, stats, tracking,
+    transaction,
 };
 
 pub(crate) struct Node {
@@ -27,6 +28,7 @@ pub(crate) struct Node {
     pub(crate) access: access::Access,
     pub(crate) admin: admin::Admin,
     pub(crate) stats: stats::Stats,
+    pub(crate) insight: insight::Insight,
     pub(crate) pubsub: pubsub::PubSub,
     pub(crate) tracking: tracking::Tracking,
     pub(crate) scripting: scripting::Scripting,
@@ -59,6 +61,7 @@ impl Node {
             access: Default::default(),
             admin: Default::default(),
             stats: Default::default(),
+            insight: Default::default(),
             pubsub: Default::default(),
             tracking: Default::default(),
             scripting: Default::default(),

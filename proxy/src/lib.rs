@@ -81,6 +81,7 @@ impl Proxy {
         let metrics = settings.metrics_listen.map(|at| listen("metrics-listen", at)).transpose()?;
         let address = clients.local_addr()?;
         settings.listen = address;
+        settings.metrics_listen = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
         if settings.threads == 0 {
             settings.threads = thread::available_parallelism()?.get();
         }

@@ -1,4 +1,4 @@
-//! The JSON API. Every answer comes from the latest picture.
+//! The routes that answer from the latest picture, and so never wait for a node.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::json;
 use slotmesh_protocol::slot::Slot;
 
-use crate::observe::Pictures;
+use crate::observe::{Pictures, SAMPLE_INTERVAL_MS};
 
 /// How soon a browser opens the stream again after losing it.
 const RECONNECT: Duration = Duration::from_secs(1);
@@ -22,6 +22,7 @@ pub(super) fn routes(pictures: Pictures) -> Router {
     Router::new()
         .route("/api/cluster", get(cluster))
         .route("/api/events", get(events))
+        .route("/api/history", get(history))
         .route("/api/key", get(key))
         .with_state(pictures)
 }
@@ -31,14 +32,14 @@ async fn cluster(State(pictures): State<Pictures>) -> Response {
 }
 
 #[derive(Deserialize)]
-struct EventsQuery {
+struct After {
     #[serde(default)]
     after: u64,
 }
 
 async fn events(
     State(pictures): State<Pictures>,
-    Query(query): Query<EventsQuery>,
+    Query(query): Query<After>,
     headers: HeaderMap,
 ) -> Response {
     let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
@@ -66,6 +67,12 @@ fn follow(mut pictures: Pictures, after: u64) -> impl Stream<Item = Result<Event
         ))
     })
     .flatten()
+}
+
+async fn history(State(pictures): State<Pictures>, Query(query): Query<After>) -> Response {
+    let history = pictures.borrow().history.clone();
+    Json(json!({ "interval_ms": SAMPLE_INTERVAL_MS, "samples": history.after(query.after) }))
+        .into_response()
 }
 
 #[derive(Deserialize)]

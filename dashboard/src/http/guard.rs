@@ -1,4 +1,4 @@
-//! Who may see the dashboard.
+//! Who may see the dashboard, and who may act through it.
 //!
 //! Loopback alone does not keep out another site that is open in the operator's browser. That site
 //! can send requests here, which `Origin` and `Sec-Fetch-Site` give away, or point its own name at
@@ -31,21 +31,34 @@ const RESPONSE_HEADERS: [(HeaderName, &str); 4] = [
 pub(super) struct Guard {
     allowed_hosts: Vec<String>,
     token: Option<String>,
+    read_only_token: Option<String>,
+}
+
+/// What a request's credentials allow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Right {
+    Read,
+    Act,
 }
 
 enum Refusal {
     UnknownHost,
     OtherSite,
     NoToken,
+    ReadOnly,
 }
 
 pub(super) async fn admit(
     State(guard): State<Arc<Guard>>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     let mut response = match guard.check(request.uri().path(), request.headers()) {
-        Ok(()) => next.run(request).await,
+        Ok(Right::Read) if !request.method().is_safe() => Refusal::ReadOnly.into_response(),
+        Ok(right) => {
+            request.extensions_mut().insert(right);
+            next.run(request).await
+        }
         Err(refusal) => refusal.into_response(),
     };
     response
@@ -56,12 +69,16 @@ pub(super) async fn admit(
 
 impl Guard {
     pub fn new(settings: &DashboardSettings) -> Self {
-        Self { allowed_hosts: settings.allowed_hosts.clone(), token: settings.token.clone() }
+        Self {
+            allowed_hosts: settings.allowed_hosts.clone(),
+            token: settings.token.clone(),
+            read_only_token: settings.read_only_token.clone(),
+        }
     }
 
-    fn check(&self, path: &str, headers: &HeaderMap) -> Result<(), Refusal> {
+    fn check(&self, path: &str, headers: &HeaderMap) -> Result<Right, Refusal> {
         if OPEN_PATHS.contains(&path) {
-            return Ok(());
+            return Ok(Right::Read);
         }
         let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let host = text("host").filter(|host| self.knows(host)).ok_or(Refusal::UnknownHost)?;
@@ -74,12 +91,14 @@ impl Guard {
         if from_elsewhere || !text("origin").is_none_or(is_own) {
             return Err(Refusal::OtherSite);
         }
-        let Some(token) = &self.token else { return Ok(()) };
-        let presented = text("authorization").and_then(presented_token);
-        presented
-            .filter(|presented| same_secret(presented, token.as_bytes()))
-            .map(drop)
-            .ok_or(Refusal::NoToken)
+        let Some(token) = &self.token else { return Ok(Right::Act) };
+        let presented = text("authorization").and_then(presented_token).ok_or(Refusal::NoToken)?;
+        let matches = |secret: &String| same_secret(&presented, secret.as_bytes());
+        match (matches(token), self.read_only_token.as_ref().is_some_and(matches)) {
+            (true, _) => Ok(Right::Act),
+            (false, true) => Ok(Right::Read),
+            (false, false) => Err(Refusal::NoToken),
+        }
     }
 
     fn knows(&self, host: &str) -> bool {
@@ -126,6 +145,9 @@ impl IntoResponse for Refusal {
                 .into_response(),
             Self::OtherSite => {
                 (StatusCode::FORBIDDEN, "Requests from other sites are refused.\n").into_response()
+            }
+            Self::ReadOnly => {
+                (StatusCode::FORBIDDEN, "The read-only token changes nothing.\n").into_response()
             }
             Self::NoToken => {
                 let challenge =

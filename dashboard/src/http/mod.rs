@@ -1,8 +1,10 @@
 //! The dashboard's routes.
 
+mod actions;
 mod api;
 mod assets;
 mod guard;
+mod inspect;
 
 use std::sync::Arc;
 
@@ -10,12 +12,18 @@ use axum::{Router, middleware};
 use slotmesh_config::DashboardSettings;
 use slotmesh_protocol::monitoring;
 
+use crate::actions::Actions;
+use crate::inspect::Inspector;
 use crate::metrics::ClusterProbe;
-use crate::observe::Pictures;
+use crate::observe::Observer;
 
-pub(crate) fn routes(settings: &DashboardSettings, pictures: Pictures) -> Router {
+pub(crate) fn routes(settings: &DashboardSettings, observer: &Observer) -> Router {
+    let (pictures, access) = (observer.pictures(), observer.access());
+    let actions = Actions::new(pictures.clone(), access.clone(), observer.notes());
     let guard = Arc::new(guard::Guard::new(settings));
     api::routes(pictures.clone())
+        .merge(inspect::routes(Inspector::new(pictures.clone(), access)))
+        .merge(actions::routes(actions))
         .merge(assets::routes())
         .merge(monitoring::routes(Arc::new(ClusterProbe(pictures))))
         .layer(middleware::from_fn_with_state(guard, guard::admit))

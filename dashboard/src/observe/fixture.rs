@@ -23,7 +23,7 @@ pub fn observe(views: &[(u16, &str)]) -> ClusterView {
     outcomes.extend(
         views.iter().map(|&(node, view)| (address(node), Ok(Arc::new(report(node, view))))),
     );
-    let mut view = merge::merge(&mut Topology::default(), &outcomes);
+    let mut view = merge::merge(&mut Topology::default(), &outcomes).0;
     view.health = Health::of(&view);
     view
 }
@@ -47,5 +47,6 @@ fn report(reporter: u16, view: &str) -> Report {
     let myself = topology.myself().unwrap().clone();
     let role = if myself.is_master() { "master" } else { "slave" };
     let info = Info::parse(&format!("cluster_state:ok\nrole:{role}\nmaster_link_status:up"));
-    Report { topology, myself, info }
+    let (metrics, totals, journal, proxies, moves) = Default::default();
+    Report { topology, myself, info, metrics, totals, journal, proxies, moves }
 }

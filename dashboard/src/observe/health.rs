@@ -72,7 +72,10 @@ impl Health {
         if let unassigned @ 1.. = slot_count(&cluster.unassigned_slots) {
             self.add(Level::Down, format!("No master owns {}.", counted(unassigned, "slot")));
         }
-        let stats = || cluster.nodes.iter().filter_map(|node| node.stats.as_ref());
+        if !cluster.proxies.is_empty() && cluster.proxies.iter().all(|proxy| !proxy.up) {
+            self.add(Level::Degraded, "Every proxy has stopped reporting.".into());
+        }
+        let stats = || cluster.stats();
         if let refusing @ 1.. = stats().filter(|stats| stats.cluster_state != State::Ok).count() {
             let level = if cluster.state == State::Ok { Level::Degraded } else { Level::Down };
             self.add(

@@ -12,11 +12,16 @@ use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
 
 use super::poller::{Outcome, Report};
 use super::view::{ClusterView, NodeView, Role, SlotRange, State, Stats};
+use crate::member::Info;
 
-type Reports<'a> = BTreeMap<NodeId, &'a Report>;
+/// Of the members that answer.
+pub(super) type Reports<'a> = BTreeMap<NodeId, &'a Report>;
 
 /// Brings `members` up to date, and describes them.
-pub(super) fn merge(members: &mut Topology, outcomes: &BTreeMap<Address, Outcome>) -> ClusterView {
+pub(super) fn merge<'a>(
+    members: &mut Topology,
+    outcomes: &'a BTreeMap<Address, Outcome>,
+) -> (ClusterView, Reports<'a>) {
     let mut reports: Reports =
         outcomes.values().flatten().map(|report| (report.myself.id, &**report)).collect();
     if let Some(best) = best_informed(&reports) {
@@ -39,7 +44,7 @@ pub(super) fn merge(members: &mut Topology, outcomes: &BTreeMap<Address, Outcome
     let failures = outcomes
         .iter()
         .filter_map(|(seed, outcome)| Some(format!("{seed}: {}", outcome.as_ref().err()?)));
-    ClusterView {
+    let cluster = ClusterView {
         state: match (
             stats().count(),
             stats().filter(|stats| stats.cluster_state == State::Ok).count(),
@@ -54,9 +59,11 @@ pub(super) fn merge(members: &mut Topology, outcomes: &BTreeMap<Address, Outcome
         slots_served,
         unassigned_slots: ranges(&Slot::all().filter(|slot| !assigned.contains(*slot)).collect()),
         seed_errors: if nodes.is_empty() { failures.collect() } else { Vec::new() },
+        moves: reports.values().flat_map(|report| report.moves.clone()).collect(),
         nodes,
         ..ClusterView::default()
-    }
+    };
+    (cluster, reports)
 }
 
 fn full_members(topology: &Topology) -> impl Iterator<Item = &Node> {
@@ -120,6 +127,7 @@ fn describe(
     NodeView {
         id: node.id.to_string(),
         addr: node.address.to_string(),
+        metrics_addr: report.and_then(|report| report.metrics).map(|it| it.to_string()),
         role: if node.is_master() { Role::Master } else { Role::Replica },
         master_id: node.master_id.map(|id| id.to_string()),
         config_epoch: node.config_epoch.0,
@@ -134,9 +142,31 @@ fn describe(
             Some(Err(problem)) => Some(problem.clone()),
             None => (!node.is_addressable()).then(|| "its address is unknown".into()),
         },
-        stats: report
-            .map(|report| Stats::new(&report.info, same_owners(members, &report.topology))),
+        stats: report.map(|report| {
+            let master = node.master_id.and_then(|id| reports.get(&id));
+            Stats {
+                extended: report.journal.is_some(),
+                lag_bytes: master.and_then(|master| lag_bytes(&master.info, &node.address)),
+                ..Stats::new(&report.info, same_owners(members, &report.topology))
+            }
+        }),
     }
+}
+
+/// What a master has written and a replica has not acknowledged. Both come from one reading of the
+/// master, as offsets that were read at different moments cannot be compared.
+fn lag_bytes(master: &Info, replica: &Address) -> Option<u64> {
+    fn field<'a>(line: &'a str, name: &str) -> Option<&'a str> {
+        line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    }
+    let lines = (0..).map(|index| master.text(&format!("slave{index}")));
+    let port = replica.port.to_string();
+    let lines = lines.take_while(|line| !line.is_empty());
+    let lines = Vec::from_iter(lines.filter(|line| field(line, "port") == Some(&port)));
+    let line =
+        lines.iter().find(|it| lines.len() == 1 || field(it, "ip") == Some(&replica.host))?;
+    let offset = field(line, "offset").filter(|_| field(line, "state") == Some("online"))?;
+    Some(master.number::<u64>("master_repl_offset").saturating_sub(offset.parse().ok()?))
 }
 
 fn same_owners(a: &Topology, b: &Topology) -> bool {

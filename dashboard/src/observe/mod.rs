@@ -1,11 +1,17 @@
 //! Watches the cluster: a task per node gathers reports, and each tick merges the latest ones.
 
+mod changes;
 #[cfg(test)]
 mod fixture;
 mod health;
+mod history;
+mod journal;
 mod merge;
+mod narrator;
 mod poller;
+mod proxies;
 mod timeline;
+mod traffic;
 mod view;
 
 use std::collections::BTreeMap;
@@ -13,17 +19,25 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use health::{Health, Level};
+pub(crate) use history::SAMPLE_INTERVAL_MS;
+use history::{History, NodeMeters};
+use merge::Reports;
+use narrator::Narrator;
 use poller::Poller;
+use proxies::Proxies;
 use slotmesh_config::DashboardSettings;
 use slotmesh_protocol::topology::{Address, Topology};
-pub(crate) use timeline::Timeline;
-use tokio::sync::watch;
+pub(crate) use timeline::{Change, Kind, Severity, Timeline};
+use tokio::sync::{mpsc, watch};
+pub(crate) use traffic::rounded;
 pub(crate) use view::{ClusterView, NodeView, Role, State};
 
 use crate::member::Access;
 
 /// The most nodes that are polled, whatever a node claims to know.
 const MAX_NODES: usize = 2000;
+/// Events from outside that wait for the next tick.
+const MAX_NOTES: usize = 256;
 /// How often to look while there is nothing to show yet.
 const FIRST_LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -32,6 +46,7 @@ const FIRST_LOOK_INTERVAL: Duration = Duration::from_millis(20);
 pub(crate) struct Picture {
     pub cluster: ClusterView,
     pub timeline: Arc<Timeline>,
+    pub history: Arc<History>,
 }
 
 /// The latest picture, and word of each new one.
@@ -44,6 +59,11 @@ pub(crate) struct Observer {
     pollers: BTreeMap<Address, Poller>,
     /// The members as last known, which outlasts a time when none answers.
     members: Topology,
+    proxies: Proxies,
+    meters: NodeMeters,
+    history: Arc<History>,
+    narrator: Narrator,
+    notes: (mpsc::Sender<Change>, mpsc::Receiver<Change>),
     timeline: Arc<Timeline>,
     published: watch::Sender<Arc<Picture>>,
 }
@@ -59,6 +79,11 @@ impl Observer {
             interval: settings.poll_interval,
             pollers: BTreeMap::new(),
             members: Topology::default(),
+            proxies: Proxies::default(),
+            meters: NodeMeters::default(),
+            history: Arc::default(),
+            narrator: Narrator::default(),
+            notes: mpsc::channel(MAX_NOTES),
             timeline: Arc::default(),
             published: watch::Sender::default(),
         }
@@ -66,6 +91,15 @@ impl Observer {
 
     pub fn pictures(&self) -> Pictures {
         self.published.subscribe()
+    }
+
+    pub fn access(&self) -> Access {
+        self.access.clone()
+    }
+
+    /// Takes events for the timeline that no node knows of.
+    pub fn notes(&self) -> mpsc::Sender<Change> {
+        self.notes.0.clone()
     }
 
     pub async fn run(mut self) {
@@ -83,7 +117,7 @@ impl Observer {
             .iter()
             .filter_map(|(address, poller)| Some((address.clone(), poller.latest()?)))
             .collect();
-        let mut cluster = merge::merge(&mut self.members, &outcomes);
+        let (mut cluster, reports) = merge::merge(&mut self.members, &outcomes);
         self.follow_members();
         let previous = self.published.borrow().clone();
         // The first picture waits until every node has answered or failed to, or it would be wrong.
@@ -93,12 +127,35 @@ impl Observer {
         }
         cluster.observed_at_ms = unix_ms();
         cluster.poll_interval_ms = self.interval.as_millis() as u64;
+        self.measure(&mut cluster, &reports);
+        for node in cluster.nodes.iter_mut().filter(|node| node.stats.is_none()) {
+            let known = previous.cluster.node(&node.id);
+            node.metrics_addr = known.and_then(|it| it.metrics_addr.clone());
+        }
         cluster.health = Health::of(&cluster);
-        let changes = timeline::changes(&previous.cluster, &cluster);
+        let mut changes = self.narrator.tell(&previous.cluster, &cluster, &reports);
+        changes.extend(std::iter::from_fn(|| self.notes.1.try_recv().ok()));
+        changes.sort_by_key(|change| change.at_ms.unwrap_or(u64::MAX));
         if !changes.is_empty() {
             Arc::make_mut(&mut self.timeline).record(changes, &cluster);
         }
-        self.published.send_replace(Arc::new(Picture { cluster, timeline: self.timeline.clone() }));
+        let (timeline, history) = (self.timeline.clone(), self.history.clone());
+        self.published.send_replace(Arc::new(Picture { cluster, timeline, history }));
+    }
+
+    /// Adds the proxies and the rates to a view, and the view to the history when that is due.
+    fn measure(&mut self, cluster: &mut ClusterView, reports: &Reports) {
+        self.proxies.listen(reports, cluster.observed_at_ms, cluster.poll_interval_ms);
+        if self.history.is_due(cluster.observed_at_ms) {
+            let (nodes, proxies) = (self.meters.advance(reports, cluster), self.proxies.advance());
+            Arc::make_mut(&mut self.history).record(cluster, nodes, proxies);
+        }
+        cluster.proxies = self.proxies.views();
+        for node in &mut cluster.nodes {
+            if let Some(stats) = &mut node.stats {
+                stats.requests_per_second = self.meters.requests_per_second(&node.id);
+            }
+        }
     }
 
     /// Polls the seeds and the members, and nobody else.
@@ -115,6 +172,6 @@ impl Observer {
     }
 }
 
-fn unix_ms() -> u64 {
+pub(crate) fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

@@ -1,19 +1,35 @@
 //! Asks one node for its state, again and again, so that a frozen node delays no other.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use slotmesh_protocol::topology::{Address, Node, Topology};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 
+use super::journal::Journal;
+use super::proxies::{Announcement, metrics_address};
+use super::traffic::Totals;
+use super::unix_ms;
 use crate::member::{Access, Info, Member, MemberError};
+use crate::operations::{MoveRecord, moves_of};
+
+/// The least time between two readings of a node's histograms.
+const TOTALS_INTERVAL: Duration = Duration::from_millis(900);
 
 /// What a node said of itself and of the others.
 pub(super) struct Report {
     pub topology: Topology,
     pub myself: Node,
     pub info: Info,
+    pub metrics: Option<SocketAddr>,
+    pub totals: Arc<Totals>,
+    /// `None` from a stock node, which also knows of no proxies and no whole moves.
+    pub journal: Option<Journal>,
+    pub proxies: Vec<Announcement>,
+    /// The running moves that it is the source of.
+    pub moves: Vec<MoveRecord>,
 }
 
 /// The latest report, or why there is none.
@@ -58,9 +74,40 @@ async fn follow(
     latest: &watch::Sender<Option<Outcome>>,
 ) -> Result<std::convert::Infallible, MemberError> {
     let mut member = Member::connect(address, access).await?;
+    let (connected, mut totals_due) = (Instant::now(), Instant::now());
+    let (connected_ms, mut totals) = (unix_ms(), Arc::default());
+    let (mut journal, mut moves) = (Journal::default(), Vec::new());
     loop {
         let ((topology, myself), info) = (member.topology().await?, member.info().await?);
-        latest.send_replace(Some(Ok(Arc::new(Report { topology, myself, info }))));
+        if Instant::now() >= totals_due {
+            let histograms = member.call(&["LATENCY", "HISTOGRAM"]).await?;
+            let at_ms = connected_ms + connected.elapsed().as_millis() as u64;
+            totals = Arc::new(Totals::of_node(&info, &histograms, at_ms));
+            totals_due = Instant::now() + TOTALS_INTERVAL;
+        }
+        // Read after the topology, the journal explains all that the topology shows.
+        let news = if info.is_slotmesh() { journal.catch_up(&mut member).await? } else { None };
+        let mut proxies = Vec::new();
+        if let Some(news) = news {
+            let reply = member.call(&["MESH", "PROXIES"]).await?;
+            let rows = reply.as_array().unwrap_or_default().iter();
+            proxies.extend(rows.filter_map(|row| Announcement::parse(row, member.ip(), unix_ms())));
+            // A move begins with an entry.
+            if news > 0 || !moves.is_empty() {
+                moves = moves_of(&mut member).await?;
+                moves.retain(|it| it.source == myself.id && !it.has_ended());
+            }
+        }
+        latest.send_replace(Some(Ok(Arc::new(Report {
+            metrics: metrics_address(&info, member.ip()),
+            totals: Arc::clone(&totals),
+            journal: news.map(|_| journal.clone()),
+            moves: moves.clone(),
+            topology,
+            myself,
+            info,
+            proxies,
+        }))));
         tokio::time::sleep(interval).await;
     }
 }

@@ -4,7 +4,9 @@ use serde::Serialize;
 use slotmesh_protocol::slot::Slot;
 
 use super::Health;
+use super::proxies::ProxyView;
 use crate::member::Info;
+use crate::operations::MoveRecord;
 
 /// The first and last slot of a run.
 pub(crate) type SlotRange = (u16, u16);
@@ -38,6 +40,10 @@ pub(crate) struct ClusterView {
     pub unassigned_slots: Vec<SlotRange>,
     /// In order of address.
     pub nodes: Vec<NodeView>,
+    /// In order of address.
+    pub proxies: Vec<ProxyView>,
+    /// The whole moves that are running.
+    pub moves: Vec<MoveRecord>,
     /// Why each seed failed, while no node has ever answered.
     pub seed_errors: Vec<String>,
 }
@@ -46,6 +52,8 @@ pub(crate) struct ClusterView {
 pub(crate) struct NodeView {
     pub id: String,
     pub addr: String,
+    /// As last known, while the node does not answer.
+    pub metrics_addr: Option<String>,
     pub role: Role,
     pub master_id: Option<String>,
     pub config_epoch: u64,
@@ -67,6 +75,8 @@ pub(crate) struct NodeView {
 pub(crate) struct Stats {
     /// Such as `slotmesh 0.1.0` or `redis 7.0.15`.
     pub server: String,
+    /// Whether it keeps events, hot keys and the rest that a stock node lacks.
+    pub extended: bool,
     pub run_id: String,
     pub uptime_seconds: u64,
     pub cluster_state: State,
@@ -77,6 +87,8 @@ pub(crate) struct Stats {
     pub keys: u64,
     pub clients: u64,
     pub ops_per_second: u64,
+    /// Without the commands of dashboards, proxies and replication.
+    pub requests_per_second: Option<f64>,
     pub used_memory_bytes: u64,
     /// 0 for no limit.
     pub maxmemory_bytes: u64,
@@ -87,6 +99,10 @@ pub(crate) struct Stats {
     pub replication_offset: u64,
     /// For a replica.
     pub link_up: Option<bool>,
+    /// Whether a replica is receiving a snapshot.
+    pub syncing: bool,
+    /// For a replica whose master answers and streams to it.
+    pub lag_bytes: Option<u64>,
     pub full_syncs: u64,
     pub partial_syncs: u64,
 }
@@ -101,6 +117,7 @@ impl Stats {
         let is_replica = info.text("role") == "slave";
         Self {
             server: server.map(|(name, version)| format!("{name} {version}")).unwrap_or_default(),
+            extended: false,
             run_id: info.text("run_id").into(),
             uptime_seconds: info.number("uptime_in_seconds"),
             cluster_state: if info.text("cluster_state") == "ok" { State::Ok } else { State::Fail },
@@ -110,6 +127,7 @@ impl Stats {
             keys: info.keys(),
             clients: info.number("connected_clients"),
             ops_per_second: info.number("instantaneous_ops_per_sec"),
+            requests_per_second: None,
             used_memory_bytes: info.number("used_memory"),
             maxmemory_bytes: info.number("maxmemory"),
             evicts: info.text("maxmemory_policy").starts_with("allkeys"),
@@ -124,6 +142,8 @@ impl Stats {
                 "master_repl_offset"
             }),
             link_up: is_replica.then(|| info.text("master_link_status") == "up"),
+            syncing: info.text("master_sync_in_progress") == "1",
+            lag_bytes: None,
             full_syncs: info.number("sync_full"),
             partial_syncs: info.number("sync_partial_ok"),
         }
@@ -141,6 +161,15 @@ impl ClusterView {
         })
     }
 
+    /// Of the nodes that answer.
+    pub fn stats(&self) -> impl Iterator<Item = &Stats> {
+        self.nodes.iter().filter_map(|node| node.stats.as_ref())
+    }
+
+    pub fn master_of(&self, replica: &NodeView) -> Option<&NodeView> {
+        self.node(replica.master_id.as_ref()?)
+    }
+
     pub fn replicas_of(&self, master: &NodeView) -> impl Iterator<Item = &NodeView> {
         self.nodes.iter().filter(|node| node.master_id.as_ref() == Some(&master.id))
     }
@@ -149,6 +178,11 @@ impl ClusterView {
 impl NodeView {
     pub fn slot_count(&self) -> usize {
         slot_count(&self.slots)
+    }
+
+    /// Whether it answers, and is one of ours.
+    pub fn is_extended(&self) -> bool {
+        self.stats.as_ref().is_some_and(|stats| stats.extended)
     }
 
     pub fn has_failed(&self) -> bool {

@@ -33,7 +33,9 @@ pub use settle::{await_caught_up, await_settled, introduce};
 use slotmesh_protocol::topology::Address;
 pub use status::{NodeStatus, Status};
 pub use steps::MoveRecord;
+pub(crate) use steps::moves_of;
 pub use survey::Survey;
+pub(crate) use usage::{SlotUsage, read_usage};
 
 use crate::member::{Access, Member, MemberError};
 

@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 
 use serde::Serialize;
 
+use super::survey::Layout;
 use super::{Peer, Slots, Urgency, size};
 
 /// What an operation will do. With no steps, the cluster already is as was asked.
@@ -15,6 +16,9 @@ pub struct Plan {
     /// The nodes that answered, and those that join. They are told of each change.
     #[serde(skip)]
     pub(super) members: Vec<Peer>,
+    /// How the cluster was laid out when this was planned.
+    #[serde(skip)]
+    pub(super) layout: Layout,
     /// A limit on slot moves, in bytes per second.
     #[serde(skip)]
     pub rate: Option<u64>,

@@ -25,6 +25,9 @@ pub struct Survey {
     pub(super) nodes: Vec<Surveyed>,
 }
 
+/// Each node's master and slots.
+pub(super) type Layout = BTreeMap<NodeId, (Option<NodeId>, SlotSet)>;
+
 pub(super) struct Surveyed {
     pub(super) node: Node,
     pub(super) answer: Result<Answer, MemberError>,
@@ -80,6 +83,11 @@ impl Survey {
         for node in nodes {
             node.slots = node.slots.iter().filter(|&slot| taken.insert(slot)).collect();
         }
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        let nodes = self.nodes.iter().map(|it| &it.node);
+        nodes.map(|node| (node.id, (node.master_id, node.slots.clone()))).collect()
     }
 
     pub(super) fn get(&self, id: NodeId) -> Option<&Surveyed> {

@@ -8,16 +8,16 @@ use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
 
 use super::survey::Surveyed;
 use super::{Error, Survey, refuse};
-use crate::member::{Member, MemberError};
+use crate::member::{Info, Member, MemberError};
 
 /// For how long traffic is watched.
 const TRAFFIC_SAMPLE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct SlotUsage {
-    pub(super) keys: u64,
-    pub(super) bytes: u64,
-    pub(super) commands: u64,
+pub(crate) struct SlotUsage {
+    pub(crate) keys: u64,
+    pub(crate) bytes: u64,
+    pub(crate) commands: u64,
 }
 
 /// The usage of every slot.
@@ -57,15 +57,24 @@ impl Usage {
 
 async fn read_one(survey: &Survey, master: &Surveyed) -> Result<Vec<(Slot, SlotUsage)>, Error> {
     let (info, mut member) = (&master.answered()?.info, survey.connect(&master.node).await?);
+    Ok(read_usage(&mut member, info, &master.node.slots).await?)
+}
+
+/// The usage of a master's slots.
+pub(crate) async fn read_usage(
+    member: &mut Member,
+    info: &Info,
+    slots: &SlotSet,
+) -> Result<Vec<(Slot, SlotUsage)>, MemberError> {
     if info.is_slotmesh() {
         let reply = member.query(&["CLUSTER", "SLOTUSAGE"]).await?;
         let rows = reply.as_array().and_then(|rows| rows.iter().map(parse_row).collect());
-        return Ok(rows.ok_or_else(|| member.error("CLUSTER SLOTUSAGE cannot be read"))?);
+        return rows.ok_or_else(|| member.error("CLUSTER SLOTUSAGE cannot be read"));
     }
     let key_bytes = info.data_bytes() / info.keys().max(1);
-    let counts = count_keys(&mut member, &master.node.slots, &info.databases()).await?;
+    let counts = count_keys(member, slots, &info.databases()).await?;
     let usage = |keys: u64| SlotUsage { keys, bytes: keys.saturating_mul(key_bytes), commands: 0 };
-    Ok(master.node.slots.iter().zip(counts.into_iter().map(usage)).collect())
+    Ok(slots.iter().zip(counts.into_iter().map(usage)).collect())
 }
 
 fn parse_row(row: &Value) -> Option<(Slot, SlotUsage)> {

@@ -269,7 +269,10 @@ pub(super) fn settle(node: &mut Node, access: Access) {
         node.net.wake_at(time);
     }
     cluster.driver.has_changed |= output.save.is_some();
-    output.events.into_iter().for_each(|event| cluster.counters.note_event(event));
+    for event in output.events {
+        cluster.counters.note_event(event);
+        node.insight.journal.note_event(event, &cluster.view, unix_ms);
+    }
     let mut has_more = false;
     for action in output.actions {
         has_more |= cluster.perform(action, &node.net, unix_ms);

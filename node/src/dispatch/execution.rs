@@ -6,7 +6,7 @@ use slotmesh_protocol::resp::Reply;
 
 use super::{Call, Caller, Request, handlers};
 use crate::node::Node;
-use crate::{effects, mesh, migration, persistence, stats, tracking};
+use crate::{effects, insight, mesh, migration, persistence, stats, tracking};
 
 pub(crate) enum Outcome {
     Done,
@@ -47,6 +47,7 @@ pub(crate) fn execute_in<'a>(
     let elapsed = node.clock.read() - started;
     stats::after_command(node, caller, request, elapsed, result.as_ref().err());
     migration::count_use(node, request);
+    insight::count_request(node, caller, request);
     effects::pass_on_changes(node, Some(caller));
     if request.spec.id == Cmd::Flushall && result.is_ok() {
         persistence::note_flushall(node);

@@ -16,6 +16,7 @@ static BY_COMMAND: [Option<Handler>; Cmd::COUNT] = index_families(&[
     crate::access::HANDLERS,
     crate::admin::HANDLERS,
     crate::cluster::HANDLERS,
+    crate::insight::HANDLERS,
     crate::memory::HANDLERS,
     crate::mesh::HANDLERS,
     crate::migration::HANDLERS,

@@ -74,6 +74,7 @@ impl Attempt {
 
 pub(super) fn begin(node: &mut Node, record: Record, hold: Option<Stage>) {
     record.log_start();
+    record.note(node);
     node.migration.export = Some(Box::new(Export {
         survey: Survey::new(&record.slots, SURVEY_SAMPLE),
         record,

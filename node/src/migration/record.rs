@@ -10,6 +10,8 @@ use slotmesh_protocol::topology::NodeId;
 
 use super::Migration;
 use crate::admin::Part;
+use crate::cluster;
+use crate::insight::{self, Happening};
 use crate::node::Node;
 
 const ENDED_KEPT: usize = 64;
@@ -119,6 +121,22 @@ impl Record {
         tracing::info!(id, %source, %target, slots = self.slots.len(), "Moving slots");
     }
 
+    /// Puts the move's start or end in the journal of its source.
+    pub(super) fn note(&self, node: &mut Node) {
+        if cluster::my_id(node) != Some(self.source) {
+            return;
+        }
+        let count = self.slots.len();
+        let slots = format!("{count} slot{}", if count == 1 { "" } else { "s" });
+        let (happening, text) = match self.stage {
+            Stage::Done => (Happening::MoveDone, slots),
+            Stage::Failed => (Happening::MoveFailed, format!("{slots}: {}", self.error)),
+            Stage::Cancelled => (Happening::MoveCancelled, slots),
+            _ => (Happening::MoveStarted, slots),
+        };
+        insight::note(node, happening, Some(self.target), text);
+    }
+
     pub(super) fn write(&self, is_source: bool, now: Instant, reply: &mut Reply) {
         let texts = [
             ("id", self.id.as_str()),
@@ -178,6 +196,7 @@ pub(super) fn file(node: &mut Node, mut record: Record, ending: Ending) {
         }
     };
     (record.stage, record.ended) = (stage, Some(node.clock.now()));
+    record.note(node);
     let Migration { ended, totals, is_spoiled, .. } = &mut node.migration;
     *is_spoiled = false;
     totals.endings[index] += 1;

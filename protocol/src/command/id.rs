@@ -83,8 +83,9 @@ commands! {
     ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
     Readonly Readwrite
 
-    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshExec MeshImport MeshKeep MeshLink MeshLock
-    MeshResume MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
+    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys MeshImport
+    MeshKeep MeshLargekeys MeshLink MeshLock MeshProxies MeshProxy MeshResume MeshScan MeshScripts
+    MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
 }
 
 impl Cmd {

@@ -1,5 +1,6 @@
 //! The control thread: accepts clients, follows the cluster and serves the metrics.
 
+mod announce;
 mod catalog;
 mod follow;
 mod merge;

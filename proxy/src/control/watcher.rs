@@ -13,6 +13,7 @@ use slotmesh_protocol::topology::{Address, Topology};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
+use super::announce::Announcer;
 use super::connect;
 use crate::shared::Shared;
 
@@ -65,7 +66,7 @@ impl Watcher {
 
     async fn converse(&mut self) -> io::Result<std::convert::Infallible> {
         let mut connection = connect(&self.address, &self.shared).await?;
-        let mut known_traits = None;
+        let (mut known_traits, mut announcer) = (None, Announcer::default());
         loop {
             let topology = read_topology(&mut connection).await?;
             let traits = match known_traits {
@@ -76,6 +77,11 @@ impl Watcher {
             let readable = self.shared.settings.read_from == ReadFrom::Replicas
                 && is_in_sync(&mut connection).await?;
             self.report(Ok(Report { traits, topology, readable })).await;
+            if traits.speaks_mesh {
+                let (node, interval) =
+                    ((&self.address, &mut connection), CALM_INTERVAL * self.scale());
+                announcer.announce_if_due(node, &self.shared, interval).await?;
+            }
             self.pause().await;
         }
     }
@@ -110,9 +116,13 @@ impl Watcher {
         }
     }
 
+    /// How many times longer the pauses are, in a large cluster.
+    fn scale(&self) -> u32 {
+        (self.shared.routes.load().members().count() as u32 / 20).max(1)
+    }
+
     async fn pause(&mut self) {
-        let routes = self.shared.routes.load_full();
-        let scale = (routes.members().count() as u32 / 20).max(1);
+        let (routes, scale) = (self.shared.routes.load_full(), self.scale());
         sleep(URGENT_INTERVAL * scale).await;
         // A cluster that is forming or failing over is followed closely even with no client.
         let unsettled = !routes.is_known() || routes.masters().any(|master| !master.healthy);

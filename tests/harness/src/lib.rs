@@ -31,7 +31,7 @@ mod wait;
 
 pub use client::{Client, show};
 pub use cluster::Cluster;
-pub use http::{Response, http_get, http_request};
+pub use http::{Response, http_get, http_request, http_send};
 pub use port::Port;
 pub use process::{Process, binary};
 pub use relay::Relay;

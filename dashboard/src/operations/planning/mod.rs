@@ -39,6 +39,14 @@ impl Request {
     }
 }
 
+impl Plan {
+    /// Whether the cluster still has the members, roles and slots that this was planned for.
+    pub(crate) async fn is_current(&self, access: &Access) -> Result<bool, Error> {
+        let seeds = Vec::from_iter(self.members.iter().map(|peer| peer.address.clone()));
+        Ok(Survey::take(&seeds, access).await?.layout() == self.layout)
+    }
+}
+
 fn address(text: &str) -> Result<Address, Error> {
     let address = Address::parse(text).filter(|address| !address.host.is_empty());
     address.ok_or_else(|| Error::Refused(format!("{text:?} is not HOST:PORT")))
@@ -51,6 +59,7 @@ impl Survey {
         Plan {
             members: self.live().map(|(node, _)| Peer::from(node)).collect(),
             warnings: silent.map(|error| format!("cannot reach {error}")).collect(),
+            layout: self.layout(),
             ..Plan::default()
         }
     }

@@ -51,9 +51,7 @@ impl MoveRecord {
 }
 
 /// A stock node has none.
-pub(in crate::operations) async fn moves_of(
-    member: &mut Member,
-) -> Result<Vec<MoveRecord>, MemberError> {
+pub(crate) async fn moves_of(member: &mut Member) -> Result<Vec<MoveRecord>, MemberError> {
     let reply = member.call(&["CLUSTER", "MOVES"]).await?;
     if matches!(reply, Value::Error(_)) {
         return Ok(Vec::new());

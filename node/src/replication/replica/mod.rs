@@ -15,6 +15,7 @@ use slotmesh_protocol::psync::Introduction;
 use super::backlog::Backlog;
 use super::{failover, master};
 use crate::clients::ClientId;
+use crate::insight::{self, Happening};
 use crate::node::Node;
 use crate::{cluster, persistence};
 
@@ -168,6 +169,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
                 offset = node.replication.history.offset,
                 "Partial resync with the master"
             );
+            insight::note(node, Happening::PartialSync, None, String::new());
             let offered = node.replication.id_to_offer().to_owned();
             let (id, history) = (new_id.unwrap_or(offered.clone()), &mut node.replication.history);
             if id != history.id {
@@ -180,6 +182,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
             let (db, bytes) = (data.position.as_ref().map(|position| position.db), data.bytes);
             persistence::install(node, *data).map_err(io::Error::other)?;
             tracing::info!(offset, bytes, "Full resync with the master");
+            insight::note(node, Happening::FullSync, None, String::new());
             master::drop_replicas(node);
             let replication = &mut node.replication;
             replication.history.restart(id, offset);

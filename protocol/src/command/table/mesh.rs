@@ -16,20 +16,35 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshChanges "mesh|changes" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
         .route(Refused)
         => "", "Reports every change of a key, with the session that made it";
+    MeshEvents "mesh|events" 3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "after", "Gives the node's latest events";
     MeshExec "mesh|exec" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG] [] "7.2.0"
         .route(Refused)
         => "watched [argument...]", "Runs a whole transaction";
+    MeshHotkeys "mesh|hotkeys" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "", "Gives the busiest keys";
     MeshImport "mesh|import" -4 [HIDDEN WRITE ADMIN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG]
         [] "7.2.0" .route(Refused)
         => "verb move-id [argument...]", "Takes in slots that another master is moving here";
     MeshKeep "mesh|keep" 3 [ADMIN HIDDEN NOSCRIPT NO_MULTI LOADING STALE ALLOW_BUSY] [] "7.2.0"
         .route(Refused)
         => "milliseconds", "Expires no key for so long, while an import says which to delete";
+    MeshLargekeys "mesh|largekeys" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR STALE]
+        [] "7.2.0" .route(Refused)
+        => "", "Gives the largest keys found so far, and keeps looking";
     MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "version [FENCE]", "Turns the connection into a link that carries many sessions";
     MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Locks keys for a coordinator";
+    MeshProxies "mesh|proxies" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "", "Gives what each proxy last said of itself";
+    MeshProxy "mesh|proxy" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "address report", "Keeps what a proxy says of itself";
     MeshResume "mesh|resume" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "", "Lets a session's requests run again after a refusal";

@@ -1,13 +1,33 @@
 //! The dashboard's API, and who may call it.
 
+mod access;
+mod actions;
+mod insight;
+
 use serde_json::{Value, json};
-use slotmesh_harness::{Cluster, Port, Server, http_get, http_request, wait_for};
+use slotmesh_harness::{Cluster, Port, Server, http_get, wait_for};
 
 #[track_caller]
 fn await_level(dashboard: &Server, level: &str) -> Value {
     wait_for(level, || {
         Some(http_get(dashboard.address(), "/api/cluster").json())
             .filter(|view| view["health"]["level"] == level)
+    })
+}
+
+const BRISK: &[&str] = &["--poll-interval", "50ms"];
+
+fn get(dashboard: &Server, path: &str) -> Value {
+    http_get(dashboard.address(), path).json()
+}
+
+/// Waits for an event of this kind whose text has these words.
+#[track_caller]
+fn await_event(dashboard: &Server, kind: &str, words: &str) -> Value {
+    wait_for(&format!("{kind}: {words}"), || {
+        let is_it =
+            |it: &&Value| it["kind"] == kind && it["text"].as_str().unwrap().contains(words);
+        get(dashboard, "/api/events")["events"].as_array()?.iter().find(is_it).cloned()
     })
 }
 
@@ -47,6 +67,10 @@ fn one_live_seed_shows_the_cluster_and_a_frozen_node_delays_nothing() {
             .cloned()
     });
     await_level(&dashboard, "degraded");
+    for path in ["/api/slots", "/api/keys", "/api/slowlog"] {
+        let missing = format!("{}: it does not answer", cluster.nodes[0].address());
+        assert_eq!(get(path)["errors"][0], missing);
+    }
     cluster.nodes[0].thaw();
     await_level(&dashboard, "healthy");
 
@@ -67,50 +91,6 @@ fn a_seed_that_cannot_be_used_is_named_with_the_cause() {
         assert!(
             reason.starts_with(&node.address().to_string()) && reason.contains(cause),
             "{reason}"
-        );
-    }
-}
-
-#[test]
-fn other_sites_and_unknown_host_names_are_refused() {
-    let seed = Port::reserve();
-    let dashboard = Server::dashboard(&[seed.address()], &["--allowed-hosts", "ops.example"]);
-    for (headers, status) in [
-        (&["Host: localhost:1"][..], 200),
-        (&["Host: [::1]:1"], 200),
-        (&["Host: OPS.example", "Origin: https://ops.example"], 200),
-        (&[], 403),
-        (&["Host: localhost.other.example"], 403),
-        (&["Host: localhost:1", "Origin: http://localhost:2"], 403),
-        (&["Host: localhost:1", "Origin: null"], 403),
-        (&["Host: localhost:1", "Sec-Fetch-Site: cross-site"], 403),
-    ] {
-        assert_eq!(
-            http_request(dashboard.address(), "GET /api/cluster", headers).status,
-            status,
-            "{headers:?}"
-        );
-    }
-    assert!(http_get(dashboard.address(), "/").head.contains("default-src 'self'"));
-}
-
-#[test]
-fn a_token_closes_everything_but_the_probes() {
-    let seed = Port::reserve();
-    let dashboard = Server::dashboard(&[seed.address()], &["--token", "ab"]);
-    for (path, credentials, status) in [
-        ("/api/cluster", "Bearer ab", 200),
-        ("/", "Basic dTphYg==", 200),
-        ("/", "Basic dTph", 401),
-        ("/api/events", "Bearer abab", 401),
-        ("/metrics", "", 401),
-        ("/healthz", "", 200),
-    ] {
-        let headers = ["Host: localhost", &format!("Authorization: {credentials}")];
-        assert_eq!(
-            http_request(dashboard.address(), &format!("GET {path}"), &headers).status,
-            status,
-            "{path} {credentials}"
         );
     }
 }

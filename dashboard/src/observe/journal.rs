@@ -1,0 +1,69 @@
+//! Reads the events that a slotmesh node keeps, by cursor.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use slotmesh_protocol::resp::Value;
+
+use super::unix_ms;
+use crate::member::{Member, MemberError, number_at, text_at};
+
+/// As many as a node keeps.
+const MAX_ENTRIES: usize = 1024;
+/// Clocks that seem closer than this are taken to agree, which keeps the order of events on
+/// different nodes exact where they do.
+const CLOCK_TOLERANCE_MS: u64 = 1000;
+
+/// One row of `MESH EVENTS`.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Entry {
+    pub number: u64,
+    pub at_ms: u64,
+    pub epoch: u64,
+    pub kind: String,
+    /// The ID of the other node that it concerns, and that node's address. Either may be empty.
+    pub subject: String,
+    pub address: String,
+    pub text: String,
+}
+
+impl Entry {
+    fn parse(row: &Value, skew_ms: i64) -> Option<Self> {
+        Some(Entry {
+            number: number_at(row, 0)?,
+            at_ms: number_at(row, 1)?.saturating_add_signed(skew_ms),
+            epoch: number_at(row, 2)?,
+            kind: text_at(row, 3)?,
+            subject: text_at(row, 4)?,
+            address: text_at(row, 5)?,
+            text: text_at(row, 6)?,
+        })
+    }
+}
+
+/// The latest entries of one node. Every report has them all, so a skipped report loses none.
+#[derive(Clone, Default)]
+pub(super) struct Journal(Arc<VecDeque<Entry>>);
+
+impl Journal {
+    /// Fetches what is new, and says how many entries that was. `None` if the node keeps none.
+    pub async fn catch_up(&mut self, member: &mut Member) -> Result<Option<usize>, MemberError> {
+        let cursor = self.0.back().map_or(0, |entry| entry.number);
+        let reply = member.call(&["MESH", "EVENTS", &cursor.to_string()]).await?;
+        let rows = reply.as_array().and_then(|it| it.get(1)?.as_array());
+        let Some((theirs, rows)) = number_at(&reply, 0).zip(rows) else { return Ok(None) };
+        let ours = unix_ms();
+        let is_skewed = ours.abs_diff(theirs) > CLOCK_TOLERANCE_MS;
+        let skew_ms = if is_skewed { ours.wrapping_sub(theirs) as i64 } else { 0 };
+        if !rows.is_empty() {
+            let entries = Arc::make_mut(&mut self.0);
+            entries.extend(rows.iter().filter_map(|row| Entry::parse(row, skew_ms)));
+            entries.drain(..entries.len().saturating_sub(MAX_ENTRIES));
+        }
+        Ok(Some(rows.len()))
+    }
+
+    pub fn after(&self, number: u64) -> impl Iterator<Item = &Entry> {
+        self.0.range(self.0.partition_point(|entry| entry.number <= number)..)
+    }
+}
