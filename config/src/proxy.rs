@@ -53,6 +53,8 @@ settings! {
         request_timeout: Duration = "30s", Time(10, HOUR_MS);
         /// How long a node may take to accept and greet a connection.
         connect_timeout: Duration = "2s", Time(10, HOUR_MS);
+        /// Microseconds for which a thread with many busy clients lets requests gather; 0 is off.
+        batch_window_us: u64 = "200", Number(0, 10_000);
         /// The most clients at once.
         max_clients: usize = "50000", Number(1, 10_000_000);
         /// The most requests of one client that are with the nodes at once.

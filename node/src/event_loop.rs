@@ -69,6 +69,8 @@ fn handle_sockets(node: &mut Node, timeout: Duration, mode: Mode) -> io::Result<
     node.clock.read();
     if mode == Mode::Normal {
         node.clock.catch_up();
+        let window = Duration::from_micros(node.settings.batch_window_us);
+        node.net.pace.begin_turn(node.clock.now(), window);
         node.net.recall_put_off();
     }
     while let Some(event) = node.net.next_event() {

@@ -5,9 +5,11 @@
 pub mod acl;
 pub mod client;
 pub mod command;
+mod crc16;
 pub mod glob;
 pub mod monitoring;
 pub mod number;
+pub mod pace;
 pub mod psync;
 pub mod resp;
 pub mod slot;

@@ -13,7 +13,7 @@ impl Slot {
     /// The slot of a key: CRC16 of its hash tag, or of the whole key if it has none.
     #[inline]
     pub fn of(key: &[u8]) -> Slot {
-        Slot(crc16::State::<crc16::XMODEM>::calculate(hashed_part(key)) % SLOT_COUNT as u16)
+        Slot(crate::crc16::checksum(hashed_part(key)) % SLOT_COUNT as u16)
     }
 
     /// The slot with this number, if there is one.

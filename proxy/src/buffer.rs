@@ -11,6 +11,8 @@ use rustix::net::{RecvFlags, SendFlags};
 const MIN_READ_BYTES: usize = 16 << 10;
 /// The most room made at once on the word of a length that a peer has announced.
 const MAX_READ_BYTES: usize = 4 << 20;
+/// From this size on, a request or reply is worth some trouble not to copy.
+pub(crate) const LARGE_BYTES: usize = 64 << 10;
 /// How much memory one pool keeps for reuse.
 const MAX_POOLED_BYTES: usize = 16 << 20;
 
@@ -62,6 +64,12 @@ pub(crate) struct Buffer {
     start: usize,
 }
 
+impl From<Vec<u8>> for Buffer {
+    fn from(bytes: Vec<u8>) -> Buffer {
+        Buffer { bytes, start: 0 }
+    }
+}
+
 impl Buffer {
     #[inline]
     pub(crate) fn as_slice(&self) -> &[u8] {
@@ -76,6 +84,20 @@ impl Buffer {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Whether `len` of its bytes are a large value, and a fair part of the memory that it holds.
+    #[inline]
+    pub(crate) fn is_worth_keeping_for(&self, len: usize) -> bool {
+        len >= LARGE_BYTES && len >= self.bytes.capacity() / 4
+    }
+
+    /// Moves the bytes to a buffer of just their size, and keeps the memory.
+    pub(crate) fn take_copy(&mut self) -> Buffer {
+        let copy = self.as_slice().to_vec();
+        self.bytes.clear();
+        self.start = 0;
+        copy.into()
     }
 
     /// The storage, to be appended to and not otherwise changed.

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 pub(crate) struct Moment(u64);
 
 impl Moment {
-    pub(crate) fn now(origin: Instant) -> Moment {
-        Moment::default() + origin.elapsed()
+    pub(crate) fn of(instant: Instant, origin: Instant) -> Moment {
+        Moment::default() + instant.saturating_duration_since(origin)
     }
 
     pub(crate) fn micros_since(self, earlier: Moment) -> u64 {

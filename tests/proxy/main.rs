@@ -4,6 +4,7 @@ mod blocking;
 mod connection;
 mod failover;
 mod keyspace;
+mod large;
 mod limits;
 mod mock;
 mod moves;

@@ -58,6 +58,8 @@ settings! {
         pidfile: Option<PathBuf> = "", Optional(Text), fixed;
         databases: usize = "16", Number(1, 65536), fixed;
         hz: u32 = "10", Number(0, INT);
+        /// Microseconds for which a node with many busy clients lets requests gather; 0 is off.
+        batch_window_us: u64 = "100", Number(0, 10_000);
         shutdown_timeout: u64 = "10", Number(0, INT);
         shutdown_on_sigint: ShutdownFlags = "default", ShutdownWords;
         shutdown_on_sigterm: ShutdownFlags = "default", ShutdownWords;

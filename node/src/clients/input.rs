@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use slotmesh_protocol::pace::Counted;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
 
 /// What is known of the socket's unread bytes.
@@ -32,6 +33,7 @@ pub(crate) struct Input {
     pub(super) consumed: usize,
     pub(super) parser: RequestParser,
     pub(super) unread: Unread,
+    pub(super) counted: Counted,
     /// These run before `bytes`.
     queue: VecDeque<Queued>,
     queued_bytes: usize,

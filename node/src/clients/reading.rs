@@ -23,9 +23,9 @@ use crate::{access, replication};
 const READ_BYTES: usize = 64 * 1024;
 /// The largest buffer that is kept for the next read.
 const MAX_SHARED_BYTES: usize = 4 << 20;
-const BATCH_REQUESTS: usize = 16;
+const BATCH_REQUESTS: usize = 32;
 /// How many batches of one client run before other clients get a turn.
-const BATCHES_PER_TURN: usize = 512;
+const BATCHES_PER_TURN: usize = 256;
 
 /// Buffers that all clients share.
 #[derive(Default)]
@@ -205,14 +205,14 @@ fn run_batch(
     }
 
     let mut requests = SmallVec::<[_; BATCH_REQUESTS]>::new();
-    let (keyspace, db) = (node.data.keyspace(), client.db);
+    node.net.pace.count(&mut client.input.counted, frames.len() as u32);
     for (frame, parser) in frames.iter().zip(parsers.iter()) {
         let argv = parser.argv(&bytes[frame.start..frame.end]);
-        requests.push((argv, Request::parse(argv).map(|request| request.prefetched(keyspace, db))));
+        requests.push((argv, Request::parse(argv).map(Request::with_hashed_key)));
     }
     if requests.len() > 1 {
         let keys = requests.iter().filter_map(|(_, request)| request.as_ref().ok()?.hashed);
-        keys.for_each(|key| keyspace.prefetch_entry(db, key));
+        node.data.keyspace().prefetch(client.db, keys);
     }
     for (frame, (argv, request)) in frames.iter().zip(requests) {
         if !node.clients[id].may_run() {

@@ -3,7 +3,7 @@
 use slotmesh_commands::Args;
 use slotmesh_protocol::command::{self, Flags, KeyFlags, LookupError, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
-use slotmesh_store::{Key, Keyspace};
+use slotmesh_store::Key;
 
 use crate::clients::{Client, ClientId, Role, Transport};
 
@@ -27,12 +27,11 @@ impl<'a> Request<'a> {
         Request { spec, argv, hashed: None }
     }
 
-    /// Hashes the key, and starts to bring it into the cache.
+    /// Hashes the key of a one-key command.
     #[inline]
-    pub(crate) fn prefetched(self, keyspace: &Keyspace, db: usize) -> Self {
+    pub(crate) fn with_hashed_key(self) -> Self {
         let key = self.spec.only_key().and_then(|position| self.argv.get(position));
-        let hashed = key.map(|key| keyspace.key(key)).inspect(|key| keyspace.prefetch(db, *key));
-        Request { hashed, ..self }
+        Request { hashed: key.map(Key::new), ..self }
     }
 
     #[inline]

@@ -14,6 +14,7 @@ use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Waker};
 use slotmesh_config::NodeSettings;
+use slotmesh_protocol::pace::Pace;
 pub(crate) use source::Source;
 
 use crate::Error;
@@ -26,6 +27,7 @@ pub(crate) struct Net {
     waker: Arc<Waker>,
     listeners: listener::Listeners,
     pub(crate) signals: Signals,
+    pub(crate) pace: Pace,
     wake_time: Option<Instant>,
     polled: Events,
     /// A socket is reported only once. So the rest of a poll waits here, where it can be found from
@@ -42,6 +44,7 @@ impl Net {
             waker: Arc::new(Waker::new(poll.registry(), Source::Waker.token())?),
             listeners: listener::Listeners::open(settings)?,
             signals: Signals::install()?,
+            pace: Pace::new(Instant::now()),
             wake_time: None,
             polled: Events::with_capacity(EVENTS_PER_POLL),
             unhandled: VecDeque::new(),
@@ -77,6 +80,9 @@ impl Net {
     }
 
     pub(crate) fn poll(&mut self, timeout: Duration) -> io::Result<()> {
+        if !timeout.is_zero() {
+            self.pace.rest();
+        }
         match self.poll.poll(&mut self.polled, Some(timeout)) {
             Ok(()) => self.unhandled.extend(self.polled.iter().cloned()),
             Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),

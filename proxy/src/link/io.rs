@@ -6,8 +6,9 @@ use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::is_refusal;
 
 use super::wire::{Heard, Request};
-use super::{End, Lane, LinkKey, Owner, Purpose};
+use super::{End, Lane, Link, LinkKey, Owner, Purpose};
 use crate::buffer::{self, Received};
+use crate::clock::Moment;
 use crate::forward::{Call, Refusal};
 use crate::worker::Worker;
 
@@ -17,6 +18,24 @@ const MAX_READS_PER_TURN: usize = 8;
 const NEAR_ROUND_TRIP: Duration = Duration::from_micros(300);
 /// A batch of this size is written without waiting for the node.
 const MAX_BATCH_BYTES: usize = 16 << 10;
+
+impl Link {
+    /// Writes until all is written or the socket is full.
+    fn transmit(&mut self, now: Moment) -> std::io::Result<()> {
+        let before = self.wire.unwritten_len();
+        while self.readiness.writable && self.wire.unwritten_len() > 0 {
+            let bytes = self.wire.unwritten();
+            let count = buffer::transmit(&self.socket, bytes)?;
+            self.readiness.writable = count == bytes.len();
+            self.wire.mark_written(count);
+        }
+        if (1..before).contains(&self.wire.unwritten_len()) {
+            // A long request is on its way; the node is not silent for want of it.
+            self.heard_at = now;
+        }
+        Ok(())
+    }
+}
 
 impl Worker {
     pub(crate) fn read_links(&mut self) {
@@ -53,8 +72,8 @@ impl Worker {
         input.consume(taken, &mut self.pools.input);
         let link = &mut self.links[key];
         link.input = input;
-        link.wire.release(&mut self.pools.output);
-        if link.purpose == Purpose::Retired || !link.wire.unwritten().is_empty() {
+        link.wire.release(&mut self.pools);
+        if link.purpose == Purpose::Retired || link.wire.unwritten_len() > 0 {
             self.links.list_to_write(key);
         }
         Ok(())
@@ -152,27 +171,19 @@ impl Worker {
 
     fn write_link(&mut self, key: LinkKey) {
         let link = &mut self.links[key];
-        let unwritten = link.wire.unwritten();
+        let unwritten = link.wire.unwritten_len();
         if link.purpose == Purpose::Retired && link.wire.is_idle() {
             self.links.close(key, End::Unwanted);
-        } else if link.end.is_none() && link.readiness.writable && !unwritten.is_empty() {
+        } else if link.end.is_none() && link.readiness.writable && unwritten > 0 {
             if !link.wire.is_busy() {
                 link.busy_since = self.now;
-            } else if link.is_near && unwritten.len() < MAX_BATCH_BYTES {
+            } else if link.is_near && unwritten < MAX_BATCH_BYTES {
                 // Its answers come in order, so these could not have theirs first. They go when
                 // the node has answered, in one write with whatever has come by then.
                 return;
             }
-            match buffer::transmit(&link.socket, unwritten) {
-                Ok(count) => {
-                    link.readiness.writable = count == unwritten.len();
-                    if !link.readiness.writable && count > 0 {
-                        // A long request is on its way; the node is not silent for want of it.
-                        link.heard_at = self.now;
-                    }
-                    link.wire.mark_written(count);
-                }
-                Err(error) => self.links.close(key, End::Failed(error.to_string())),
+            if let Err(error) = link.transmit(self.now) {
+                self.links.close(key, End::Failed(error.to_string()));
             }
         }
     }

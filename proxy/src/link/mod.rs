@@ -4,6 +4,7 @@
 //! stall or disturb a shared one, and a feed carries what a node sends unasked.
 
 mod io;
+mod outbox;
 mod pool;
 mod wire;
 

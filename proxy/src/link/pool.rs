@@ -11,6 +11,7 @@ use slab::Slab;
 use slotmesh_protocol::resp::{Protocol, encode_command};
 use smallvec::SmallVec;
 
+use super::outbox::Piece;
 use super::{Context, End, Lane, Link, LinkKey, Owner, Purpose, Wire};
 use crate::buffer::{self, Buffer};
 use crate::clock::Moment;
@@ -225,7 +226,10 @@ impl Worker {
         if !link.wire.owes_answer() {
             link.heard_at = self.now;
         }
-        link.wire.ask(owner, context, request, &mut self.pools.output);
+        match self.large_input.as_ref().and_then(|input| Piece::of(input, request)) {
+            None => link.wire.ask(owner, context, request, &mut self.pools.output),
+            Some(piece) => link.wire.ask_large(owner, context, piece, &mut self.pools.output),
+        }
         self.links.congested |= link.wire.queued_bytes() > MAX_QUEUED_BYTES;
         self.links.waiting = true;
         self.links.list_to_write(key);

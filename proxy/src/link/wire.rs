@@ -1,16 +1,18 @@
 //! The conversation on one link, without its socket: what was asked, and which bytes answer what.
 //!
 //! A request stays in the outbox until it is answered, so it can be sent elsewhere after a refusal
-//! although it was copied only once. docs/proxy-link.md describes the `@` and `^` marks.
+//! although it was copied at most once. docs/proxy-link.md describes the `@` and `^` marks.
 
 use std::collections::VecDeque;
 
 use ahash::AHashMap;
 use slotmesh_protocol::resp::{Protocol, ProtocolError, ReplyScanner};
 
-use crate::buffer::{Buffer, Pool};
+use super::outbox::{Outbox, Piece};
+use crate::buffer::Pool;
 use crate::forward::{Call, Ticket};
 use crate::session::ClientKey;
+use crate::worker::Pools;
 
 const SESSION_MARK: u8 = b'@';
 const DEFERRED_MARK: u8 = b'^';
@@ -77,9 +79,8 @@ pub(crate) struct Orphan {
 pub(crate) struct Wire {
     multiplexed: bool,
     context: Option<Context>,
-    outbox: Buffer,
+    outbox: Outbox,
     /// Offsets in all that the link has ever queued.
-    released: u64,
     written: u64,
     greeting_end: Option<u64>,
     asked: VecDeque<Asked>,
@@ -135,12 +136,33 @@ impl Wire {
 
     #[inline]
     fn end(&self) -> u64 {
-        self.released + self.outbox.len() as u64
+        self.outbox.end()
     }
 
     /// Queues a request.
     #[inline(always)]
     pub(super) fn ask(&mut self, owner: Owner, context: Context, request: &[u8], pool: &mut Pool) {
+        let start = self.switch_to(context, pool);
+        self.tell(request, pool);
+        self.asked.push_back(Asked { owner, session: context.session, start, end: self.end() });
+    }
+
+    /// Queues a request without copying it.
+    pub(super) fn ask_large(
+        &mut self,
+        owner: Owner,
+        context: Context,
+        request: Piece,
+        pool: &mut Pool,
+    ) {
+        let start = self.switch_to(context, pool);
+        self.outbox.keep(request);
+        self.asked.push_back(Asked { owner, session: context.session, start, end: self.end() });
+    }
+
+    /// Says whose the next request is, if the node must be told, and gives that request's place.
+    #[inline(always)]
+    fn switch_to(&mut self, context: Context, pool: &mut Pool) -> u64 {
         if self.multiplexed && self.context != Some(context) {
             self.context = Some(context);
             let mut header = [SESSION_MARK; 12];
@@ -149,20 +171,23 @@ impl Wire {
             header[11] = context.protocol.version();
             self.tell(&header, pool);
         }
-        let start = self.end();
-        self.tell(request, pool);
-        self.asked.push_back(Asked { owner, session: context.session, start, end: self.end() });
+        self.end()
     }
 
     /// Queues bytes whose answers will count as unasked.
     #[inline]
     pub(super) fn tell(&mut self, bytes: &[u8], pool: &mut Pool) {
-        self.outbox.back(pool).extend_from_slice(bytes);
+        self.outbox.copy_in(bytes, pool);
     }
 
-    /// The bytes that may be written now.
+    /// How many bytes may be written now.
+    pub(super) fn unwritten_len(&self) -> usize {
+        (self.greeting_end.unwrap_or(self.end()) - self.written) as usize
+    }
+
+    /// The first of them, as far as they lie together.
     pub(super) fn unwritten(&self) -> &[u8] {
-        self.slice(self.written, self.greeting_end.unwrap_or(self.end()))
+        self.slice(self.written, self.written + self.unwritten_len() as u64)
     }
 
     pub(super) fn mark_written(&mut self, count: usize) {
@@ -170,10 +195,9 @@ impl Wire {
     }
 
     /// Frees the bytes of the requests that are answered.
-    pub(super) fn release(&mut self, pool: &mut Pool) {
+    pub(super) fn release(&mut self, pools: &mut Pools) {
         let needed = self.asked.front().map_or(self.written, |asked| asked.start.min(self.written));
-        self.outbox.consume((needed - self.released) as usize, pool);
-        self.released = needed;
+        self.outbox.release(needed, &mut pools.input, &mut pools.output);
     }
 
     pub(super) fn bytes_of(&self, request: Request) -> Vec<u8> {
@@ -184,7 +208,7 @@ impl Wire {
     }
 
     fn slice(&self, start: u64, end: u64) -> &[u8] {
-        &self.outbox.as_slice()[(start - self.released) as usize..(end - self.released) as usize]
+        self.outbox.run(start..end)
     }
 
     /// If the front of `input` is an ordinary reply to an ordinary call, its length and ticket.

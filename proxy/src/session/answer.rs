@@ -5,6 +5,7 @@ use slotmesh_protocol::resp::Reply;
 
 use super::replies::Place;
 use super::{Awaiting, ClientKey, Footprint, ReplyMode, Seq, Step};
+use crate::buffer::{self, LARGE_BYTES};
 use crate::worker::Worker;
 
 impl Worker {
@@ -38,8 +39,23 @@ impl Worker {
             self.counters.record(cmd, micros, reply.first() == Some(&b'-'));
         }
         session.order.note_reply(reply.len());
-        session.replies.fill(seq, reply, &mut self.pools);
+        let sent =
+            if reply.len() < LARGE_BYTES { 0 } else { self.send_at_once(client, seq, reply) };
+        self.sessions[client].replies.fill(seq, &reply[sent..], &mut self.pools);
         self.touch(client);
+    }
+
+    /// Writes a large reply from where it lies, if its turn has come, and says how much went.
+    #[inline(never)]
+    fn send_at_once(&mut self, client: ClientKey, seq: Seq, reply: &[u8]) -> usize {
+        let session = &mut self.sessions[client];
+        let may_write = session.readiness.writable && session.replies.is_next(seq);
+        let Some(socket) = session.socket.as_ref().filter(|_| may_write) else { return 0 };
+        // A socket that has failed fails again in the turn's last phase, which deals with that.
+        let Ok(count) = buffer::transmit(socket, reply) else { return 0 };
+        session.readiness.writable = count == reply.len();
+        self.counters.events.bytes_sent.add(count as u64);
+        count
     }
 
     /// An empty reply in the client's protocol, for [`Worker::respond`].

@@ -13,6 +13,7 @@ pub(crate) use order::{Footprint, Order, Ordering};
 pub(crate) use replies::{Awaiting, Replies, Seq};
 use slotmesh_config::ProxySettings;
 use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::pace::Counted;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
 
 use crate::buffer::Buffer;
@@ -92,6 +93,7 @@ pub(crate) struct Session {
     pub(crate) reply_mode: ReplyMode,
     pub(crate) written: Written,
     pub(crate) last_active: Moment,
+    pub(crate) counted: Counted,
     pub(crate) last_command: Option<Cmd>,
     pub(crate) identity: Box<Identity>,
 
@@ -140,6 +142,7 @@ impl Session {
             reply_mode: ReplyMode::On,
             written: Written::default(),
             last_active: now,
+            counted: Counted::default(),
             last_command: None,
             identity,
             task: None,

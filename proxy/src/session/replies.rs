@@ -80,6 +80,11 @@ impl Replies {
         &mut self.places[position]
     }
 
+    /// Whether this request's reply is the next thing that the client gets.
+    pub(crate) fn is_next(&mut self, seq: Seq) -> bool {
+        seq == self.first && self.output.is_empty() && !self.place(seq).muted
+    }
+
     /// Puts a reply in its place, and passes on all whose turn has come.
     #[inline]
     pub(crate) fn fill(&mut self, seq: Seq, reply: &[u8], pools: &mut Pools) {

@@ -1,6 +1,7 @@
 //! A client's socket from accept to close: reading requests, writing replies, and back-pressure.
 
 use std::io;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mio::Interest;
@@ -84,14 +85,43 @@ impl Worker {
             return;
         }
         let mut input = std::mem::take(&mut session.input);
-        let mut parser = std::mem::take(&mut session.parser);
-        let mut taken = 0;
+        if input.is_worth_keeping_for(input.len()) {
+            input = self.take_from_large(client, input);
+        } else {
+            let taken = self.take_from(client, input.as_slice());
+            input.consume(taken, &mut self.pools.input);
+        }
+        let session = &mut self.sessions[client];
+        session.input_has_request &= !input.is_empty();
+        session.input = input;
+    }
+
+    /// Lets the links keep `input` for its large requests, and returns what is left of it.
+    #[inline(never)]
+    fn take_from_large(&mut self, client: ClientKey, input: Buffer) -> Buffer {
+        let input = Rc::new(input);
+        self.large_input = Some(input.clone());
+        let taken = self.take_from(client, input.as_slice());
+        self.large_input = None;
+        match Rc::try_unwrap(input) {
+            Ok(mut input) => {
+                input.consume(taken, &mut self.pools.input);
+                input
+            }
+            Err(kept) => kept.as_slice()[taken..].to_vec().into(),
+        }
+    }
+
+    /// Says how many bytes were taken up.
+    fn take_from(&mut self, client: ClientKey, input: &[u8]) -> usize {
+        let mut parser = std::mem::take(&mut self.sessions[client].parser);
+        let (mut taken, mut requests) = (0, 0);
         while self.sessions[client].takes_requests() {
-            let rest = &input.as_slice()[taken..];
+            let rest = &input[taken..];
             let unauthenticated = !self.sessions[client].authenticated;
             match parser.parse(rest, &RequestLimits { unauthenticated, ..self.limits }) {
                 Ok(Some(len)) => match self.dispatch(client, parser.argv(rest), &rest[..len]) {
-                    Flow::Taken => taken += len,
+                    Flow::Taken => (taken, requests) = (taken + len, requests + 1),
                     Flow::Later => break,
                 },
                 Ok(None) => {
@@ -104,10 +134,10 @@ impl Worker {
                 break;
             }
         }
-        input.consume(taken, &mut self.pools.input);
         let session = &mut self.sessions[client];
-        session.input_has_request &= !input.is_empty();
-        (session.input, session.parser) = (input, parser);
+        session.parser = parser;
+        self.pace.count(&mut session.counted, requests);
+        taken
     }
 
     /// Writes what is ready, and then removes the client if it is done.

@@ -2,24 +2,27 @@
 //!
 //! A turn has four phases: read the nodes' answers, take up the clients' requests, write to the
 //! nodes, write to the clients. So each socket is written at most once, with all that the turn has
-//! for it. Code elsewhere never writes to or removes a client or link; it marks it for its phase.
+//! for it. Code elsewhere never removes a client or link, and writes only a large reply, to save
+//! copying it; otherwise it marks the client or link for its phase.
 
 mod clients;
 mod mail;
 mod upkeep;
 
 use std::io::ErrorKind;
+use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ahash::{AHashMap, AHashSet};
 pub(crate) use mail::Mailbox;
 use mio::event::Event;
 use mio::{Events, Poll, Token};
 use slab::Slab;
+use slotmesh_protocol::pace::Pace;
 use slotmesh_protocol::resp::RequestLimits;
 
-use crate::buffer::Pool;
+use crate::buffer::{Buffer, Pool};
 use crate::clock::Moment;
 use crate::feeds::Tracker;
 use crate::forward::Gather;
@@ -67,11 +70,15 @@ pub(crate) struct Worker {
     pub(crate) spread_scripts: AHashSet<u64>,
     /// The clients that have something to do in this turn.
     pub(crate) touched: Vec<ClientKey>,
+    /// The input whose requests are being taken up, if links may keep parts of it.
+    pub(crate) large_input: Option<Rc<Buffer>>,
     timers: upkeep::Timers,
+    pace: Pace,
 }
 
 impl Worker {
     pub(crate) fn new(index: usize, poll: Poll, shared: Arc<Shared>) -> Worker {
+        let now = Instant::now();
         Worker {
             index,
             counters: shared.counters[index].clone(),
@@ -82,7 +89,7 @@ impl Worker {
                 ..RequestLimits::default()
             },
             poll,
-            now: Moment::now(shared.started),
+            now: Moment::of(now, shared.started),
             sessions: Slab::new(),
             clients_by_id: AHashMap::new(),
             links: Links::default(),
@@ -90,6 +97,8 @@ impl Worker {
             tracker: Tracker::default(),
             spread_scripts: AHashSet::new(),
             touched: Vec::new(),
+            large_input: None,
+            pace: Pace::new(now),
             timers: upkeep::Timers::default(),
             shared,
         }
@@ -100,6 +109,9 @@ impl Worker {
         let mut batch = Vec::new();
         while !self.has_drained() {
             let busy = !self.touched.is_empty() || self.links.have_work();
+            if !busy {
+                self.pace.rest();
+            }
             let patience = if busy { Duration::ZERO } else { self.time_to_next_timer() };
             match self.poll.poll(&mut events, Some(patience)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => {
@@ -111,7 +123,9 @@ impl Worker {
     }
 
     fn turn(&mut self, events: &Events, batch: &mut Vec<ClientKey>) {
-        self.now = Moment::now(self.shared.started);
+        let now = Instant::now();
+        self.now = Moment::of(now, self.shared.started);
+        self.pace.begin_turn(now, Duration::from_micros(self.shared.settings.batch_window_us));
         let mut has_mail = false;
         for event in events {
             match event.token() {

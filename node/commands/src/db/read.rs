@@ -1,10 +1,15 @@
 //! Looking keys up.
 
-use slotmesh_store::{Entry, Typed};
+use slotmesh_protocol::resp::Argv;
+use slotmesh_store::{Entry, Key, Typed};
+use smallvec::SmallVec;
 
 use super::Db;
 use crate::dataset::Sighting;
 use crate::{CommandResult, Error};
+
+/// How many keys of one command are being fetched from memory at a time.
+const PREFETCH_KEYS: usize = 32;
 
 impl Db<'_> {
     /// The value at `key`, for a command that reads it: a hit or a miss, and a use.
@@ -28,7 +33,11 @@ impl Db<'_> {
     /// As [`Db::entry`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`.
     #[inline]
     pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
-        let found = self.peek_entry(key);
+        self.count_lookup(key, self.peek_entry(key))
+    }
+
+    #[inline]
+    fn count_lookup<'e>(&self, key: &[u8], found: Option<&'e Entry>) -> Option<&'e Entry> {
         let counters = &self.state.counters;
         let counter = if found.is_some() { &counters.hits } else { &counters.misses };
         counter.set(counter.get() + 1);
@@ -54,10 +63,28 @@ impl Db<'_> {
         self.rules.visible_len(self.keyspace(), self.index())
     }
 
-    /// Starts to bring a key into the cache, ahead of its lookup.
+    /// As [`Db::entry`] for each key in turn, but fetches them from memory side by side.
     #[inline]
-    pub fn prefetch(&self, key: &[u8]) {
-        self.state.keyspace.prefetch(self.scope.db, self.key(key));
+    pub fn each_entry(&self, mut keys: Argv, mut visit: impl FnMut(Option<&Entry>)) {
+        while !keys.is_empty() {
+            for &key in self.prefetch(keys.iter()).iter() {
+                let found =
+                    self.keyspace().get(self.index(), key).and_then(|it| self.unexpired(it));
+                visit(self.count_lookup(key.bytes(), found).inspect(|entry| self.touch(entry)));
+            }
+            keys = keys.skip(PREFETCH_KEYS);
+        }
+    }
+
+    /// Hashes the first [`PREFETCH_KEYS`] keys, and starts to bring them into the cache.
+    #[inline]
+    pub fn prefetch<'k>(
+        &self,
+        keys: impl Iterator<Item = &'k [u8]>,
+    ) -> SmallVec<[Key<'k>; PREFETCH_KEYS]> {
+        let keys: SmallVec<_> = keys.take(PREFETCH_KEYS).map(Key::new).collect();
+        self.keyspace().prefetch(self.index(), keys.iter().copied());
+        keys
     }
 }
 

@@ -6,9 +6,6 @@ use super::set::Lifetime;
 use crate::keys::expire_at;
 use crate::{Args, CommandResult, Context, Error, Event};
 
-/// How many keys of an `MGET` are being fetched from memory at a time.
-const PREFETCH_KEYS: usize = 16;
-
 pub(super) fn get(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.bulk_or_null(cx.db.read::<Text>(args.key()?)?);
     Ok(())
@@ -16,11 +13,9 @@ pub(super) fn get(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn mget(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.array(args.len());
-    while !args.is_empty() {
-        let keys = args.take(args.len().min(PREFETCH_KEYS))?;
-        keys.iter().for_each(|key| cx.db.prefetch(key));
-        keys.iter().for_each(|key| cx.reply.bulk_or_null(cx.db.read::<Text>(key).ok().flatten()));
-    }
+    cx.db.each_entry(args.rest(), |entry| {
+        cx.reply.bulk_or_null(entry.and_then(|entry| entry.get::<Text>()));
+    });
     Ok(())
 }
 

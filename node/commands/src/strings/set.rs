@@ -135,7 +135,9 @@ pub(super) fn getset(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn mset(cx: &mut Context, args: &mut Args) -> CommandResult {
-    args.pairs()?.for_each(|(key, value)| cx.db.put_string(key, value, Expiry::Never, SET));
+    let pairs = args.pairs()?;
+    cx.db.prefetch(pairs.clone().map(|(key, _)| key));
+    pairs.for_each(|(key, value)| cx.db.put_string(key, value, Expiry::Never, SET));
     cx.reply.ok();
     Ok(())
 }

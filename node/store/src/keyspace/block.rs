@@ -332,11 +332,12 @@ impl Block {
         self.0 = NonNull::new(pointer).expect("the address bits stay");
     }
 
-    /// Starts to load the header, the key and the start of the value.
+    /// Starts to load the header, the key and about 64 bytes of the value.
     #[inline]
     pub(super) fn prefetch(&self) {
         prefetch(self.base());
-        prefetch(self.base().wrapping_add(63));
+        prefetch(self.base().wrapping_add(48));
+        prefetch(self.base().wrapping_add(95));
     }
 }
 

@@ -124,16 +124,16 @@ impl Keyspace {
         self.tables[db].root.get(key)
     }
 
-    /// A lookup misses the cache twice: on the table's cell, then on the entry. For a batch of
-    /// keys, call this on all of them, then [`Keyspace::prefetch_entry`] on all, then look them up.
+    /// Brings a batch of keys into the cache, ahead of their lookups.
+    ///
+    /// A lookup misses the cache three times, each needed to find the next: on the slot, the
+    /// table's cell and the entry. Each kind is fetched for all the keys at once.
     #[inline]
-    pub fn prefetch(&self, db: usize, key: Key) {
-        self.tables[db].root.prefetch_cell(key);
-    }
-
-    #[inline]
-    pub fn prefetch_entry(&self, db: usize, key: Key) {
-        self.tables[db].root.prefetch_entry(key);
+    pub fn prefetch<'a>(&self, db: usize, keys: impl Iterator<Item = Key<'a>> + Clone) {
+        let root = &self.tables[db].root;
+        keys.clone().for_each(|key| root.prefetch_slot(key));
+        keys.clone().for_each(|key| root.prefetch_cell(key));
+        keys.for_each(|key| root.prefetch_entry(key));
     }
 
     /// Stores `entry`, whose key is `key`, and returns the one that it replaces.

@@ -10,6 +10,7 @@ use std::{array, mem, slice};
 
 use slotmesh_protocol::slot::Slot;
 
+use super::block::prefetch;
 use super::key::Position;
 use super::leaf::Leaf;
 use super::{Entry, Key};
@@ -107,6 +108,12 @@ impl Node {
         }
     }
 
+    /// Starts to load the node of the key's slot. The levels above are small enough to stay cached.
+    #[inline]
+    pub(super) fn prefetch_slot(&self, key: Key) {
+        prefetch(self.slot(key.slot()));
+    }
+
     #[inline]
     pub(super) fn prefetch_cell(&self, key: Key) {
         let (leaf, tag) = self.leaf(key.position());
@@ -197,6 +204,7 @@ impl Node {
     }
 
     /// The subtree of one slot, or an empty one.
+    #[inline]
     pub(super) fn slot(&self, slot: Slot) -> &Node {
         (0..SLOT_DEPTH).fold(self, |node, depth| match &node.body {
             Body::Leaf(_) => node,
