@@ -30,6 +30,15 @@ need_python() {
     PATH=$venv/bin:$PATH
 }
 
+# need_node_modules FOLDER installs what that folder's package-lock.json lists.
+need_node_modules() {
+    local wanted=$root/$1/package-lock.json installed=$root/$1/node_modules/.installed-lock.json
+    if ! cmp -s "$wanted" "$installed"; then
+        npm --prefix "$root/$1" ci --no-audit --no-fund >&2
+        cp "$wanted" "$installed"
+    fi
+}
+
 # Builds the release binary, unless SLOTMESH_BIN names one.
 need_slotmesh() {
     if [ -z "${SLOTMESH_BIN:-}" ]; then
