@@ -5,6 +5,7 @@ mod api;
 mod assets;
 mod guard;
 mod inspect;
+mod targets;
 
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ pub(crate) fn routes(settings: &DashboardSettings, observer: &Observer) -> Route
     api::routes(pictures.clone())
         .merge(inspect::routes(Inspector::new(pictures.clone(), access)))
         .merge(actions::routes(actions))
+        .merge(targets::routes(pictures.clone()))
         .merge(assets::routes())
         .merge(monitoring::routes(Arc::new(ClusterProbe(pictures))))
         .layer(middleware::from_fn_with_state(guard, guard::admit))
