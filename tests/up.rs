@@ -125,3 +125,18 @@ fn a_port_in_use_is_named_with_its_flag() {
         wait_until("the port to be free", || !setup.anything_listens());
     }
 }
+
+#[test]
+fn a_node_that_was_removed_stays_out() {
+    let setup = Setup::new(2);
+    let up = setup.up(&["--shards", "1", "--replicas", "1"]);
+    let [master, replica] = [0, 1].map(|index| setup.nodes[index].address());
+    let id = Client::connect(replica).text("CLUSTER MYID");
+    let removal = ["cluster", "del-node", &master.to_string(), &id, "--yes"];
+    assert!(Process::slotmesh(&removal).wait().success());
+    setup.stop(up, Signal::TERM);
+
+    let up = setup.up(&[]);
+    assert_eq!(Client::connect(master).text("CLUSTER NODES").lines().count(), 1);
+    setup.stop(up, Signal::TERM);
+}

@@ -178,7 +178,14 @@ impl LocalCluster {
             return data.mark_formed();
         }
         say("Waiting for the nodes to find each other...");
-        let mut members = operations::connect_all(&addresses, &Access::default()).await?;
+        let mut members = Vec::new();
+        for mut member in operations::connect_all(&addresses, &Access::default()).await? {
+            // A node that `cluster del-node` has removed stays out.
+            let (view, myself) = member.topology().await?;
+            if view.nodes.len() > 1 || !myself.slots.is_empty() {
+                members.push(member);
+            }
+        }
         operations::introduce(&mut members).await?;
         if let Err(error) = operations::await_settled(&mut members, REJOIN_PATIENCE).await {
             say(&format!("Warning: {error}. The dashboard will say more."));

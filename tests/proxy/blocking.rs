@@ -70,3 +70,27 @@ fn a_stream_reader_gets_only_what_is_new() {
     client.check("XADD a 2-1 f new", "2-1");
     reader.check_next("[[a, [[2-1, [f, new]]]]]");
 }
+
+#[test]
+fn a_pop_that_a_silent_master_may_yet_run_is_not_sent_again() {
+    let mut setup = Setup::new(&["--threads", "1", "--request-timeout", "3s"]);
+    let (mut client, mut reader) = (setup.client(), setup.client());
+    client.check("RPUSH a first second", "2");
+    setup.cluster.nodes[2].process().signal(slotmesh_harness::Signal::STOP);
+    let received = || setup.proxy.metric("slotmesh_proxy_received_bytes_total");
+    let before = received();
+    // Too long to be kept back for a batch, so both are written.
+    reader.send(&format!("GET {{a}}{}", "x".repeat(20_000)));
+    slotmesh_harness::wait_until("the read", || received() > before + 20_000.0);
+    client.send(&format!("BLPOP a {{a}}{} 0", "x".repeat(20_000)));
+    let reply = slotmesh_harness::show(&client.receive());
+    assert!(reply.starts_with("-UNKNOWN"), "{reply}");
+}
+
+#[test]
+fn reply_skip_covers_a_read_of_new_stream_entries() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.send_bytes(b"CLIENT REPLY SKIP\r\nXREAD BLOCK 1 STREAMS a $\r\nPING\r\n");
+    client.check_next("PONG");
+}

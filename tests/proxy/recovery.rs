@@ -119,9 +119,12 @@ fn a_split_write_that_fails_in_part_says_so() {
     client.send("MSET a 1 b 2");
     mock.second.expect("MSET a 1").answer("+OK");
     mock.first.expect("MSET b 2").answer("-LOADING Redis is loading the dataset in memory");
-    client.check_next(
-        "-UNKNOWN a shard did not take its part; the command was applied to some keys only",
-    );
+    let reply = slotmesh_harness::show(&client.receive());
+    assert!(reply.starts_with("-UNKNOWN the command was applied to some keys only: CLUSTERDOWN"));
+    client.send("DEL a b");
+    mock.second.expect("DEL a").answer(":1");
+    mock.first.expect("DEL b").answer("-NOREPLICAS too few");
+    client.check_next("-UNKNOWN the command was applied to some keys only: NOREPLICAS too few");
 }
 
 #[test]

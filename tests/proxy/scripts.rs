@@ -44,3 +44,31 @@ fn a_master_that_joins_later_gets_the_scripts_and_functions() {
     direct.check_eventually(&format!("SCRIPT EXISTS {SHA}"), "[1]");
     direct.check_eventually("FCALL seven 0", "7");
 }
+
+#[test]
+fn a_script_may_return_the_very_words_of_a_refusal() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    let errors = ["CLUSTERDOWN The cluster is down", "TRYAGAIN later", "UNKNOWN user"];
+    for (count, error) in (1..).zip(errors) {
+        let fail = format!("return redis.error_reply('{error}')");
+        client.check(&format!("EVAL_RO \"{fail}\" 1 a"), &format!("-{error}"));
+        client.check(&format!("EVAL \"redis.call('INCR', 'a') {fail}\" 1 a"), &format!("-{error}"));
+        client.check("GET a", &count.to_string());
+    }
+}
+
+#[test]
+fn a_script_that_its_node_turns_away_is_held() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut node) = (setup.client(), setup.cluster.nodes[2].client());
+    client.ok("SET a 0");
+    node.ok("CLUSTER DELSLOTS 16383");
+    node.check_eventually("GET a", "-CLUSTERDOWN The cluster is down");
+    client.send("EVAL \"return redis.call('INCR', KEYS[1])\" 1 a");
+    slotmesh_harness::wait_until("the hold", || {
+        setup.proxy.metric("slotmesh_proxy_held_requests_total") > 0.0
+    });
+    node.ok("CLUSTER ADDSLOTS 16383");
+    client.check_next("1");
+}

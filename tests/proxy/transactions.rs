@@ -76,3 +76,15 @@ fn a_watch_that_was_lost_with_its_link_aborts() {
     client.check("GET a", "(nil)");
     assert_eq!(at_once(&mut client, &["MULTI", "INCR a", "EXEC"]), "OK | QUEUED | (nil)");
 }
+
+#[test]
+fn a_transaction_that_counts_keys_is_whole_although_a_shard_is_full() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    setup.cluster.nodes[2].client().ok("CONFIG SET maxmemory 1");
+    let replies = at_once(&mut client, &["MULTI", "DBSIZE", "SET b 1", "SET a 1", "EXEC"]);
+    assert!(replies.contains("EXECABORT"), "{replies}");
+    client.check("EXISTS a b", "0");
+    let replies = at_once(&mut client, &["MULTI", "SET b 1", "DBSIZE", "SET a 1", "EXEC"]);
+    assert!(replies.ends_with("[OK, 1, OK]"), "{replies}");
+}

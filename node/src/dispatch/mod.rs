@@ -150,7 +150,7 @@ fn reject(
             error
         }
     };
-    reply.error(error.as_bytes());
+    reply.error(mesh::mark_refusal(caller, spec, error).as_ref().unwrap_or(error).as_bytes());
     mesh::fence_after(node, caller.origin, error.as_bytes());
     stats::count_rejection(node, cmd, error);
 }

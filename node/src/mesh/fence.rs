@@ -4,12 +4,12 @@
 //! have passed it. So on a link that asks for this, they are refused too, until `MESH RESUME`.
 
 use ahash::AHashSet;
-use slotmesh_commands::CommandResult;
-use slotmesh_protocol::command::Cmd;
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::command::{Cmd, Group, Spec};
 use slotmesh_protocol::resp::is_refusal;
 
 use super::link::link_of;
-use super::try_again;
+use super::wire::{TRY_AGAIN, try_again};
 use crate::clients::ClientId;
 use crate::dispatch::{Call, Caller, Origin, Request};
 use crate::node::Node;
@@ -32,6 +32,16 @@ pub(crate) fn check_fence(node: &mut Node, caller: &Caller, request: Request) ->
         return Err(try_again("an earlier request of this session was refused"));
     }
     Ok(())
+}
+
+/// The form in which a session's script is turned away for now, so that the proxy can tell that
+/// from the same words returned by a script that has run.
+pub(crate) fn mark_refusal(caller: &Caller, spec: Option<&Spec>, error: &Error) -> Option<Error> {
+    let text = str::from_utf8(error.as_bytes()).ok()?;
+    let is_script = spec.is_some_and(|spec| spec.group == Group::Scripting && spec.has_keys());
+    let is_clear = ["MOVED ", "ASK ", TRY_AGAIN].iter().any(|start| text.starts_with(start));
+    let needs_mark = caller.is_session() && is_script && is_refusal(text.as_bytes()) && !is_clear;
+    needs_mark.then(|| try_again(text))
 }
 
 /// Notes the error that a request is answered with.

@@ -24,7 +24,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub(crate) use exec::{intent, requests_within, route};
-pub(crate) use fence::{check_fence, fence_after};
+pub(crate) use fence::{check_fence, fence_after, mark_refusal};
 pub(crate) use gate::{Interception, intercept};
 pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{

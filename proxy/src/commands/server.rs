@@ -27,6 +27,9 @@ const NODE_OWN_SETTINGS: [&str; 12] = [
     "replica-announce-port",
 ];
 
+/// Settings that would bind the nodes' clients, and not those of the proxy.
+const CLIENT_SETTINGS: [&str; 3] = ["timeout", "maxclients", "client-output-buffer-limit"];
+
 /// Why a command is not run through the proxy, if it is not.
 pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
     use Cmd::*;
@@ -42,6 +45,15 @@ pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
         MemoryStats | LatencyHistogram => "it describes one node, so connect to that",
         ConfigSet => {
             let mut names = argv.iter().skip(2).step_by(2);
+            if let Some(name) =
+                names.clone().find(|name| CLIENT_SETTINGS.iter().any(|it| is(name, it)))
+            {
+                return Some(format!(
+                    "ERR '{}' is not set through the proxy, which has max-clients and \
+                     max-client-buffer, and never closes an idle client",
+                    text(name)
+                ));
+            }
             let name = names.find(|name| NODE_OWN_SETTINGS.iter().any(|own| is(name, own)))?;
             return Some(format!(
                 "ERR '{}' is not set through the proxy; connect to each node",

@@ -10,7 +10,7 @@ use super::{Channel, Effect, Plan, Reach};
 use crate::clock::Moment;
 use crate::commands::Flow;
 use crate::link::{Context, End, Lane, LinkKey};
-use crate::session::{ClientKey, Order, Step};
+use crate::session::{ClientKey, Order, ReplyMode, Step};
 use crate::task::{Cx, Request};
 use crate::worker::Worker;
 
@@ -98,8 +98,8 @@ impl Worker {
         timeout: Timeout,
     ) -> Flow {
         if spec.id == Cmd::Xread && stream_ids(spec, argv).any(|(_, id)| &argv[id] == b"$") {
-            let argv = argv.to_owned();
-            return self.start_task(client, None, |cx| pin_stream_ends(cx, argv));
+            let (argv, mode) = (argv.to_owned(), self.sessions[client].reply_mode);
+            return self.start_task(client, None, |cx| pin_stream_ends(cx, argv, mode));
         }
         if !self.sessions[client].is_settled() {
             self.sessions[client].order.close();
@@ -215,7 +215,7 @@ fn stream_ids(spec: &Spec, argv: Argv<'_>) -> impl Iterator<Item = (usize, usize
 
 /// Turns each `$` of an `XREAD` into the ID that it stands for now. Left as it is, it would mean a
 /// later ID when the command is sent to the next master, and entries would be missed.
-async fn pin_stream_ends(cx: Cx, argv: OwnedArgv) -> Vec<u8> {
+async fn pin_stream_ends(cx: Cx, argv: OwnedArgv, mode: ReplyMode) -> Vec<u8> {
     let (argv, routes) = (argv.argv(), cx.routes());
     let ends: Vec<_> =
         stream_ids(Cmd::Xread.spec(), argv).filter(|&(_, id)| &argv[id] == b"$").collect();
@@ -229,6 +229,8 @@ async fn pin_stream_ends(cx: Cx, argv: OwnedArgv) -> Vec<u8> {
         let newest = entries.first().and_then(|entry| entry.as_array()?.first()?.as_bytes());
         arguments[id] = newest.unwrap_or(b"0-0").to_vec();
     }
+    // A CLIENT REPLY SKIP was meant for the command, and not for this task.
+    cx.with(move |worker, client| worker.sessions[client].reply_mode = mode).await;
     cx.then(vec![Step::Run(arguments.into_iter().collect())]).await;
     Vec::new()
 }

@@ -10,7 +10,7 @@ pub(crate) use blocking::{Block, Interrupt, Timeout};
 pub(crate) use recovery::Recovery;
 pub(crate) use refusal::Refusal;
 pub(crate) use send::Reach;
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
+use slotmesh_protocol::command::{Flags, Spec};
 use slotmesh_protocol::slot::Slot;
 pub(crate) use split::Gather;
 
@@ -42,6 +42,7 @@ pub(crate) struct Plan {
     pub(crate) target: Target,
     pub(crate) effect: Effect,
     pub(crate) channel: Channel,
+    pub(crate) script: Option<Script>,
     /// How many commands in its bytes come before the one whose reply counts.
     pub(crate) preamble: u32,
     /// How many times it has been held.
@@ -61,10 +62,17 @@ pub(crate) enum Effect {
     /// Running it twice does no harm.
     Read,
     Write,
-    /// A write whose errors may be of its own making.
-    Script,
     /// It may wait for any time, and waits anew on the next master.
     Blocking,
+}
+
+/// A script's errors may be of its own making, and must not be taken for the node's refusals.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Script {
+    /// Only the exact words of a server's refusals tell them apart.
+    OnPlainLink,
+    /// The node marks its own.
+    OnMeshLink,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,7 +90,7 @@ pub(crate) enum Channel {
 
 impl Plan {
     pub(crate) fn new(target: Target, effect: Effect) -> Plan {
-        Plan { target, effect, channel: Channel::Shared, preamble: 0, attempts: 0 }
+        Plan { target, effect, channel: Channel::Shared, script: None, preamble: 0, attempts: 0 }
     }
 
     pub(crate) fn to_slot(slot: Slot, effect: Effect) -> Plan {
@@ -97,12 +105,7 @@ impl Plan {
 impl Effect {
     #[inline]
     pub(crate) fn of(spec: &Spec) -> Effect {
-        if !spec.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) {
-            Effect::Read
-        } else if matches!(spec.id, Cmd::Eval | Cmd::Evalsha | Cmd::Fcall) {
-            Effect::Script
-        } else {
-            Effect::Write
-        }
+        let writes = spec.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        if writes { Effect::Write } else { Effect::Read }
     }
 }

@@ -167,7 +167,7 @@ impl Worker {
         was_sent: bool,
         timed_out: bool,
     ) {
-        if was_sent && matches!(call.plan.effect, Effect::Write | Effect::Script) {
+        if was_sent && call.plan.effect == Effect::Write {
             self.check_overtaking(call, &request);
             self.counters.events.unknown_outcomes.add(1);
             self.deliver(call.ticket, UNKNOWN_OUTCOME);

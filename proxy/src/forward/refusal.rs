@@ -2,17 +2,19 @@
 
 use slotmesh_protocol::topology::Address;
 
-use super::{Effect, Plan, Target};
+use super::{Effect, Plan, Script, Target};
 
-/// A script can write and then return any error, so for one only these very texts count.
-const SERVER_TEXTS: [&str; 5] = [
-    "TRYAGAIN mesh: ",
+/// How our nodes begin each refusal of a script on a link, but for redirections.
+const MESH_TEXT: &str = "TRYAGAIN mesh: ";
+/// A script can write and then return any error, so elsewhere only these very texts count.
+const SERVER_TEXTS: [&str; 6] = [
     "TRYAGAIN Multiple keys request during rehashing of slot",
     "CLUSTERDOWN The cluster is down",
     "CLUSTERDOWN Hash slot not served",
     "LOADING Redis is loading the dataset in memory",
+    "LOADING Valkey is loading the dataset in memory",
+    "MASTERDOWN Link with MASTER is down",
 ];
-const VALKEY_LOADING: &str = "LOADING Valkey is loading the dataset in memory";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
@@ -31,7 +33,7 @@ impl Refusal {
     pub(crate) fn read(reply: &[u8], plan: &Plan) -> Option<Refusal> {
         let message = str::from_utf8(reply.strip_prefix(b"-")?.strip_suffix(b"\r\n")?).ok()?;
         let (code, rest) = message.split_once(' ')?;
-        let is_script = plan.effect == Effect::Script;
+        let is_script = plan.script.is_some();
         if let "MOVED" | "ASK" = code {
             let (slot, address) = rest.split_once(' ')?;
             let is_other_slot =
@@ -46,9 +48,13 @@ impl Refusal {
                 Refusal::Moved(address)
             });
         }
-        let is_servers = SERVER_TEXTS.iter().any(|text| message.starts_with(text));
+        let is_servers = match plan.script {
+            None => true,
+            Some(Script::OnMeshLink) => message.starts_with(MESH_TEXT),
+            Some(Script::OnPlainLink) => SERVER_TEXTS.iter().any(|text| message.starts_with(text)),
+        };
         match code {
-            _ if is_script && !is_servers && message != VALKEY_LOADING => None,
+            _ if !is_servers => None,
             "TRYAGAIN" if rest.starts_with("Multiple keys") => Some(Refusal::KeysApart),
             "TRYAGAIN" | "CLUSTERDOWN" | "LOADING" | "MASTERDOWN" => Some(Refusal::Unavailable),
             "READONLY" if !rest.contains("script") => Some(Refusal::Unavailable),
@@ -80,11 +86,16 @@ mod tests {
 
     #[test]
     fn a_script_is_not_run_again_for_an_error_of_its_own() {
-        for message in ["TRYAGAIN later", "MOVED 7 a:1", "MOVED 0 to archive", "LOADING the truck"]
-        {
-            assert_eq!(read(message, Effect::Script), None, "{message}");
+        let is_refusal = |message: &str, script| {
+            let plan = Plan { script: Some(script), ..Plan::to_slot(HUB, Effect::Read) };
+            Refusal::read(format!("-{message}\r\n").as_bytes(), &plan).is_some()
+        };
+        for own in ["TRYAGAIN later", "MOVED 7 a:1", "MOVED 0 to x", "LOADING it", "UNKNOWN user"] {
+            assert!(!is_refusal(own, Script::OnPlainLink), "{own}");
         }
-        assert!(read("CLUSTERDOWN The cluster is down", Effect::Script).is_some());
+        assert!(is_refusal("CLUSTERDOWN The cluster is down", Script::OnPlainLink));
+        assert!(!is_refusal("CLUSTERDOWN The cluster is down", Script::OnMeshLink));
+        assert!(is_refusal("TRYAGAIN mesh: CLUSTERDOWN The cluster is down", Script::OnMeshLink));
     }
 
     #[test]

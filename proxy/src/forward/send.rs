@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use slotmesh_config::{Consistency, ReadFrom};
-use slotmesh_protocol::command::{Cmd, Flags, Spec};
+use slotmesh_protocol::command::{Cmd, Flags, Group, Spec};
 use slotmesh_protocol::resp::Argv;
 use slotmesh_protocol::slot::Slot;
 
-use super::{CROSSSLOT, Call, Channel, Effect, Plan, Target, Ticket, Timeout};
+use super::{CROSSSLOT, Call, Channel, Effect, Plan, Script, Target, Ticket, Timeout};
 use crate::commands::Flow;
 use crate::link::{Context, Lane, LinkKey, Owner, Purpose};
 use crate::routes::{BackendId, Dialect, HUB, Routes};
@@ -99,6 +99,10 @@ impl Worker {
             order = Order::InSlot;
         } else if order == Order::Free && self.may_read_replica(client, spec) {
             (plan.channel, order) = (Channel::Replica, Order::Unsteady);
+        }
+        if reach.open_ended && spec.group == Group::Scripting {
+            let is_mesh = self.routes.dialect == Dialect::Mesh && plan.channel == Channel::Shared;
+            plan.script = Some(if is_mesh { Script::OnMeshLink } else { Script::OnPlainLink });
         }
         self.start(client, spec.id, plan, reach, order, request)
     }

@@ -9,9 +9,9 @@ use slotmesh_protocol::resp::{
 };
 use slotmesh_protocol::slot::Slot;
 
-use super::{Call, Effect, Plan, Refusal, Ticket};
+use super::{Call, Effect, Plan, Ticket};
 use crate::commands::Flow;
-use crate::routes::{Dialect, HUB};
+use crate::routes::Dialect;
 use crate::session::{Awaiting, ClientKey, Footprint, Order};
 use crate::worker::Worker;
 
@@ -20,8 +20,8 @@ const MAX_REUSED_KEYS: usize = 1024;
 /// The group of keys whose slot has no master. No node or slot has this number.
 const UNSERVED: u32 = 1 << 16;
 
-const PARTLY_APPLIED: &[u8] =
-    b"-UNKNOWN a shard did not take its part; the command was applied to some keys only\r\n";
+/// The shard's own error follows it.
+const PARTLY_APPLIED: &[u8] = b"-UNKNOWN the command was applied to some keys only: ";
 const BAD_REPLY: &[u8] = b"-ERR a node gave a malformed reply\r\n";
 
 /// One key of the request.
@@ -83,12 +83,12 @@ impl Gather {
     }
 
     fn merge_into(&self, spec: &Spec, out: &mut Vec<u8>) {
-        let plan = Plan::to_slot(HUB, Effect::of(spec));
-        let is_partial = plan.effect == Effect::Write && self.any_succeeded;
+        let is_partial = Effect::of(spec) == Effect::Write && self.any_succeeded;
         match (&self.error, spec.merge) {
-            // These errors promise that nothing was applied.
-            (Some(error), _) if is_partial && Refusal::read(error, &plan).is_some() => {
+            // Any other error promises that nothing was applied.
+            (Some(error), _) if is_partial && !error.starts_with(b"-UNKNOWN ") => {
                 out.extend_from_slice(PARTLY_APPLIED);
+                out.extend_from_slice(&error[1..]);
             }
             (Some(error), _) => out.extend_from_slice(error),
             (None, Merge::Sum) => write_header(out, b':', self.sum as usize),

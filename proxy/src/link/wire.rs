@@ -73,6 +73,8 @@ pub(crate) struct Orphan {
     pub(crate) request: Vec<u8>,
     /// Whether the node may have received all of it.
     pub(crate) was_sent: bool,
+    /// Whether the node has said that it must wait.
+    pub(crate) was_deferred: bool,
 }
 
 #[derive(Default)]
@@ -296,14 +298,17 @@ impl Wire {
     /// The calls without a reply, each client's in order.
     pub(super) fn into_orphans(mut self) -> Vec<Orphan> {
         let deferred = std::mem::take(&mut self.deferred).into_values().flatten();
-        let deferred = deferred.map(|(owner, request)| (owner, request, true));
+        let deferred = deferred.map(|(owner, request)| (owner, request, true, true));
         let asked = self.asked.iter().map(|asked| {
-            (asked.owner, self.slice(asked.start, asked.end).to_vec(), asked.end <= self.written)
+            let request = self.slice(asked.start, asked.end).to_vec();
+            (asked.owner, request, asked.end <= self.written, false)
         });
-        let orphans = deferred.chain(asked).filter_map(|(owner, request, was_sent)| match owner {
-            Owner::Client(call) => Some(Orphan { call, request, was_sent }),
-            _ => None,
-        });
+        let orphans = deferred.chain(asked).filter_map(
+            |(owner, request, was_sent, was_deferred)| match owner {
+                Owner::Client(call) => Some(Orphan { call, request, was_sent, was_deferred }),
+                _ => None,
+            },
+        );
         orphans.collect()
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use slotmesh_protocol::command::{self, Spec};
+use slotmesh_protocol::command::{self, Cmd, Spec};
 use slotmesh_protocol::resp::{OwnedArgv, encode_command};
 use slotmesh_protocol::slot::Slot;
 
@@ -38,6 +38,11 @@ impl Command {
     pub(super) fn keys(&self) -> impl Iterator<Item = &[u8]> {
         let argv = self.words.argv();
         self.spec.key_positions(argv).filter_map(move |(position, _)| argv.get(position))
+    }
+
+    /// `SORT` reads the keys that its patterns stand for.
+    fn may_touch_any_key(&self) -> bool {
+        self.spec.id == Cmd::Sort || self.keys().next().is_none()
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -87,7 +92,7 @@ impl Lane {
 pub(super) struct Batch {
     lanes: BTreeMap<usize, Lane>,
     lane_of: HashMap<Slot, usize>,
-    /// It holds a command without keys, which may touch any.
+    /// It holds a command that may touch keys that it does not name.
     is_exclusive: bool,
 }
 
@@ -100,7 +105,7 @@ impl Batch {
         owner: impl Fn(Slot) -> usize,
     ) -> Result<Option<Vec<Command>>, Error> {
         let slots = Vec::from_iter(commands.iter().flat_map(Command::keys).map(Slot::of));
-        let is_exclusive = commands.iter().any(|it| it.keys().next().is_none());
+        let is_exclusive = commands.iter().any(Command::may_touch_any_key);
         let first = slots.first().copied().unwrap_or_default();
         let index = self.lane_of.get(&first).copied().unwrap_or_else(|| owner(first));
         let is_full =
@@ -147,9 +152,10 @@ mod tests {
     }
 
     #[test]
-    fn a_command_without_keys_goes_alone() {
+    fn a_command_that_may_touch_any_key_goes_alone() {
         let mut batch = Batch::default();
         assert!(takes(&mut batch, 0, "SET a 1") && !takes(&mut batch, 0, "FLUSHALL"));
+        assert!(!takes(&mut batch, 0, "SORT b GET * STORE f"));
         batch.take();
         assert!(takes(&mut batch, 0, "SWAPDB 0 1") && !takes(&mut batch, 0, "SET a 1"));
     }

@@ -59,6 +59,8 @@ pub(super) struct Attempt {
     pub(super) exempt: Flags,
     /// Whether any of the job's commands can write.
     pub(super) may_write: bool,
+    /// Whether one that writes has been run.
+    pub(super) has_written: bool,
     /// A step has written past its draft, so an abort no longer takes everything back.
     pub(super) is_irrevocable: bool,
     /// Unix time for all of its commands, once the locks are held.
@@ -81,6 +83,7 @@ impl Attempt {
             protocol,
             exempt: Flags::empty(),
             may_write: true,
+            has_written: false,
             is_irrevocable: false,
             now_ms: 0,
             session,
@@ -210,9 +213,11 @@ impl Attempt {
 
     /// Runs a batch on all its shards at once, and gives each op's result in order.
     pub(super) async fn step(&mut self, batch: Batch) -> Result<Vec<Option<Vec<u8>>>, Abort> {
+        // What cannot be taken back goes on when memory is short, as a script does in Redis.
+        let exempt = if self.is_irrevocable { self.exempt | Flags::DENYOOM } else { self.exempt };
         let mut steps = BTreeMap::<Shard, (Message, Vec<usize>)>::new();
         for (index, (shard, action, db, argv)) in batch.ops.iter().enumerate() {
-            let new = || (Op::step(self.now_ms, self.exempt), Vec::new());
+            let new = || (Op::step(self.now_ms, exempt), Vec::new());
             let (message, indices) = steps.entry(*shard).or_insert_with(new);
             Op { action: *action, db: *db, argv: argv.argv() }.encode(message);
             indices.push(index);

@@ -1,6 +1,6 @@
 //! Chooses how one command is run across shards.
 
-use slotmesh_protocol::command::{Cmd, Route};
+use slotmesh_protocol::command::{Cmd, Flags, Route};
 use slotmesh_protocol::resp::Reply;
 
 use super::{Abort, Attempt, Encoded, everywhere, lending, lists, split, streams};
@@ -29,6 +29,7 @@ pub(super) fn only_shard(attempt: &Attempt, request: Request) -> Result<Option<S
 
 /// Runs any command but a script, locking what it needs.
 pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
+    attempt.has_written |= request.has(Flags::WRITE);
     attempt.reach(reach::footprint(request)).await?;
     if let Some(shard) = only_shard(attempt, request)? {
         return attempt.run_at(shard, request.argv).await;

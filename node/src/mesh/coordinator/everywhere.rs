@@ -13,7 +13,7 @@ use crate::mesh::wire::Action;
 const CURSOR_SLOT_SHIFT: u32 = 39;
 
 pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
-    attempt.is_irrevocable |= Reach::of(request) == Reach::Keyspace && attempt.may_write;
+    attempt.is_irrevocable |= Reach::of(request) == Reach::Keyspace && attempt.has_written;
     if request.spec.id == Cmd::Scan {
         return scan(attempt, request).await;
     }

@@ -159,6 +159,7 @@ async fn run_all(attempt: &mut Attempt, requests: &[Request<'_>]) -> Result<Vec<
     attempt.caller.nesting = Nesting::Transaction;
     for request in requests {
         if let Some(shard) = commands::only_shard(attempt, *request)? {
+            attempt.has_written |= request.has(Flags::WRITE);
             batch.add(shard, Action::Run, attempt.caller.db, request.argv);
             continue;
         }
