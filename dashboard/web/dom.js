@@ -2,15 +2,20 @@
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
+const SVG_TAGS = ["svg", "path"];
+
 /**
  * @param {string} tag
- * @param {Record<string, string>} attributes A name that starts with `--` sets that CSS variable.
+ * @param {Record<string, string | false | undefined>} attributes A name that starts with `--` sets
+ *   that CSS variable.
  * @param {...Child} children
  * @returns {HTMLElement}
  */
 export function h(tag, attributes, ...children) {
-  const element = document.createElement(tag);
+  const namespace = `http://www.w3.org/${SVG_TAGS.includes(tag) ? "2000/svg" : "1999/xhtml"}`;
+  const element = /** @type {HTMLElement} */ (document.createElementNS(namespace, tag));
   for (const [name, value] of Object.entries(attributes)) {
+    if (typeof value !== "string") continue;
     if (name.startsWith("--")) element.style.setProperty(name, value);
     else element.setAttribute(name, value);
   }
@@ -30,7 +35,7 @@ export function byId(id) {
 
 /**
  * Gives `parent` these children, touching only what differs, so that a live update keeps the
- * reader's selection, focus and scroll position.
+ * reader's selection, focus, scroll position and opened details.
  * @param {Node} parent
  * @param {Child[]} children
  */
@@ -41,11 +46,34 @@ export function update(parent, children) {
     const current = old[index];
     if (!current) parent.appendChild(node);
     else if (current.isEqualNode(node)) return;
-    else if (current.cloneNode().isEqualNode(node.cloneNode()))
+    else if (current instanceof Element && current.nodeName === node.nodeName) {
+      copyAttributes(/** @type {HTMLElement} */ (node), /** @type {HTMLElement} */ (current));
       update(current, [...node.childNodes]);
-    else current.replaceWith(node);
+    } else current.replaceWith(node);
   });
   old.slice(wanted.length).forEach((node) => node.remove());
+}
+
+/** @type {(from: HTMLElement, to: HTMLElement) => void} */
+function copyAttributes(from, to) {
+  for (const name of to.getAttributeNames())
+    if (!from.hasAttribute(name) && name !== "open") to.removeAttribute(name);
+  for (const { name, value } of from.attributes) {
+    if (to.getAttribute(name) === value) continue;
+    // The content security policy forbids setting this one as an attribute.
+    if (name === "style") to.style.cssText = value;
+    else to.setAttribute(name, value);
+  }
+}
+
+/**
+ * What is typed in an input, or chosen in a group of radio buttons.
+ * @param {string} id
+ * @returns {string}
+ */
+export function valueOf(id) {
+  const element = byId(id);
+  return /** @type {HTMLInputElement} */ (element.querySelector(":checked") ?? element).value;
 }
 
 /**

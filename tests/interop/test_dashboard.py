@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 
-from servers import Cluster, wait_until
+from servers import HOST, Cluster, wait_until
 
 CHROMIUM_FLAGS = [
     "--headless",
@@ -21,16 +22,32 @@ CHROMIUM_FLAGS = [
     "--disable-dev-shm-usage",
     "--hide-scrollbars",
 ]
-VIEWS = {"": (1360, "light"), "-dark": (1360, "dark"), "-narrow": (400, "light")}
+LOOKS = {"": (1360, "light"), "-dark": (1360, "dark"), "-narrow": (400, "light")}
+VIEWS = ["overview", "nodes", "keys", "timeline", "actions"]
+NEEDS_OURS = "Needs slotmesh nodes"
 
 
 class Page:
     def __init__(self, driver):
         self.driver = driver
 
-    def open(self, dashboard):
-        self.emulate(*VIEWS[""])
-        self.driver.get(f"http://{dashboard.address}/")
+    def open(self, dashboard, view="overview"):
+        self.emulate(*LOOKS[""])
+        self.driver.get(f"http://{dashboard.address}/#/{view}")
+
+    def visit(self, view):
+        self.click(f'nav [href="#/{view}"]')
+        self.shows("nav [aria-current]", view.capitalize())
+
+    def click(self, selector):
+        def usable():
+            found = self.driver.find_elements(By.CSS_SELECTOR, selector)
+            return next((it for it in found if it.is_displayed() and it.is_enabled()), None)
+
+        wait_until(selector, usable).click()
+
+    def press(self, *keys):
+        webdriver.ActionChains(self.driver).send_keys(*keys).perform()
 
     def evaluate(self, expression, *args):
         return self.driver.execute_script(f"return {expression}", *args)
@@ -52,14 +69,19 @@ class Page:
         self.driver.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
 
     def check_views(self, name):
-        """No view scrolls sideways."""
-        for suffix, (width, scheme) in VIEWS.items():
+        for view in VIEWS:
+            self.visit(view)
+            self.check_looks(f"{name}-{view}")
+
+    def check_looks(self, name):
+        """The page never scrolls sideways."""
+        for suffix, (width, scheme) in LOOKS.items():
             self.emulate(width, scheme)
             assert self.evaluate("document.documentElement.scrollWidth") <= width
             if directory := os.environ.get("SLOTMESH_SCREENSHOTS"):
                 self.emulate(width, scheme, self.evaluate("document.documentElement.scrollHeight"))
                 self.driver.save_screenshot(Path(directory) / f"{name}{suffix}.png")
-        self.emulate(*VIEWS[""])
+        self.emulate(*LOOKS[""])
 
 
 @pytest.fixture(scope="module")
@@ -88,53 +110,125 @@ def row(node):
 def test_a_failover_appears_without_a_reload(servers, page, kind):
     cluster = servers.cluster(3, 1, "--cluster-node-timeout", 2000, kind=kind)
     master, replica = cluster.nodes[0], cluster.nodes[3]
-    cluster.nodes[0].cli("-c", stdin="".join(f"SET user:{n} {n}\n" for n in range(1200)))
+    proxy = servers.proxy(cluster)
+    proxy.client().mset({f"user:{n}": n for n in range(1200)})
     page.open(servers.dashboard(cluster))
     page.evaluate("window.neverReloaded = true")
     page.shows("#verdict", "Healthy")
     page.shows("#totals", "Slots served 16,384", "Nodes up 6", "Current epoch 6", "Keys 1,200")
     page.shows("#slot-map", f"Shard 1 {master.address}")
-    page.shows(row(replica), "replica", "Up")
-    page.check_views("before")
+    page.click("#shading [value=keys]")
+    page.shows("#map-legend", "key")
+    page.shows("#charts", "Requests per second", "all nodes")
+    page.visit("nodes")
+    page.shows(row(replica), "replica Up up")
+    page.shows("#proxies", f"{proxy.address} " if kind == "slotmesh" else NEEDS_OURS)
+    page.visit("keys")
+    page.shows("#large-keys", "user:" if kind == "slotmesh" else NEEDS_OURS)
+    page.check_views(f"{kind}-healthy")
 
+    page.visit("nodes")
     master.kill()
     page.shows(row(master), " FAIL")
+    page.shows("#matrix", f"{master.address} 3 of 3 masters F F F F F")
     page.shows(row(replica), "master")
     epoch = replica.client().cluster("info")["cluster_my_epoch"]
     assert int(epoch) > 6
     election = (
         f"{replica.address} was elected master in place of {master.address}, at epoch {epoch}"
     )
+    page.visit("overview")
+    page.click("#shading [value=owner]")
     page.shows("#timeline", f"{master.address} was marked FAIL", election)
     page.shows("#totals", f"Current epoch {epoch}", "Nodes up 5")
     page.shows("#slot-map", f"Shard 1 {replica.address}")
     page.shows("#verdict", "Degraded", f"Master {replica.address} has no working replica")
-    page.check_views("after")
+    page.check_views(f"{kind}-degraded")
 
     master.start()
     page.shows("#verdict", "Healthy")
-    page.shows("#timeline", f"{master.address} now replicates {replica.address}")
+    page.visit("timeline")
+    page.shows("#events", f"{master.address} now replicates {replica.address}", " resync")
     assert page.evaluate("window.neverReloaded")
 
 
-def test_an_outage_and_a_key_named_with_html(servers, page):
+def test_a_node_is_added_and_given_slots_from_the_page(servers, page):
+    cluster = servers.cluster(2, 0)
+    [newcomer] = servers.cluster_nodes(1)
+    application = servers.proxy(cluster).client()
+    data = {f"user:{n}": "x" * 1000 for n in range(1500)}
+    application.mset(data)
+    page.open(servers.dashboard(cluster), "actions")
+
+    page.click("[data-action=add]")
+    page.press(HOST, Keys.ENTER)
+    page.shows("dialog", "is not HOST:PORT")
+    page.press(f":{newcomer.port}", Keys.ENTER)
+    page.shows("dialog", f"Introduce {newcomer.address}")
+    page.press(Keys.TAB, Keys.ENTER)
+    page.shows("#operation", f"Done Add {newcomer.address}")
+
+    page.click("[data-action=rebalance]")
+    page.press(Keys.TAB, "0.005", Keys.ENTER)
+    page.shows("dialog", "The plan has 2 steps", f"to {newcomer.address}")
+    page.check_looks("plan")
+    page.click("dialog .primary")
+    page.shows("#operation", "Running Rebalance by slots", "left", "Step 1 of 2")
+    page.visit("overview")
+    page.shows("#map-legend", f"Moving to {newcomer.address}")
+    page.check_looks("moving")
+    page.click("[data-cancel]")
+    page.shows("#operation", "Cancelled")
+    assert newcomer.client().cluster("info")["cluster_size"] == "2"
+
+    page.visit("actions")
+    page.click("[data-action=rebalance]")
+    page.press(Keys.ENTER)
+    page.shows("dialog", "Nothing has changed yet")
+    page.click("dialog .primary")
+    page.shows("#operation", "Done Rebalance by slots")
+    page.visit("overview")
+    page.shows("#shard-tiles", "Shard 3 5,46", newcomer.address)
+    page.shows("#timeline", "Finished: Rebalance by slots", "has moved")
+    assert newcomer.client().dbsize() > 400
+    assert application.mget(list(data)) == list(data.values())
+
+
+def test_html_in_keys_and_client_names_is_text(servers, page):
+    cluster = servers.cluster(1, 0, "--slowlog-log-slower-than", 0, "--slowlog-max-len", 10_000)
+    key, name = "<img src=x onerror=alert(1)>&amp;{foo}", "<img/src=x>"
+    client = cluster.nodes[0].client(client_name=name)
+    page.open(servers.dashboard(cluster))
+    page.shows("#slot-map", "Shard 1")
+    page.driver.find_element(By.ID, "key").send_keys(key)
+    page.shows("#key-answer", f"{key} is in slot 12182, on Shard 1")
+    page.driver.find_element(By.ID, "map").send_keys(Keys.ARROW_RIGHT, Keys.ARROW_DOWN)
+    page.shows("#key-answer", "Slot 65, on Shard 1")
+
+    for _ in range(2000):
+        client.append(key, "x")
+    client.config_set("slowlog-log-slower-than", -1)
+    page.visit("keys")
+    page.shows("#hot-keys", key)
+    page.shows("#large-keys", key)
+    page.shows("#slowlog", f'APPEND "{key}" x', name)
+    assert page.evaluate("document.querySelector('main img')") is None
+
+
+def test_an_outage_and_the_loss_of_the_dashboard(servers, page):
     cluster = servers.cluster(3, 0, "--cluster-node-timeout", 1000, kind="redis")
     dashboard = servers.dashboard(cluster)
     page.open(dashboard)
     page.shows("#slot-map", "Shard 3")
-    key = "<img src=x>&amp;{foo}"
-    page.driver.find_element(By.ID, "key").send_keys(key)
-    page.shows("#key-answer", f"{key} is in slot 12182, on Shard 3")
-    assert page.evaluate("document.querySelector('main img')") is None
 
     cluster.nodes[1].freeze()
-    page.shows("#verdict", "Down", "leaving 5462 slots unserved")
+    page.shows("#verdict", "Down", "has failed, leaving 5462 slots unserved")
     page.shows("#slot-map", "Shard 2 is down", "Not served")
-    page.check_views("down")
+    page.check_looks("down")
 
     dashboard.stop()
     page.shows("#verdict", "Disconnected")
-    page.check_views("disconnected")
+    page.check_looks("disconnected")
     dashboard.start()
     page.shows("#verdict", "Down")
 
@@ -143,4 +237,5 @@ def test_seeds_that_do_not_answer_are_named(servers, page):
     seed = servers.redis(start=False)
     page.open(servers.dashboard(Cluster([seed])))
     page.shows("#verdict", "Unreachable", f"{seed.address}: connection refused")
-    page.check_views("unreachable")
+    page.shows("#blank", "No cluster found yet")
+    page.check_looks("unreachable")

@@ -33,7 +33,9 @@ pub(super) fn changes(before: &ClusterView, now: &ClusterView) -> Vec<Change> {
             Level::Degraded => Severity::Warning,
             Level::Down | Level::Unreachable => Severity::Critical,
         };
-        let text = format!("{prefix}{}", now.health.summary);
+        let gravest = now.health.reasons.first().map(|reason| format!(": {}", reason.text));
+        let gravest = gravest.as_deref().unwrap_or_default().trim_end_matches('.');
+        let text = format!("{prefix}{}{gravest}", now.health.summary);
         changes.push(Change { severity, ..Change::new(Kind::Health, text) });
     }
     changes

@@ -4,9 +4,6 @@ use serde::Serialize;
 
 use super::view::{ClusterView, NodeView, Role, State, counted, slot_count};
 
-/// The share of `maxmemory` from which a node that may refuse writes is reported.
-const MEMORY_ALARM_PERCENT: u64 = 90;
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Level {
@@ -72,6 +69,13 @@ impl Health {
         if let unassigned @ 1.. = slot_count(&cluster.unassigned_slots) {
             self.add(Level::Down, format!("No master owns {}.", counted(unassigned, "slot")));
         }
+        let voters = || cluster.nodes.iter().filter(|node| !node.slots.is_empty());
+        let (all, lost) = (voters().count(), voters().filter(|node| node.is_lost()).count());
+        if lost > 0 && (all - lost) * 2 <= all {
+            let text =
+                format!("With {lost} of {all} masters lost, too few are left to elect a replica.");
+            self.add(Level::Down, text);
+        }
         if !cluster.proxies.is_empty() && cluster.proxies.iter().all(|proxy| !proxy.up) {
             self.add(Level::Degraded, "Every proxy has stopped reporting.".into());
         }
@@ -93,10 +97,11 @@ impl Health {
 
     fn check_node(&mut self, node: &NodeView, cluster: &ClusterView) {
         let (addr, slots) = (&node.addr, node.slot_count());
-        if node.has_failed() && slots > 0 {
+        if node.is_lost() && slots > 0 {
+            let fate = if node.has_failed() { "has failed" } else { "is suspected and silent" };
             return self.add(
                 Level::Down,
-                format!("Master {addr} has failed, leaving {} unserved.", counted(slots, "slot")),
+                format!("Master {addr} {fate}, leaving {} unserved.", counted(slots, "slot")),
             );
         }
         let is_standby = |replica: &NodeView| {
@@ -131,11 +136,8 @@ fn ailments(node: &NodeView) -> Vec<String> {
     if !stats.disk_ok {
         found.push(format!("{addr} could not write its last snapshot or log."));
     }
-    if let Some(percent @ MEMORY_ALARM_PERCENT..) =
-        stats.used_memory_bytes.saturating_mul(100).checked_div(stats.maxmemory_bytes)
-        && !stats.evicts
-    {
-        found.push(format!("{addr} uses {percent}% of its maxmemory."));
+    if stats.memory_is_short {
+        found.push(format!("{addr} uses {}% of its maxmemory.", stats.memory_percent()));
     }
     found
 }
@@ -144,6 +146,8 @@ fn ailments(node: &NodeView) -> Vec<String> {
 mod tests {
     use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe};
     use super::*;
+
+    const NO_VOTE: &str = "With 1 of 2 masters lost, too few are left to elect a replica.";
 
     fn verdict(nodes: &[u16], view: &str) -> (Level, Vec<String>) {
         let health = observe(&nodes.iter().map(|node| (*node, view)).collect::<Vec<_>>()).health;
@@ -159,7 +163,15 @@ mod tests {
         );
         assert_eq!(
             verdict(&[2, 3, 4], FAILING),
-            (Level::Down, vec!["Master h:1 has failed, leaving 8192 slots unserved.".into()])
+            (
+                Level::Down,
+                vec!["Master h:1 has failed, leaving 8192 slots unserved.".into(), NO_VOTE.into()]
+            )
+        );
+        let silent = "Master h:1 is suspected and silent, leaving 8192 slots unserved.";
+        assert_eq!(
+            verdict(&[2, 3, 4], &FAILING.replace("fail", "fail?")),
+            (Level::Down, vec![silent.into(), NO_VOTE.into()])
         );
         let exposed = "Master h:3 has no working replica, so it cannot fail over.";
         assert_eq!(

@@ -38,8 +38,7 @@ pub(super) fn merge<'a>(
 
     let nodes: Vec<NodeView> =
         members.nodes.iter().map(|node| describe(node, members, &reports, outcomes)).collect();
-    let slots_served =
-        nodes.iter().filter(|node| !node.has_failed()).map(NodeView::slot_count).sum();
+    let slots_served = nodes.iter().filter(|node| !node.is_lost()).map(NodeView::slot_count).sum();
     let stats = || nodes.iter().filter_map(|node| node.stats.as_ref());
     let failures = outcomes
         .iter()

@@ -285,7 +285,7 @@ mod tests {
                     "h:1 stopped answering: down",
                     "h:1 was marked FAIL by a majority of masters",
                     "h:3 was elected master in place of h:1, at epoch 3",
-                    "The cluster is up, but needs attention",
+                    "The cluster is up, but needs attention: h:1 has failed",
                 ]
             );
             assert!(story(narrator, (&after, &after), &journals).is_empty());

@@ -15,7 +15,7 @@ const MAX_PROXIES: usize = 1024;
 /// A silent proxy stays listed for this long, so that an alert has time to fire.
 const KEPT_FOR_MS: u64 = 15 * 60 * 1000;
 /// A proxy is silent when it has missed this many announcements.
-const MISSED: u64 = 4;
+const MISSED: u64 = 6;
 
 #[derive(Debug, Serialize)]
 pub(crate) struct ProxyView {

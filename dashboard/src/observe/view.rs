@@ -8,6 +8,9 @@ use super::proxies::ProxyView;
 use crate::member::Info;
 use crate::operations::MoveRecord;
 
+/// The share of `maxmemory` from which a node that may refuse writes is reported.
+const MEMORY_ALARM_PERCENT: u64 = 90;
+
 /// The first and last slot of a run.
 pub(crate) type SlotRange = (u16, u16);
 
@@ -35,7 +38,7 @@ pub(crate) struct ClusterView {
     pub health: Health,
     pub observed_at_ms: u64,
     pub poll_interval_ms: u64,
-    /// Slots whose master exists and has not failed.
+    /// Slots whose master exists and is not lost.
     pub slots_served: usize,
     pub unassigned_slots: Vec<SlotRange>,
     /// In order of address.
@@ -93,6 +96,8 @@ pub(crate) struct Stats {
     /// 0 for no limit.
     pub maxmemory_bytes: u64,
     pub evicts: bool,
+    /// Whether it is near its limit, and may have to refuse writes there.
+    pub memory_is_short: bool,
     /// Absent if the node has not saved since it started.
     pub last_save_unix_seconds: Option<u64>,
     pub disk_ok: bool,
@@ -115,7 +120,7 @@ impl Stats {
         };
         let server = ["slotmesh", "valkey", "redis"].into_iter().find_map(version);
         let is_replica = info.text("role") == "slave";
-        Self {
+        let mut stats = Self {
             server: server.map(|(name, version)| format!("{name} {version}")).unwrap_or_default(),
             extended: false,
             run_id: info.text("run_id").into(),
@@ -131,6 +136,7 @@ impl Stats {
             used_memory_bytes: info.number("used_memory"),
             maxmemory_bytes: info.number("maxmemory"),
             evicts: info.text("maxmemory_policy").starts_with("allkeys"),
+            memory_is_short: false,
             last_save_unix_seconds: (info.text("rdb_saves") != "0")
                 .then(|| info.number("rdb_last_save_time")),
             disk_ok: ["rdb_last_bgsave_status", "aof_last_write_status"]
@@ -146,7 +152,14 @@ impl Stats {
             lag_bytes: None,
             full_syncs: info.number("sync_full"),
             partial_syncs: info.number("sync_partial_ok"),
-        }
+        };
+        stats.memory_is_short = !stats.evicts && stats.memory_percent() >= MEMORY_ALARM_PERCENT;
+        stats
+    }
+
+    /// Of `maxmemory`; 0 without one.
+    pub fn memory_percent(&self) -> u64 {
+        self.used_memory_bytes.saturating_mul(100).checked_div(self.maxmemory_bytes).unwrap_or(0)
     }
 }
 
@@ -187,6 +200,11 @@ impl NodeView {
 
     pub fn has_failed(&self) -> bool {
         !self.fail_by.is_empty()
+    }
+
+    /// Whether its slots go unserved. With most masters gone, none is ever marked FAIL.
+    pub fn is_lost(&self) -> bool {
+        self.has_failed() || (self.is_suspected() && self.stats.is_none())
     }
 
     pub fn is_suspected(&self) -> bool {

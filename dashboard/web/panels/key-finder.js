@@ -1,11 +1,13 @@
-// Type a key to see its slot and who serves it.
+// Type a key, or point at the map, to see a slot and who serves it.
 
 /** @import { KeyPlace } from "../api.js" */
 /** @import { Child } from "../dom.js" */
 /** @import { Shard } from "../shards.js" */
+/** @import { Heat } from "./slot-map.js" */
 
-import { findKey } from "../api.js";
+import { call } from "../api.js";
 import { h } from "../dom.js";
+import { ownerOf } from "../shards.js";
 
 /**
  * @param {HTMLInputElement} input
@@ -15,21 +17,25 @@ export function watchKeyInput(input, show) {
   input.addEventListener("input", async () => {
     const name = input.value;
     const place = name
-      ? await findKey(name).catch((cause) => new Error("The dashboard did not answer", { cause }))
+      ? await call(`key?${new URLSearchParams({ name })}`).catch((error) => error)
       : undefined;
     if (name === input.value) show(place);
   });
 }
 
-/** @type {(place: KeyPlace | Error | undefined, shards: Shard[]) => Child[]} */
-export function keyAnswer(place, shards) {
-  if (!place || place instanceof Error) return [place?.message];
-  const { name, slot } = place;
-  const shard = shards.find(({ master }) =>
-    master.slots.some(([first, last]) => first <= slot && slot <= last),
-  );
-  const owner = shard
-    ? [", on ", h("b", {}, shard.name), ` at ${shard.master.addr}`]
-    : [", which no master owns"];
-  return [h("code", {}, name), " is in slot ", h("b", {}, `${slot}`), ...owner];
+/** @type {(place: KeyPlace | number | Error | undefined, shards: Shard[], heat: Heat | undefined) => Child[]} */
+export function slotAnswer(place, shards, heat) {
+  if (place instanceof Error) return [place.message];
+  if (place === undefined)
+    return [heat?.note || "Slots run down each column of 64. Point at one to see it."];
+  const slot = typeof place === "number" ? place : place.slot;
+  const [shard, value] = [ownerOf(shards, slot), heat?.values[slot]];
+  return [
+    ...(typeof place === "number" ? ["Slot "] : [h("code", {}, place.name), " is in slot "]),
+    h("b", {}, `${slot}`),
+    ...(shard
+      ? [", on ", h("b", {}, shard.name), ` at ${shard.master.addr}`]
+      : [", which no master owns"]),
+    typeof value === "number" && `: ${heat?.write(value)}`,
+  ];
 }

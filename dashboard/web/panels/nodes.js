@@ -3,61 +3,81 @@
 /** @import { Cluster, ClusterNode, Stats } from "../api.js" */
 /** @import { Child } from "../dom.js" */
 /** @import { Shard } from "../shards.js" */
+/** @import { Column } from "../widgets.js" */
 
 import { h } from "../dom.js";
-import { age, bytes, count, counted, range } from "../format.js";
-import { slotCount } from "../shards.js";
+import { age, bytes, count, counted, range, rate, whole } from "../format.js";
+import { conditionOf, gravestFirst, shardCondition, slotCount } from "../shards.js";
+import { absent, badge, cells, empty, meter, tableHead } from "../widgets.js";
 
 const SHOWN_RANGES = 4;
 
-/** @type {{title: string, numeric?: boolean, cell: (node: ClusterNode, cluster: Cluster) => Child[]}[]} */
-const COLUMNS = [
+/** @type {(cluster: Cluster, mayAct: boolean) => Column<ClusterNode>[]} */
+const columnsFor = ({ observed_at_ms }, mayAct) => [
   { title: "Node", cell: identity },
-  { title: "Role", cell: ({ role }) => [h("span", { class: role }, role)] },
+  { title: "Role", cell: ({ role }) => h("span", { class: role }, role) },
   { title: "Status", cell: status },
-  { title: "Config epoch", numeric: true, cell: (node) => [`${node.config_epoch}`] },
-  { title: "Keys", numeric: true, cell: figure((stats) => count(stats.keys)) },
-  { title: "Memory", numeric: true, cell: figure(memory) },
-  { title: "Offset", numeric: true, cell: figure((stats) => count(stats.replication_offset)) },
-  { title: "Last save", numeric: true, cell: figure(lastSave) },
+  { title: "Link", cell: figure(link) },
+  { title: "Epoch", look: "number", cell: figure((stats) => `${stats.current_epoch}`) },
+  { title: "Config epoch", look: "number", cell: (node) => `${node.config_epoch}` },
+  { title: "Offset", look: "number", cell: figure((stats) => whole(stats.replication_offset)) },
+  {
+    title: "Lag",
+    look: "number",
+    cell: figure(({ lag_bytes: lag }) => lag !== null && bytes(lag)),
+  },
+  { title: "Keys", look: "number", cell: figure((stats) => count(stats.keys)) },
+  { title: "Memory", look: "number", cell: figure(memory) },
+  {
+    title: "Requests/s",
+    look: "number",
+    cell: figure((stats) => rate(stats.requests_per_second ?? 0)),
+  },
+  { title: "Last save", look: "number", cell: figure((stats) => lastSave(stats, observed_at_ms)) },
+  ...(mayAct ? [{ title: "Actions", look: "number", cell: actions }] : []),
 ];
 
-/** @type {(cluster: Cluster, shards: Shard[]) => HTMLElement} */
-export function nodeTable(cluster, shards) {
+/** @type {(cluster: Cluster, shards: Shard[], options: {text: string, onlyAiling: boolean, mayAct: boolean}) => Child[]} */
+export function nodeTable(cluster, shards, { text, onlyAiling, mayAct }) {
+  const columns = columnsFor(cluster, mayAct);
   const placed = new Set(shards.flatMap(({ master, replicas }) => [master, ...replicas]));
   const others = cluster.nodes.filter((node) => !placed.has(node));
-  const titles = COLUMNS.map(({ title, numeric }) =>
-    h("th", { scope: "col", class: numeric ? "number" : "" }, title),
-  );
-  return h(
-    "table",
-    {},
-    h("thead", {}, h("tr", {}, ...titles)),
-    ...shards.map(({ name, hue, master, replicas }) =>
-      group(cluster, [master, ...replicas], hue, name, holdings(master)),
-    ),
-    others.length > 0 &&
-      group(cluster, others, "", "Without slots", counted(others.length, "node")),
-  );
-}
-
-/** @type {(cluster: Cluster, nodes: ClusterNode[], hue: string, name: string, note: string) => HTMLElement} */
-function group(cluster, nodes, hue, name, note) {
-  const heading = h(
-    "th",
-    { scope: "rowgroup", colspan: `${COLUMNS.length}` },
-    h("span", { class: `swatch ${hue}` }),
-    name,
-    " ",
-    h("small", {}, note),
-  );
-  const rows = nodes.map((node) => {
-    const cells = COLUMNS.map(({ cell, numeric }) =>
-      h("td", { class: numeric ? "number" : "" }, ...cell(node, cluster)),
+  /** @type {(node: ClusterNode) => boolean} */
+  const matches = ({ addr, id }) => addr.includes(text.trim()) || id.startsWith(text.trim());
+  /** @type {(nodes: ClusterNode[], ...heading: Child[]) => HTMLElement} */
+  const group = (nodes, ...heading) =>
+    h(
+      "tbody",
+      {},
+      h("tr", {}, h("th", { scope: "rowgroup", colspan: `${columns.length}` }, ...heading)),
+      ...nodes.map((node) => h("tr", { "data-addr": node.addr }, ...cells(columns, node))),
     );
-    return h("tr", { "data-addr": node.addr }, ...cells);
+  const groups = gravestFirst(shards).flatMap((shard) => {
+    const { name, hue, master, replicas } = shard;
+    const [nodes, condition] = [[master, ...replicas], shardCondition(shard)];
+    const isWell = condition.tone === "good";
+    if (!nodes.some(matches) || (onlyAiling && isWell)) return [];
+    const swatch = h("span", { class: "swatch", "--hue": `var(${hue})` });
+    return group(
+      nodes,
+      swatch,
+      name,
+      " ",
+      h("small", {}, holdings(master)),
+      " ",
+      !isWell && badge(condition),
+    );
   });
-  return h("tbody", {}, h("tr", {}, heading), ...rows);
+  const idle = others.filter(
+    (node) => matches(node) && !(onlyAiling && conditionOf(node).tone === "good"),
+  );
+  if (idle.length > 0) groups.push(group(idle, h("span", { class: "swatch" }), "Without slots"));
+  if (groups.length > 0) return [h("table", {}, tableHead(columns), ...groups)];
+  return [
+    text
+      ? empty("No node matches", "Try part of an address, or the start of an ID.")
+      : empty("No shard has a problem"),
+  ];
 }
 
 /** @type {(master: ClusterNode) => string} */
@@ -70,54 +90,60 @@ function holdings(master) {
 /** @type {(node: ClusterNode) => Child[]} */
 function identity({ addr, id, stats }) {
   return [
-    h("code", { title: stats?.server ?? "" }, addr),
+    h("code", { title: stats?.server }, addr),
     " ",
-    h("small", { title: id }, id.slice(0, 8)),
+    h("small", { title: id, class: "optional" }, id.slice(0, 8)),
   ];
 }
 
-/** @type {(node: ClusterNode, cluster: Cluster) => Child[]} */
-function status({ fail_by, pfail_by, error, stats, master_id }, { nodes }) {
-  /** @type {(tone: string, word: string, note?: string, title?: string) => Child[]} */
-  const badge = (tone, word, note = "", title = "") => [
-    h("span", { class: `badge ${tone}`, title }, word),
+/** @type {(node: ClusterNode) => Child[]} */
+function status(node) {
+  const condition = conditionOf(node);
+  return [
+    badge(condition),
     " ",
-    h("small", { title }, note),
+    h("small", { class: "clipped", title: condition.detail }, condition.detail),
   ];
-  /** @type {(word: string, tone: string, ids: string[]) => Child[]} */
-  const flagged = (word, tone, ids) => {
-    const accusers = nodes.filter(({ id }) => ids.includes(id)).map(({ addr }) => addr);
-    return badge(tone, word, `seen by ${ids.length}`, accusers.join(", "));
-  };
-  if (fail_by.length > 0) return flagged("FAIL", "bad", fail_by);
-  if (pfail_by.length > 0) return flagged("PFAIL", "warn", pfail_by);
-  if (error) return badge("warn", "No answer", "", error);
-  if (!stats) return badge("neutral", "Connecting");
-  if (stats.loading) return badge("warn", "Loading");
-  if (stats.link_up === false) return badge("warn", "Link down");
-  const master = nodes.find(({ id }) => id === master_id)?.stats;
-  const lag = master ? master.replication_offset - stats.replication_offset : 0;
-  return badge("good", "Up", lag > 0 ? `${bytes(lag)} behind` : "");
 }
 
 /**
  * A cell that only a node that answers can fill.
- * @param {(stats: Stats, cluster: Cluster) => string} write
- * @returns {(node: ClusterNode, cluster: Cluster) => Child[]}
+ * @param {(stats: Stats) => Child | Child[]} write
+ * @returns {(node: ClusterNode) => Child | Child[]}
  */
 function figure(write) {
-  return ({ stats }, cluster) => [
-    stats ? write(stats, cluster) : h("span", { class: "quiet" }, "–"),
-  ];
+  return ({ stats }) => (stats && write(stats)) || absent();
 }
 
-/** @type {(stats: Stats) => string} */
-function memory({ used_memory_bytes: used, maxmemory_bytes: limit }) {
-  return limit > 0 ? `${bytes(used)} (${Math.round((used / limit) * 100)}%)` : bytes(used);
+/** @type {(stats: Stats) => Child} */
+function link({ link_up, syncing }) {
+  if (link_up === null) return null;
+  return link_up ? "up" : h("span", { class: "toned warn" }, syncing ? "full resync" : "down");
 }
 
-/** @type {(stats: Stats, cluster: Cluster) => string} */
-function lastSave({ disk_ok, last_save_unix_seconds: seconds }, { observed_at_ms }) {
-  if (!disk_ok) return "failed";
-  return seconds ? age(observed_at_ms - seconds * 1000) : "not yet";
+/** @type {(stats: Stats) => Child[]} */
+function memory({ used_memory_bytes: used, maxmemory_bytes: limit, memory_is_short }) {
+  if (limit === 0) return [bytes(used)];
+  const share = h("small", { title: `of ${bytes(limit)}` }, `${Math.round((used / limit) * 100)}%`);
+  return [bytes(used), " ", share, meter(used / limit, memory_is_short ? "warn" : "notable")];
+}
+
+/** @type {(stats: Stats, nowMs: number) => Child} */
+function lastSave({ disk_ok, last_save_unix_seconds: seconds }, nowMs) {
+  if (!disk_ok) return h("span", { class: "toned bad" }, "failed");
+  return seconds ? age(nowMs - seconds * 1000) : "not yet";
+}
+
+/** @type {(node: ClusterNode) => Child} */
+function actions({ id, addr, role, slots, stats }) {
+  /** @type {(action: string, word: string) => HTMLElement} */
+  const button = (action, word) =>
+    h(
+      "button",
+      { class: "small", "data-action": action, "data-node": id, "aria-label": `${word} ${addr}` },
+      word,
+    );
+  if (role === "replica" && stats) return button("failover", "Promote");
+  if (slots.length === 0) return button("drain", "Remove");
+  return stats && button("drain", "Drain");
 }

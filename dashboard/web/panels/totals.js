@@ -4,7 +4,7 @@
 
 import { SLOT_COUNT } from "../api.js";
 import { h } from "../dom.js";
-import { bytes, count } from "../format.js";
+import { bytes, count, rate } from "../format.js";
 
 /** @type {(cluster: Cluster) => HTMLElement[]} */
 export function totals({ nodes, state, slots_served, current_epoch }) {
@@ -18,7 +18,7 @@ export function totals({ nodes, state, slots_served, current_epoch }) {
       "Slots served",
       known(count(slots_served)),
       `of ${count(SLOT_COUNT)}`,
-      slots_served < SLOT_COUNT ? "bad" : "",
+      slots_served < SLOT_COUNT && state !== "unknown" ? "bad" : "",
     ),
     tile("Nodes up", count(up), `of ${count(nodes.length)}`, up < nodes.length ? "warn" : ""),
     tile("Current epoch", `${current_epoch}`),
@@ -28,7 +28,11 @@ export function totals({ nodes, state, slots_served, current_epoch }) {
       state === "unknown" ? "" : partial,
     ),
     tile("Memory", known(bytes(sum(nodes, (stats) => stats.used_memory_bytes)))),
-    tile("Requests", known(count(sum(masters, (stats) => stats.ops_per_second))), "per second"),
+    tile(
+      "Requests",
+      known(rate(sum(nodes, (stats) => stats.requests_per_second ?? 0))),
+      "per second",
+    ),
   ];
 }
 

@@ -5,6 +5,7 @@
 
 import { h } from "../dom.js";
 import { age } from "../format.js";
+import { empty, loading } from "../widgets.js";
 
 const SHOWN_REASONS = 6;
 
@@ -33,16 +34,16 @@ export const headline = (cluster, lost) => look(cluster, lost).word;
 export function verdict(cluster, lost) {
   const { word, tone, sign, summary = cluster?.health.summary } = look(cluster, lost);
   const reasons = lost ? [] : (cluster?.health.reasons ?? []);
-  const items = reasons
-    .slice(0, SHOWN_REASONS)
-    .map(({ level, text }) => h("li", { class: LOOKS[level].tone }, text));
-  if (reasons.length > SHOWN_REASONS)
-    items.push(h("li", {}, `And ${reasons.length - SHOWN_REASONS} more.`));
+  const items = reasons.map(({ level, text }) => h("li", { class: LOOKS[level].tone }, text));
+  const rest = items.splice(SHOWN_REASONS);
+  const more =
+    rest.length > 0 &&
+    h("details", {}, h("summary", {}, `And ${rest.length} more`), h("ul", {}, ...rest));
   return h(
     "div",
     { class: `verdict ${tone}` },
     h("span", { class: "sign", "aria-hidden": "true" }, sign),
-    h("div", {}, h("p", {}, h("strong", {}, word), ` ${summary}.`), h("ul", {}, ...items)),
+    h("div", {}, h("p", {}, h("strong", {}, word), ` ${summary}.`), h("ul", {}, ...items), more),
   );
 }
 
@@ -50,4 +51,21 @@ export function verdict(cluster, lost) {
 export function freshness(ageMs, lost) {
   const when = ageMs < 2000 ? "just now" : age(ageMs);
   return [h("span", { class: `dot ${lost ? "bad" : "good"}` }), `Updated ${when}`];
+}
+
+/**
+ * What stands in for the views until a node has answered.
+ * @type {(cluster: Cluster | undefined, lost: boolean) => HTMLElement}
+ */
+export function blank(cluster, lost) {
+  if (lost) return empty("Nothing to show", "The page fills in as soon as the dashboard answers.");
+  if (cluster?.health.level !== "unreachable") return loading("Waiting for the first answers");
+  return empty(
+    "No cluster found yet",
+    "Check that ",
+    h("code", {}, "--seeds"),
+    " names a running node in cluster mode, and that ",
+    h("code", {}, "--node-password"),
+    " is right. The dashboard keeps trying.",
+  );
 }
