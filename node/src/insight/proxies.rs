@@ -15,7 +15,10 @@ const KEPT_FOR: Duration = Duration::from_secs(60);
 
 /// By where a proxy connects from, and where it listens.
 #[derive(Default)]
-pub(super) struct Proxies(BTreeMap<(IpAddr, SocketAddr), (Instant, Box<[u8]>)>);
+pub(super) struct Proxies(BTreeMap<(IpAddr, SocketAddr), Heard>);
+
+/// When, and what.
+type Heard = (Instant, Box<[u8]>);
 
 impl Proxies {
     fn forget_silent(&mut self, now: Instant) {
