@@ -47,7 +47,7 @@ SMALL = {
 }
 HEAVY = {
     **large("16 KB", "16k", 0.3),
-    **large("1 MB", "1m", 0.005),
+    **large("1 MB", "1m", 0.01),
     "crowd": Load("GET, 5,000 clients", GET, clients=5000),
 }
 LOADS = SMALL | HEAVY
@@ -60,7 +60,14 @@ RATIOS = [
     ("proxy", "redis"),
 ]
 
+# The heavy loads are for these alone.
+PROXIES = ["proxy", "mesh", "twemproxy", "envoy"]
+
 Samples = dict[tuple[str, str], list[Sample]]
+
+
+def loads_of(subject: str, loads: list[str]) -> list[str]:
+    return [load for load in loads if load in SMALL or subject in PROXIES]
 
 
 def prepare(server: Server, loads: list[str]) -> None:
@@ -77,13 +84,14 @@ def collect(options: argparse.Namespace) -> Samples:
     samples: Samples = {}
     with Servers() as servers:
         started = [(name, cores.isolate(SUBJECTS[name][1](servers))) for name in options.subjects]
-        for _, server in started:
-            prepare(server, options.loads)
+        for name, server in started:
+            prepare(server, loads_of(name, options.loads))
         for order in take_turns(started, options.pairs):
             for load in options.loads:
                 for name, server in order:
-                    sample = measure(server, LOADS[load], options.requests)
-                    samples.setdefault((name, load), []).append(sample)
+                    if loads_of(name, [load]):
+                        sample = measure(server, LOADS[load], options.requests)
+                        samples.setdefault((name, load), []).append(sample)
     return samples
 
 
@@ -125,7 +133,7 @@ def main() -> None:
     samples = collect(options)
     for group in (SMALL, HEAVY):
         if loads := [load for load in options.loads if load in group]:
-            report(samples, options.subjects, loads)
+            report(samples, [name for name in options.subjects if loads_of(name, loads)], loads)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ MILLION = 1_000_000
 PROBE_PAUSE_SECONDS = 0.001
 MAX_PROBE_SECONDS = 600
 # Long enough to write the keys that expire together.
-EXPIRY_LEAD_SECONDS = 6
+EXPIRY_LEAD_SECONDS = 8
 DONE = b"probes:done"
 
 
