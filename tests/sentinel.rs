@@ -168,6 +168,30 @@ fn a_master_that_restarts_empty_is_replaced() {
 }
 
 #[test]
+fn a_master_that_restarts_empty_is_replaced_by_a_sentinel_that_did_not_see_it() {
+    let mut group = Group::start(&["100"], 1, 30_000);
+    log_in(&group.nodes[0], "data").ok("SET key kept");
+    log_in(&group.nodes[1], "data").check_eventually("GET key", "kept");
+    group.sentinels[0].stop();
+    group.nodes[0].kill();
+    group.nodes[0].start();
+    group.sentinels[0].start();
+    group.await_master(1);
+    log_in(&group.nodes[1], "data").check("GET key", "kept");
+}
+
+#[test]
+fn an_empty_replica_that_never_synced_is_not_promoted() {
+    let mut group = Group::start(&["100"], 1, 1500);
+    group.sentinels[0].stop();
+    group.nodes.iter_mut().for_each(Server::kill);
+    group.nodes[1].start();
+    group.sentinels[0].start();
+    wait_until("the verdict", || group.sentinels[0].log().contains("no-good-slave"));
+    group.await_master(0);
+}
+
+#[test]
 fn commands_change_the_file_and_are_refused_when_it_cannot_be_written() {
     let master = Port::reserve();
     let port = master.get();

@@ -1,6 +1,7 @@
 //! A replica takes over: after a death, a freeze, a signal, a restart or a command.
 
-use std::thread;
+use std::path::Path;
+use std::{fs, thread};
 
 use slotmesh_harness::{Client, Cluster, Signal, Value, wait_until};
 
@@ -140,7 +141,7 @@ fn a_replica_that_never_synced_is_not_elected() {
     let mut cluster = with_a_key(&[NEVER, &["--cluster-replica-validity-factor", "0"]].concat());
     cluster.nodes[3].kill();
     cluster.nodes[0].stop();
-    let _ = std::fs::remove_file(cluster.nodes[3].dir().join("dump.rdb"));
+    let _ = fs::remove_file(cluster.nodes[3].dir().join("dump.rdb"));
     cluster.nodes[3].start();
     wait_for_state(&cluster.nodes[1], "fail");
     cluster.nodes[3].client().check_error("CLUSTER FAILOVER FORCE", "ERR This replica has never");
@@ -157,4 +158,47 @@ fn the_whole_cluster_restarts_with_its_data() {
     wait_until("the key", || {
         cluster.nodes[cluster.owner_of("bar")].client().text("GET bar") == "1"
     });
+}
+
+/// Kills the first shard, and starts it again once `meanwhile` has had its files. The other masters
+/// are frozen, so that no ordinary failover can come first.
+fn crash_shard(cluster: &mut Cluster, meanwhile: impl FnOnce(&Path)) {
+    (1..3).for_each(|voter| cluster.nodes[voter].freeze());
+    [3, 0].into_iter().for_each(|node| cluster.nodes[node].kill());
+    meanwhile(&cluster.nodes[0].dir().join("appendonlydir"));
+    [0, 3].into_iter().for_each(|node| cluster.nodes[node].start());
+    (1..3).for_each(|voter| cluster.nodes[voter].thaw());
+}
+
+#[test]
+fn a_master_that_restarts_from_its_aof_outranks_a_staler_replica() {
+    for is_annotated in [true, false] {
+        let mut cluster = with_a_key(NEVER);
+        cluster.nodes[3].client().ok("SAVE");
+        let mut master = cluster.nodes[0].client();
+        master.ok("CONFIG SET aof-use-rdb-preamble no appendonly yes");
+        wait_until("the AOF", || master.info("aof_rewrite_in_progress") == "0");
+        master.check("INCR bar", "2");
+        cluster.nodes[0].args.extend(["--appendonly".into(), "yes".into()]);
+        crash_shard(&mut cluster, |dir| {
+            for path in fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()) {
+                let text = fs::read_to_string(&path).unwrap();
+                let lines = text.split_inclusive('\n');
+                let kept = lines.filter(|line| is_annotated || !line.starts_with('#'));
+                fs::write(path, String::from_iter(kept)).unwrap();
+            }
+        });
+        let mut replica = cluster.nodes[3].client();
+        replica.ok("READONLY");
+        replica.check_eventually("GET bar", "2");
+        cluster.nodes[0].client().check_eventually("INCR bar", "3");
+    }
+}
+
+#[test]
+fn a_replica_that_restarts_from_its_aof_replaces_a_master_that_lost_its_files() {
+    let mut cluster = with_a_key(&[NEVER, &["--save", "", "--appendonly", "yes"]].concat());
+    wait_until("the AOF", || cluster.nodes[3].client().info("aof_rewrite_in_progress") == "0");
+    crash_shard(&mut cluster, |dir| fs::remove_dir_all(dir).unwrap());
+    check_swapped(&cluster, 0, 3, "1");
 }

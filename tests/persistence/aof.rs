@@ -1,8 +1,10 @@
 //! Writing, rewriting and loading the AOF.
 
 use std::fs;
+use std::io::Write;
+use std::process::Command;
 
-use slotmesh_harness::{Server, wait_until};
+use slotmesh_harness::{Server, Value, wait_until};
 
 use crate::{AOF, FIRST_INCREMENT, check_refused, edit_file, files, fill, sample, wait_for_info};
 
@@ -114,6 +116,8 @@ fn a_torn_tail_is_cut_off_with_its_whole_transaction() {
     node.args.truncate(AOF.len());
     node.start();
     assert!(node.log().contains("Cut a torn tail"));
+    let copy = files(node.dir()).into_iter().find(|it| it.0.to_string_lossy().contains(".cut-"));
+    assert!(copy.unwrap().1.starts_with(b"*1\r\n$5\r\nMULTI"));
     node.client().ok("SET later 3");
     crash(&mut node);
     node.client().check("MGET kept a b later", "[1, (nil), (nil), 3]");
@@ -140,4 +144,58 @@ fn other_damage_stops_start_up() {
     refused("appendonlydir/appendonly.aof.1.base.rdb", Some(Vec::clear), &["ends too soon"]);
     refused(MANIFEST, Some(|bytes| bytes[0] = b'x'), &["at offset 0"]);
     refused(MANIFEST, None, &["missing"]);
+}
+
+#[test]
+fn a_database_that_is_missing_stops_start_up_even_inside_a_transaction() {
+    for command in ["SELECT 9", "MOVE a 9", "COPY a b DB 9", "SWAPDB 0 9"] {
+        let mut node = Server::node(&AOF);
+        node.client().pipeline(["MULTI", "SET a 1", command, "SET a 2", "EXEC"]);
+        node.kill();
+        node.args.extend(["--databases".into(), "4".into()]);
+        check_refused(&mut node, &[FIRST_INCREMENT, "database 9, and `databases` is only 4"]);
+    }
+}
+
+#[test]
+fn turned_on_during_a_load_it_does_not_adopt_an_old_aof() {
+    let mut node = Server::node(&["--save", ""]);
+    let mut client = node.client();
+    client.ok("CONFIG SET appendonly yes");
+    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    client.ok("CONFIG SET appendonly no");
+    fill(&mut client, "key", 20_000);
+    client.ok("SAVE");
+    node.kill();
+
+    // Read from a pipe, the file loads only once the command is waiting.
+    let rdb = node.dir().join("dump.rdb");
+    let bytes = fs::read(&rdb).unwrap();
+    fs::remove_file(&rdb).unwrap();
+    assert!(Command::new("mkfifo").arg(&rdb).status().unwrap().success());
+    node.launch();
+    let mut pipe = fs::File::options().write(true).open(&rdb).unwrap();
+    let mut client = node.client();
+    client.send_bytes(b"CONFIG SET appendonly yes\r\nDBSIZE\r\n");
+    pipe.write_all(&bytes).unwrap();
+    drop(pipe);
+    client.check_next("OK");
+    assert!(matches!(client.receive(), Value::Error(error) if error.starts_with("LOADING")));
+    client.check_eventually("DBSIZE", "20000");
+    node.args.extend(AOF.map(String::from));
+    crash(&mut node);
+    node.client().check("DBSIZE", "20000");
+}
+
+#[test]
+fn it_follows_a_change_of_dir() {
+    let mut node = Server::node(&[&AOF[..], &["--enable-protected-configs", "yes"]].concat());
+    let (mut client, dir) = (node.client(), node.dir().join("new"));
+    fs::create_dir(&dir).unwrap();
+    client.pipeline(["INCR n", &format!("CONFIG SET dir {}", dir.display()), "INCR n"]);
+    wait_until("the new AOF", || dir.join(MANIFEST).exists());
+    client.check("INCR n", "3");
+    node.args.extend(["--dir".into(), dir.display().to_string()]);
+    crash(&mut node);
+    node.client().check("GET n", "3");
 }

@@ -176,3 +176,18 @@ fn a_failover_can_time_out_be_aborted_or_be_forced() {
     await_info(&pair.replica, "role", "master");
     await_same_data(&pair.replica, &pair.master);
 }
+
+#[test]
+fn writes_to_a_database_that_a_replica_lacks_do_not_reach_another() {
+    let master = Server::node(&[]);
+    let replica = replica_of(master.port(), &["--databases", "4"]);
+    let writes = ["MULTI", "SET a 0", "SELECT 9", "FLUSHDB", "SET b 9", "EXEC"];
+    master.client().ok("SET kept 1");
+    replica.client().check_eventually("GET kept", "1");
+    master.client().pipeline(writes);
+    await_link_error(&replica, "database 9, and `databases` is only 4");
+    replica.client().check("KEYS *", "[kept]");
+
+    master.client().pipeline(["SELECT 9", "DEL b", "SELECT 0", "SET c 0"]);
+    await_same_data(&master, &replica);
+}

@@ -68,3 +68,52 @@ fn a_master_that_comes_back_from_its_aof_is_followed() {
     pair.master.client().check("INCR key", "2");
     pair.await_same_data();
 }
+
+#[test]
+fn a_master_that_has_lost_its_aof_does_not_overwrite_its_replica() {
+    let mut pair = Pair::start(&["--appendonly", "yes"]);
+    pair.master.client().pipeline(["SET key saved", "SAVE", "SET key later"]);
+    pair.await_same_data();
+    pair.master.kill();
+    std::fs::remove_dir_all(pair.master.dir().join("appendonlydir")).unwrap();
+    pair.master.start();
+    await_link_error(&pair.replica, "BEHIND");
+
+    // Nor once it has an AOF again.
+    pair.replica.stop();
+    pair.master.restart();
+    pair.replica.start();
+    await_link_error(&pair.replica, "BEHIND");
+    pair.replica.client().check("GET key", "later");
+}
+
+#[test]
+fn a_replica_that_comes_back_from_its_aof_syncs_in_full_but_not_from_an_empty_master() {
+    for preamble in ["yes", "no"] {
+        let mut master = Server::node(&["--save", ""]);
+        let args = ["--appendonly", "yes", "--aof-use-rdb-preamble", preamble];
+        let mut replica = replica_of(master.port(), &args);
+        for count in ["1", "2"] {
+            await_info(&replica, "aof_rewrite_in_progress", "0");
+            master.client().check("INCR key", count);
+            await_same_data(&master, &replica);
+            replica.restart();
+            await_info(&replica, "master_link_status", "up");
+        }
+        assert_eq!(syncs(&master)[0], 3);
+        await_info(&replica, "aof_rewrite_in_progress", "0");
+        replica.kill();
+        // The base alone names the place too.
+        for entry in std::fs::read_dir(replica.dir().join("appendonlydir")).unwrap() {
+            let path = entry.unwrap().path();
+            if path.to_string_lossy().ends_with("incr.aof") {
+                std::fs::write(path, "").unwrap();
+            }
+        }
+        master.kill();
+        master.start();
+        replica.start();
+        await_link_error(&replica, "BEHIND");
+        replica.client().check("GET key", "2");
+    }
+}

@@ -44,6 +44,8 @@ pub struct Data {
     pub linked: bool,
     pub loading: bool,
     pub is_empty: bool,
+    /// Whether it was loaded from a log that has every write but no offset. No replica outranks it.
+    pub is_unplaced: bool,
     /// Whether the pause that [`Cluster::pauses_writes`] asks for is in force, so that the offset
     /// cannot move.
     pub writes_paused: bool,

@@ -228,7 +228,9 @@ impl Cluster {
         match (best, silent.first()) {
             // Under `sync-replication`, any one replica may be alone in holding a write.
             (_, Some(missing)) if self.settings.sync_replication => Finding::Missing(missing.id),
-            (Some(best), _) if best.history() > self.history() => Finding::Outdone(best.id),
+            (Some(best), _) if !self.data.is_unplaced && best.history() > self.history() => {
+                Finding::Outdone(best.id)
+            }
             (_, Some(missing)) if self.data.is_empty => Finding::Missing(missing.id),
             _ if patient && heard.iter().any(|node| node.says(StatusFlags::CAMPAIGNING)) => {
                 Finding::Pending

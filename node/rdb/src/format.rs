@@ -116,3 +116,7 @@ pub(crate) mod stream_flags {
     pub(crate) const DELETED: i64 = 1;
     pub(crate) const SAME_FIELDS: i64 = 2;
 }
+
+/// A stream's node whose field names are longer than this in all keeps them, and its bounds, from
+/// file to memory and back. Packed anew, each of its entries could get a copy of them.
+pub(crate) const LONG_NAMES_BYTES: usize = 256;

@@ -1,7 +1,9 @@
 //! Round trips, damaged input, and the encodings that no server at hand writes.
 
 use slotmesh_store::stream::{Group, StreamId};
-use slotmesh_store::{Entry, Hash, List, Packing, Set, SortedSet, Stream, Text, Value, ValueRef};
+use slotmesh_store::{
+    Entry, Hash, List, Packing, Set, SortedSet, Stream, Text, Typed, Value, ValueRef,
+};
 
 use super::*;
 use crate::format::CRC;
@@ -234,4 +236,23 @@ fn each_way_of_writing_field_expiry_is_read() {
     let valkey =
         [&b"\x16\x02\x01a\xc0\x01"[..], &1005_u64.to_le_bytes(), b"\x01b\x01x", &[0xff; 8]];
     assert_eq!(restored(&valkey.concat(), 80), expected);
+}
+
+#[test]
+fn a_long_field_name_that_entries_share_is_not_copied_for_each() {
+    let (name, mut stream) = ([vec![b'x'; 60_000]], Stream::default());
+    for n in 1..=1000 {
+        let has_own_names = n % 2 == 1;
+        let field = (if has_own_names { &b"own"[..] } else { &name[0] }, &b"value"[..]);
+        let (id, opens) = (StreamId::new(n, 0), (n == 1).then_some(&name[..]));
+        assert!(stream.append_as_saved(id, [field].into_iter(), has_own_names, opens));
+    }
+    let payload = dump(Value::from(stream).view());
+    assert!(payload.len() < 100_000);
+    let Ok(Value::Stream(stream)) = restore(&payload, &Packing::default()) else { panic!() };
+    assert_eq!(stream.view().nodes().len(), 1);
+    let entries = stream.view().nodes().flatten();
+    let names = Vec::from_iter(entries.flat_map(|entry| entry.fields()).map(|field| field.0));
+    assert!(names == [&b"own"[..], &name[0]].repeat(500));
+    assert!(names.iter().skip(1).step_by(2).all(|it| std::ptr::eq(*it, names[1])));
 }

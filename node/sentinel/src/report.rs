@@ -27,6 +27,8 @@ pub(crate) struct Report {
     pub replicas: Vec<Address>,
     /// Whether a `FAILOVER` command is at work on it.
     pub is_handing_over: bool,
+    pub has_keys: bool,
+    pub uptime_ms: Option<Millis>,
     pub replication: Replication,
 }
 
@@ -89,6 +91,10 @@ impl Report {
             role,
             replicas: fields.iter().filter_map(|(name, value)| replica(name, value)).collect(),
             is_handing_over: text("master_failover_state").is_some_and(|it| it != "no-failover"),
+            has_keys: fields
+                .iter()
+                .any(|(name, it)| name.starts_with("db") && it.starts_with("keys=")),
+            uptime_ms: number("uptime_in_seconds").map(|seconds| seconds.saturating_mul(1_000)),
             replication,
         })
     }

@@ -44,6 +44,7 @@ impl Replication {
             linked: self.linked,
             loading: false,
             is_empty: self.log.is_empty(),
+            is_unplaced: false,
             writes_paused: cluster.pauses_writes(),
         }
     }

@@ -167,6 +167,7 @@ pub(super) fn observe(node: &mut Node) {
         linked: replication::is_linked(node) && driver.duty == view.duty(),
         loading: is_loading,
         is_empty: !is_loading && node.data.keyspace().total_len() == 0,
+        is_unplaced: replication::started_unplaced(node),
         writes_paused: driver.pauses_writes
             && !node.unit.is_open()
             && mesh::is_quiet(node)

@@ -12,6 +12,10 @@ use crate::{effects, scripting};
 /// Progress is reported each time this much more has been read.
 pub(super) const PROGRESS_BYTES: u64 = 512 * 1024;
 
+/// The AUX field in which an AOF's base holds its place. Unlike `repl-offset`, it lets nobody
+/// resume a stream, even if the base is loaded as an RDB file.
+pub(super) const PLACE_FIELD: &str = "slotmesh-aof-place";
+
 /// The place in a replication stream at which a snapshot was taken.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct StreamPosition {
@@ -54,6 +58,10 @@ pub(crate) struct Loaded {
     pub(crate) keyspace: Keyspace,
     pub(crate) libraries: Vec<Vec<u8>>,
     pub(crate) position: Option<StreamPosition>,
+    /// The database that the stream has selected, even if this node has no such database.
+    pub(crate) stream_db: Option<usize>,
+    /// The value of [`PLACE_FIELD`].
+    pub(super) aof_place: String,
     pub(crate) bytes: u64,
     expired_keys: usize,
 }
@@ -61,7 +69,15 @@ pub(crate) struct Loaded {
 impl Loaded {
     pub(super) fn empty(databases: usize) -> Loaded {
         let keyspace = Keyspace::new(databases);
-        Loaded { keyspace, libraries: Vec::new(), position: None, bytes: 0, expired_keys: 0 }
+        Loaded {
+            keyspace,
+            libraries: Vec::new(),
+            position: None,
+            stream_db: None,
+            aof_place: String::new(),
+            bytes: 0,
+            expired_keys: 0,
+        }
     }
 }
 
@@ -85,7 +101,7 @@ impl Loader {
         let mut reader = Reader::new(source, &self.packing)?;
         let (mut keyspace, mut libraries) = (Keyspace::new(self.databases), Vec::new());
         let (mut id, mut stream_offset, mut stream_db) = (None, None, None);
-        let (mut reported, mut expired_keys) = (0, 0);
+        let (mut reported, mut expired_keys, mut aof_place) = (0, 0, String::new());
         while let Some(item) = reader.next_item()? {
             let offset = reader.offset();
             match item {
@@ -93,6 +109,7 @@ impl Loader {
                     (b"repl-id", Ok(text)) => id = Some(text),
                     (b"repl-offset", Ok(text)) => stream_offset = text.parse().ok(),
                     (b"repl-stream-db", Ok(text)) => stream_db = text.parse().ok(),
+                    (name, Ok(text)) if name == PLACE_FIELD.as_bytes() => aof_place = text,
                     _ => {}
                 },
                 Item::Function(source) => libraries.push(source),
@@ -122,7 +139,15 @@ impl Loader {
         }
         let db = stream_db.filter(|db| *db < self.databases);
         let position = (|| Some(StreamPosition { id: id?, offset: stream_offset?, db: db? }))();
-        Ok(Loaded { keyspace, libraries, position, bytes: reader.offset(), expired_keys })
+        Ok(Loaded {
+            keyspace,
+            libraries,
+            position,
+            stream_db,
+            aof_place,
+            bytes: reader.offset(),
+            expired_keys,
+        })
     }
 
     fn usage_bits(self, saved: Option<Usage>) -> u32 {

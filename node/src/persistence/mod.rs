@@ -3,6 +3,7 @@
 //! [`snapshot`] and [`load`] also serve whoever sends the data over a socket.
 
 mod aof;
+pub(crate) mod databases;
 mod history;
 mod info;
 mod load;
@@ -58,8 +59,11 @@ pub(crate) struct Persistence {
     loading: Option<Loading>,
     /// The keys that the last load kept, and those that it found expired.
     last_load: (usize, usize),
-    /// Where in a replication stream the file loaded at start-up was saved.
+    /// Where in a replication stream the file loaded at start-up was saved. An AOF reaches at
+    /// least that far.
     pub(crate) loaded_position: Option<StreamPosition>,
+    /// Whether the AOF was what loaded at start-up.
+    pub(crate) is_from_aof: bool,
 }
 
 struct Loading {
@@ -72,7 +76,10 @@ struct Loading {
 pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
     // With a handler, a write past `ulimit -f` fails as on a full disk, and does not end the process.
     signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default())?;
-    if !(node.settings.appendonly && aof::load_at_start(node)?) {
+    let mut position = None;
+    if node.settings.appendonly && aof::load_at_start(node, &mut position)? {
+        (node.persistence.is_from_aof, node.persistence.loaded_position) = (true, position);
+    } else {
         save::load_at_start(node)?;
     }
     end_loading(node);

@@ -10,6 +10,8 @@ pub(super) struct History {
     pub(super) offset: u64,
     /// The ID before this one, and the offset at which it ended.
     pub(super) previous: Option<(String, u64)>,
+    /// The data is at least this far along, but a stream cannot be resumed from here.
+    pub(super) is_inexact: bool,
 }
 
 pub(super) fn random_id(rng: &mut fastrand::Rng) -> String {
@@ -24,7 +26,7 @@ impl History {
 
     /// Takes an ID that shares no past with any other.
     pub(super) fn restart(&mut self, id: String, offset: u64) {
-        *self = History { id, offset, previous: None };
+        *self = History { id, offset, previous: None, is_inexact: false };
     }
 
     /// Whether data at `offset` of the stream `id` is an earlier state of ours.
@@ -47,7 +49,7 @@ mod tests {
 
     #[test]
     fn the_old_id_holds_only_up_to_the_branch() {
-        let mut history = History { id: "old".into(), offset: 100, previous: None };
+        let mut history = History { id: "old".into(), offset: 100, ..History::default() };
         history.branch("new".into());
         assert_eq!(history.best_known_id(), "old");
         history.offset = 150;

@@ -62,9 +62,13 @@ pub(crate) struct Replication {
     /// The next command is preceded by `SELECT` in any case.
     must_select: bool,
     last_write_offset: u64,
-    /// On a node that started from a snapshot or from nothing, and has been a master since: the
-    /// first offset of its earlier run that those files do not cover.
+    /// On a node that has been a master since it started: the first offset of its earlier run
+    /// that its files do not cover.
     lost_from: Option<u64>,
+    /// The stream that its AOF ended in. What a replica has of it beyond that holds no write.
+    logged_stream: Option<String>,
+    /// The data came from an AOF that names no place in a stream.
+    is_unplaced: bool,
     /// `None` on a master.
     upstream: Option<replica::Upstream>,
     replicas: Vec<master::Replica>,
@@ -85,6 +89,14 @@ impl Replication {
     fn append(&mut self, bytes: &[u8]) {
         self.history.offset += bytes.len() as u64;
         self.backlog.iter_mut().for_each(|backlog| backlog.append(bytes));
+    }
+
+    /// The ID and offset that the data has reached, if another node could know them.
+    #[inline]
+    pub(crate) fn place(&self) -> Option<(&str, u64)> {
+        let history = &self.history;
+        let id = if self.upstream.is_some() { history.best_known_id() } else { &history.id };
+        self.backlog.as_ref().map(|_| (id, history.offset))
     }
 
     fn link_mut(&mut self) -> Option<&mut replica::Link> {
@@ -120,10 +132,14 @@ pub(crate) fn offset(node: &Node) -> u64 {
 
 /// Where in a stream the data stands, for a snapshot to record.
 pub(crate) fn position(node: &Node) -> Option<StreamPosition> {
-    let Replication { history, backlog, stream_db, .. } = &node.replication;
-    let id = if is_replica(node) { history.best_known_id() } else { &history.id };
-    let (id, db) = (id.to_owned(), stream_db.unwrap_or(0));
-    backlog.as_ref().map(|_| StreamPosition { id, offset: history.offset, db })
+    let replication = &node.replication;
+    let (id, offset) = replication.place().filter(|_| !replication.history.is_inexact)?;
+    Some(StreamPosition { id: id.into(), offset, db: replication.stream_db.unwrap_or(0) })
+}
+
+/// Whether the node started with keys from an AOF that names no offset to compare.
+pub(crate) fn started_unplaced(node: &Node) -> bool {
+    node.replication.is_unplaced
 }
 
 /// The memory of the stream within `repl-backlog-size`.

@@ -1,5 +1,6 @@
 //! Changing between master and replica.
 
+use std::mem::replace;
 use std::net::SocketAddr;
 
 use slotmesh_commands::{CommandResult, Error};
@@ -18,22 +19,34 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
     if node.cluster.is_some() && node.settings.replicaof.is_some() {
         return Err(crate::Error::Settings("replicaof is not allowed in cluster mode".into()));
     }
+    let is_replica = node.settings.replicaof.is_some() || cluster::is_replica(node);
+    let (is_from_aof, has_keys) =
+        (node.persistence.is_from_aof, node.data.keyspace().total_len() > 0);
     let (replication, id) = (&mut node.replication, random_id(&mut node.rng));
     match node.persistence.loaded_position.take() {
         Some(position) => {
             replication.history.restart(position.id, position.offset);
-            replication.history.branch(id);
+            if !is_from_aof {
+                replication.history.branch(id);
+            } else if is_replica {
+                replication.history.is_inexact = true;
+            } else {
+                replication.logged_stream = Some(replace(&mut replication.history.id, id));
+            }
             replication.backlog = Some(Backlog::starting_at(position.offset));
             (replication.stream_db, replication.must_select) = (Some(position.db), true);
             replication.last_replica_left = Some(node.clock.now());
+            replication.lost_from = Some(position.offset.saturating_add(1));
         }
-        None => replication.history.id = id,
+        // Replicas are sent nothing that the AOF has not been given first.
+        None if is_from_aof && has_keys => {
+            // In a cluster, any offset ranks these keys above a node that has none.
+            replication.history.restart(id, node.cluster.is_some().into());
+            replication.is_unplaced = true;
+        }
+        None => (replication.history.id, replication.lost_from) = (id, Some(0)),
     }
-    // Replicas are sent nothing that the AOF has not been given first.
-    let has_all = node.settings.appendonly && node.data.keyspace().total_len() > 0;
-    let first_unsaved = replication.backlog.as_ref().map_or(0, |it| it.start().saturating_add(1));
-    replication.lost_from = (!has_all).then_some(first_unsaved);
-    if node.settings.replicaof.is_some() || cluster::is_replica(node) {
+    if is_replica {
         become_replica(node, node.settings.replicaof.clone());
         node.replication.upstream.iter_mut().for_each(|it| it.is_data_from_it = true);
     }
@@ -78,8 +91,13 @@ pub(crate) fn lead(node: &mut Node) {
     upstream.close(node);
     master::drop_replicas(node);
     let replication = &mut node.replication;
-    replication.history.id = replication.id_to_offer().to_owned();
-    replication.history.branch(random_id(&mut node.rng));
+    let id = random_id(&mut node.rng);
+    if replication.history.is_inexact {
+        replication.history.restart(id, replication.history.offset);
+    } else {
+        replication.history.id = replication.id_to_offer().to_owned();
+        replication.history.branch(id);
+    }
     replication.must_select = true;
     replication.last_write_offset = replication.history.offset;
     replication.last_replica_left = Some(node.clock.now());

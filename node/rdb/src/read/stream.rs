@@ -11,6 +11,7 @@ use slotmesh_store::{Packing, Typed, Value};
 
 use super::Input;
 use crate::error::{Cause, Parsed, ensure};
+use crate::format::LONG_NAMES_BYTES;
 use crate::format::stream_flags::{DELETED, SAME_FIELDS};
 use crate::format::types::{STREAM_1, STREAM_3};
 use crate::listpack::{self, Element};
@@ -92,7 +93,10 @@ fn append_node(
     packing: &Packing,
 ) -> Parsed<()> {
     let (_live, _deleted, name_count) = (node.integer()?, node.integer()?, node.integer()?);
-    let names = node.take(name_count)?;
+    let text = |element: &Element| element.bytes(&mut itoa::Buffer::new()).to_vec();
+    let names = Vec::from_iter(node.take(name_count)?.iter().map(text));
+    let is_kept_whole = names.iter().map(Vec::len).sum::<usize>() > LONG_NAMES_BYTES;
+    let mut opens = Some(&names[..]);
     ensure(node.integer()? == 0, BAD_NODE)?;
     let mut words = OwnedArgv::default();
     while !node.0.is_empty() {
@@ -101,19 +105,23 @@ fn append_node(
         let id = StreamId::new(ms, base.seq.wrapping_add_signed(node.integer()?));
         words.clear();
         let mut push = |element: &Element| words.push(element.bytes(&mut itoa::Buffer::new()));
-        if flags & SAME_FIELDS != 0 {
-            let pairs = names.iter().zip(node.take(name_count)?);
-            pairs.flat_map(<[_; 2]>::from).for_each(&mut push);
-        } else {
-            let fields = node.integer()?;
-            node.take(fields.saturating_mul(2))?.iter().for_each(&mut push);
-        }
+        let has_own_names = flags & SAME_FIELDS == 0;
+        let count = if has_own_names { node.integer()?.saturating_mul(2) } else { name_count };
+        node.take(count)?.iter().for_each(&mut push);
         let _element_count = node.integer()?;
         if flags & DELETED == 0 {
             let words = words.argv();
             let word = |at: usize| words.get(at).unwrap_or_default();
-            let pairs = (0..words.len() / 2).map(|pair| (word(2 * pair), word(2 * pair + 1)));
-            ensure(stream.append(id, pairs, packing), "a stream's entries are out of order")?;
+            let len = if has_own_names { words.len() / 2 } else { names.len() };
+            let pairs = (0..len).map(|at| match has_own_names {
+                true => (word(2 * at), word(2 * at + 1)),
+                false => (&names[at][..], word(at)),
+            });
+            let is_in_order = match is_kept_whole {
+                true => stream.append_as_saved(id, pairs, has_own_names, opens.take()),
+                false => stream.append(id, pairs, packing),
+            };
+            ensure(is_in_order, "a stream's entries are out of order")?;
         }
     }
     Ok(())

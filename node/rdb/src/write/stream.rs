@@ -10,6 +10,7 @@ use std::ops::RangeInclusive;
 use slotmesh_store::stream::{Consumer, Group, NodeEntries, StreamId, StreamRef};
 
 use super::Output;
+use crate::format::LONG_NAMES_BYTES;
 use crate::format::stream_flags::SAME_FIELDS;
 use crate::listpack::Builder;
 
@@ -50,9 +51,13 @@ fn write_id(out: &mut Output<impl Write>, id: StreamId) -> io::Result<()> {
 
 fn pack(node: NodeEntries) -> (StreamId, Vec<u8>) {
     let first = node.clone().next().expect("no node is empty");
-    let names = || first.fields().map(|(name, _)| name);
+    let mut shared = Vec::from_iter(node.names());
+    if shared.iter().map(|name| name.len()).sum::<usize>() <= LONG_NAMES_BYTES {
+        shared = first.fields().map(|(name, _)| name).collect();
+    }
+    let names = || shared.iter().copied();
     let mut pack = Builder::new();
-    [node.len(), 0, first.fields().len()].into_iter().for_each(|count| pack.integer(count as i64));
+    [node.len(), 0, shared.len()].into_iter().for_each(|count| pack.integer(count as i64));
     names().for_each(|name| pack.string(name));
     pack.integer(0);
     for entry in node {

@@ -15,6 +15,8 @@ const OPINION_LIFE_MS: Millis = 5_000;
 /// How much longer than `down-after-milliseconds` a master may call itself a replica. News of a
 /// failover has time to arrive.
 const WRONG_ROLE_GRACE_MS: Millis = 20_000;
+/// A master and a replica that started within this of each other went down together.
+const JOINT_RESTART_MS: Millis = 300_000;
 
 impl Peer {
     pub fn says_down(&self, cx: &Context) -> bool {
@@ -55,9 +57,15 @@ impl Group {
             replica.member.is_reachable() && replica.follows(cx, &self.master.member.address)
         };
         let witnesses = || self.replicas.iter().filter(is_witness).map(|it| &it.replication);
-        self.master.has_restarted
-            && witnesses().any(|it| it.master_lost_writes && it.priority > 0)
-            && !witnesses().any(|it| it.is_linked)
+        // This sentinel may have been down itself. A replica that brings other data to a master
+        // that has long been running is refused too, and must not depose it.
+        let has_restarted_since = |down_ms: Millis| {
+            let limit_ms = down_ms.saturating_add(JOINT_RESTART_MS);
+            self.master.has_restarted || self.master.uptime_ms.is_some_and(|up| up <= limit_ms)
+        };
+        witnesses().any(|it| {
+            it.master_lost_writes && it.priority > 0 && has_restarted_since(it.link_down_ms)
+        }) && !witnesses().any(|it| it.is_linked)
     }
 
     fn count_opinions(&mut self, cx: &mut Context) {

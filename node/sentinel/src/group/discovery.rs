@@ -38,6 +38,7 @@ impl Group {
             server.replication.master.iter().for_each(|master| _ = cx.is_usable(master));
         }
         (server.run_id, server.is_handing_over) = (report.run_id, report.is_handing_over);
+        (server.has_keys, server.uptime_ms) = (report.has_keys, report.uptime_ms);
         server.reported_at = Some(asked_at);
         server.replicas.clone_from(&report.replicas);
 

@@ -43,6 +43,8 @@ pub(crate) struct Server {
     /// The replicas that it lists.
     pub replicas: Vec<Address>,
     pub is_handing_over: bool,
+    pub has_keys: bool,
+    pub uptime_ms: Option<Millis>,
     pub info_asked_at: Option<Millis>,
     /// When the `INFO` that was last answered had been asked for.
     pub reported_at: Option<Millis>,
@@ -77,6 +79,8 @@ impl Server {
             settled_since: now,
             replicas: Vec::new(),
             is_handing_over: false,
+            has_keys: false,
+            uptime_ms: None,
             info_asked_at: None,
             reported_at: None,
             has_restarted: false,

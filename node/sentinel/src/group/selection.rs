@@ -15,7 +15,8 @@ const STALE_FACTOR: u64 = 10;
 
 impl Group {
     /// The lowest priority wins, then the highest offset, then the lowest run ID. A replica that
-    /// has not synced since it started may be empty, and so comes last whatever its priority.
+    /// has not synced since it started may hold old data, and so comes last whatever its priority.
+    /// If it is empty too it is left out: the master would lose everything on its return.
     pub fn best_replica(&self, cx: &Context) -> Option<usize> {
         let eligible =
             (0..self.replicas.len()).filter(|&at| self.is_eligible(cx, &self.replicas[at]));
@@ -40,6 +41,7 @@ impl Group {
             && cx.since(replica.member.health.replied_well_at) <= MAX_SILENCE_MS
             && replica.has_reported_within(cx, MAX_SILENCE_MS)
             && replica.replication.priority > 0
+            && (replica.has_keys || !replica.replication.has_never_synced)
             && replica.replication.link_down_ms <= max_link_down_ms
     }
 }

@@ -47,7 +47,7 @@ impl Data {
     }
 
     fn info(&self, now: u64) -> String {
-        let mut lines = vec![format!("run_id:{:040}", self.run_id)];
+        let mut lines = vec![format!("run_id:{:040}", self.run_id), "db0:keys=1".into()];
         match self.master {
             None => lines.push("role:master".into()),
             Some(master) => {

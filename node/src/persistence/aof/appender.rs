@@ -13,7 +13,11 @@ use std::time::{Duration, Instant};
 use mio::Waker;
 use slotmesh_protocol::resp::encode_command;
 
+use super::place::{Noted, Place};
+
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the place is noted while the stream moves without writes, as with pings.
+const IDLE_NOTE_INTERVAL: Duration = Duration::from_secs(1);
 /// A buffer that has grown past this is not kept once it is written.
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 
@@ -46,6 +50,8 @@ pub(super) struct Appender {
     pub(super) buffer: Vec<u8>,
     db: Option<usize>,
     stamped_second: u64,
+    noted: Noted,
+    last_idle_note: Instant,
     /// The file holds bytes for which no sync has been asked.
     is_dirty: bool,
     /// The replication offset that the file has reached, and the one that the disk has.
@@ -65,6 +71,8 @@ impl Appender {
             buffer: Vec::new(),
             db: None,
             stamped_second: 0,
+            noted: Noted::default(),
+            last_idle_note: now,
             is_dirty: false,
             written_offset: 0,
             synced_offset: 0,
@@ -86,6 +94,37 @@ impl Appender {
             encode_command(&mut self.buffer, &[b"SELECT", db.to_string().as_bytes()]);
         }
         self.buffer.extend_from_slice(command);
+    }
+
+    /// Has the file say which place in the stream its commands reach. Call it before `write`.
+    pub(super) fn note_place(&mut self, place: Option<Place>, now: Instant) {
+        let Some(place) = place else { return };
+        if !self.buffer.is_empty() {
+            self.noted.note(place, &mut self.buffer);
+        } else if !self.noted.is_of_stream(place.0)
+            || now - self.last_idle_note >= IDLE_NOTE_INTERVAL
+        {
+            self.noted.note(place, &mut self.buffer);
+            if !self.buffer.is_empty() {
+                self.last_idle_note = now;
+                self.write_lone_note();
+            }
+        }
+    }
+
+    /// No write depends on it, so it is worth neither a sync nor a refusal of writes.
+    fn write_lone_note(&mut self) {
+        let len = self.buffer.len();
+        if self.file.write_all(&self.buffer).is_ok() {
+            self.file_bytes += len as u64;
+        } else {
+            self.take_back_partial_write();
+            self.noted = Noted::default();
+            if self.buffer.len() < len {
+                return;
+            }
+        }
+        self.buffer.clear();
     }
 
     /// Writes the buffer, which ends at replication offset `offset`. After a failure the buffer
@@ -178,7 +217,7 @@ impl Appender {
     pub(super) fn switch_to(&mut self, file: File) {
         self.sync_in_background();
         (self.file, self.file_bytes) = (Arc::new(file), 0);
-        (self.db, self.stamped_second) = (None, 0);
+        (self.db, self.stamped_second, self.noted) = (None, 0, Noted::default());
     }
 
     pub(super) fn pending_syncs(&self) -> usize {

@@ -19,9 +19,13 @@ pub(super) struct Directory {
 }
 
 impl Directory {
+    pub(super) fn path_for(settings: &NodeSettings) -> PathBuf {
+        settings.dir.join(&settings.appenddirname)
+    }
+
     /// Reads the manifest, and changes nothing.
     pub(super) fn open(settings: &NodeSettings) -> Result<Directory, Error> {
-        let (path, stem) = (settings.dir.join(&settings.appenddirname), &settings.appendfilename);
+        let (path, stem) = (Self::path_for(settings), &settings.appendfilename);
         let mut directory = Directory { path, stem: stem.clone(), manifest: Manifest::default() };
         let path = directory.manifest_path();
         match fs::read(&path) {

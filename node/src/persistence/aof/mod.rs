@@ -5,6 +5,7 @@
 mod appender;
 mod directory;
 mod manifest;
+mod place;
 mod plain;
 mod replay;
 mod rewrite;
@@ -35,6 +36,8 @@ pub(super) struct Aof {
     log: Option<Log>,
     rewrite: Option<rewrite::Rewrite>,
     is_scheduled: bool,
+    /// `dir` has been set since the last turn.
+    may_have_moved: bool,
     pub(super) history: History,
     /// The size of the files before the one that is being appended to.
     closed_bytes: u64,
@@ -114,12 +117,14 @@ pub(crate) fn buffered_bytes(node: &Node) -> usize {
     node.persistence.aof.appender().map_or(0, |appender| appender.buffer.capacity())
 }
 
-/// Goes on with the AOF that was loaded, or writes a first one.
+/// Goes on with the AOF that was loaded, or writes a new one.
 pub(super) fn open_at_start(node: &mut Node) -> Result<(), Error> {
+    // `appendonly` or `dir` may have been set during the load, and lead to an AOF of other data.
+    let is_loaded = node.persistence.is_from_aof && !node.persistence.aof.may_have_moved;
     let mut directory = Directory::open(&node.settings)?;
     let path = directory.path.clone();
     let mut open = || {
-        if !directory.has_manifest() {
+        if !is_loaded || !directory.has_manifest() {
             rewrite::write_now(node, &mut directory)?;
         }
         let (part, file) = match directory.manifest.increments.last() {
@@ -148,12 +153,20 @@ fn add_increment(directory: &mut Directory) -> io::Result<(Part, File)> {
     Ok((part, file))
 }
 
+#[inline]
+fn note_place(node: &mut Node) {
+    if let Some(log) = &mut node.persistence.aof.log {
+        log.appender.note_place(node.replication.place(), node.clock.now());
+    }
+}
+
 /// Writes this turn's commands, and syncs them as `appendfsync` says.
 #[inline]
 pub(super) fn flush(node: &mut Node) {
     if node.persistence.aof.log.is_none() {
         return;
     }
+    note_place(node);
     let (offset, settings, state) =
         (replication::offset(node), &node.settings, &mut node.persistence);
     let is_disk_busy = state.saves.running.is_some() || state.aof.rewrite.is_some();
@@ -183,6 +196,9 @@ pub(super) fn flush(node: &mut Node) {
 }
 
 pub(super) fn turn(node: &mut Node) {
+    if std::mem::take(&mut node.persistence.aof.may_have_moved) {
+        follow_dir(node);
+    }
     if let Some(log) = &mut node.persistence.aof.log {
         log.appender.collect_reports();
         if !node.settings.appendonly {
@@ -192,9 +208,20 @@ pub(super) fn turn(node: &mut Node) {
     rewrite::turn(node);
 }
 
+/// Starts the AOF afresh where a restart would look for it.
+fn follow_dir(node: &mut Node) {
+    let (aof, path) = (&mut node.persistence.aof, Directory::path_for(&node.settings));
+    if aof.directory.as_ref().is_some_and(|directory| directory.path != path) {
+        tracing::warn!(?path, "Moving the AOF, as dir has changed");
+        aof.is_scheduled |= aof.rewrite.is_some();
+        stop(node);
+    }
+}
+
 /// Follows `CONFIG SET appendonly` at once, so that an error reaches the operator. Behind other
 /// writes of a transaction, that is left to [`turn`].
 pub(super) fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
+    node.persistence.aof.may_have_moved |= name == "dir";
     let must_wait =
         node.data.effects().has_log() || node.data.is_provisional() || super::is_loading(node);
     if name != "appendonly" || must_wait || node.settings.appendonly == reads_log(node) {
@@ -221,6 +248,7 @@ pub(super) fn restart(node: &mut Node) {
 
 fn stop(node: &mut Node) {
     rewrite::cancel(node);
+    note_place(node);
     let offset = replication::offset(node);
     let aof = &mut node.persistence.aof;
     if let (Some(mut log), Some(directory)) = (aof.log.take(), aof.directory.take()) {
@@ -239,6 +267,7 @@ fn stop(node: &mut Node) {
 /// Leaves the AOF whole and on disk. One that still lacks its base gets it now, if `may_save`.
 pub(super) fn close(node: &mut Node, may_save: bool) -> io::Result<()> {
     rewrite::cancel(node);
+    note_place(node);
     let offset = replication::offset(node);
     if let Some(Log { appender, is_listed: true, .. }) = &mut node.persistence.aof.log {
         return appender.write(offset).and_then(|()| appender.sync_now());

@@ -1,7 +1,7 @@
 //! Loads the AOF at start-up.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use slotmesh_commands::CommandResult;
@@ -9,20 +9,27 @@ use slotmesh_config::PropagationErrorBehavior;
 use slotmesh_protocol::command::{self, Cmd};
 use slotmesh_protocol::resp::Argv;
 
-use super::Directory;
 use super::scan::{Ending, scan};
+use super::{Directory, place};
 use crate::clients::{self, Client, ClientId, Role};
 use crate::dispatch::{self, Call, Nesting};
 use crate::node::Node;
 use crate::persistence::load::{self, Loaded, Loader, PROGRESS_BYTES};
 use crate::persistence::save::READ_BUFFER_BYTES;
-use crate::persistence::{begin_loading, end_loading, serve_while_loading};
+use crate::persistence::staged_file::StagedFile;
+use crate::persistence::{
+    StreamPosition, begin_loading, databases, end_loading, serve_while_loading,
+};
 use crate::{Error, replication};
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
 /// Returns false if there is no AOF. No file is changed unless all of them load.
-pub(in crate::persistence) fn load_at_start(node: &mut Node) -> Result<bool, Error> {
+/// `position` becomes the last place in the replication stream that the files name.
+pub(in crate::persistence) fn load_at_start(
+    node: &mut Node,
+    position: &mut Option<StreamPosition>,
+) -> Result<bool, Error> {
     let measured = |path: PathBuf| match fs::metadata(&path) {
         Ok(metadata) => Ok((path, metadata.len())),
         Err(cause) => Err(Error::file(path, cause)),
@@ -31,7 +38,8 @@ pub(in crate::persistence) fn load_at_start(node: &mut Node) -> Result<bool, Err
     let (total_bytes, mut read_bytes) = (files.iter().map(|(_, size)| size).sum(), 0);
     begin_loading(node, total_bytes);
     for (path, size) in &files {
-        let ending = replay(node, path, read_bytes).map_err(|cause| Error::file(path, cause))?;
+        let ending =
+            replay(node, path, read_bytes, position).map_err(|cause| Error::file(path, cause))?;
         read_bytes += size;
         if let Ending::Torn(offset) = ending {
             let is_tail = read_bytes == total_bytes;
@@ -56,7 +64,7 @@ pub(in crate::persistence) fn debug_loadaof(node: &mut Node, call: &mut Call) ->
     let log = node.persistence.aof.log.take();
     node.refresh_rules();
     let loaded = load::replace_data(node, Loaded::empty(node.settings.databases))
-        .and_then(|()| load_at_start(node).map_err(|cause| cause.to_string()));
+        .and_then(|()| load_at_start(node, &mut None).map_err(|cause| cause.to_string()));
     end_loading(node);
     if let Err(cause) = loaded {
         // Going on would let a later save or rewrite make the loss permanent.
@@ -88,13 +96,32 @@ fn cut(node: &Node, path: &Path, offset: u64, is_tail: bool) -> Result<(), Cause
     if !node.settings.aof_load_truncated {
         return Err(format!("{torn}, and aof-load-truncated is no").into());
     }
+    let mut copy = path.as_os_str().to_owned();
+    copy.push(format!(".cut-{}", node.clock.unix_ms()));
+    match copy_tail(path, offset, copy.clone().into()) {
+        Ok(()) => tracing::warn!(path = ?copy, "Kept a copy of the AOF's torn tail"),
+        // A full disk is a common cause of a tear, and must not keep the node down.
+        Err(cause) => tracing::warn!(%cause, "Cannot keep a copy of the AOF's torn tail"),
+    }
     let file = File::options().write(true).open(path)?;
     file.set_len(offset)?;
     Ok(file.sync_all()?)
 }
 
+fn copy_tail(path: &Path, offset: u64, target: PathBuf) -> io::Result<()> {
+    let (mut source, mut copy) = (File::open(path)?, StagedFile::create(target, false)?);
+    source.seek(SeekFrom::Start(offset))?;
+    io::copy(&mut source, &mut copy)?;
+    copy.commit().map(drop)
+}
+
 /// Loads one file, which follows `bytes_before` of others.
-fn replay(node: &mut Node, path: &Path, bytes_before: u64) -> Result<Ending, Cause> {
+fn replay(
+    node: &mut Node,
+    path: &Path,
+    bytes_before: u64,
+    position: &mut Option<StreamPosition>,
+) -> Result<Ending, Cause> {
     let mut source = BufReader::with_capacity(READ_BUFFER_BYTES, File::open(path)?);
     let mut start = 0;
     let is_named_rdb = path.extension().is_some_and(|ending| ending == "rdb");
@@ -102,11 +129,13 @@ fn replay(node: &mut Node, path: &Path, bytes_before: u64) -> Result<Ending, Cau
         let loaded =
             Loader::new(node).read(&mut source, |offset| serve_while_loading(node, offset))?;
         start = loaded.bytes;
+        place::follow(position, loaded.aof_place.as_bytes());
         load::replace_data(node, loaded)?;
     }
     let client = node.clients.add(Client::internal(Role::Loader, node.clock.now()));
     let (mut reported, mut failures) = (start, 0);
-    let ending = scan(source, start, |argv, offset| {
+    let annotate = |line: &[u8]| place::follow(position, line);
+    let ending = scan(source, start, annotate, |argv, offset| {
         if offset - reported >= PROGRESS_BYTES {
             reported = offset;
             serve_while_loading(node, bytes_before + offset);
@@ -132,6 +161,7 @@ fn replay(node: &mut Node, path: &Path, bytes_before: u64) -> Result<Ending, Cau
 fn run(node: &mut Node, client: ClientId, argv: Argv) -> Result<Option<String>, String> {
     let quoted = |message: &[u8]| message.escape_ascii().to_string();
     let spec = command::lookup(argv).map_err(|error| quoted(&error.message(argv)))?;
+    databases::check(node, argv)?;
     let Err(error) = dispatch::replay(node, client, argv) else { return Ok(None) };
     let is_strict = node.settings.propagation_error_behavior == PropagationErrorBehavior::Panic;
     if is_strict || spec.id == Cmd::Select {

@@ -4,16 +4,19 @@
 //! increment are a whole AOF, and so is the new base with it. Renaming the manifest goes from the
 //! one to the other.
 
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use slotmesh_commands::{CommandResult, Error};
 
 use super::manifest::{Manifest, Part};
+use super::place::Noted;
 use super::{Appender, Directory, Log, add_increment, plain};
 use crate::dispatch::{Call, Nesting};
 use crate::node::Node;
+use crate::persistence::StreamPosition;
+use crate::persistence::load::PLACE_FIELD;
 use crate::persistence::snapshot::{Header, Keys, SnapshotJob};
 use crate::persistence::staged_file::StagedFile;
 use crate::replication;
@@ -31,6 +34,8 @@ pub(super) struct Rewrite {
 /// All that is needed to write a base, on any thread.
 struct Plan {
     header: Header,
+    /// The place in the stream, for a base that is written as commands.
+    annotation: Vec<u8>,
     path: PathBuf,
     is_rdb: bool,
     syncs_incrementally: bool,
@@ -39,10 +44,26 @@ struct Plan {
 impl Plan {
     fn new(node: &Node, directory: &Directory) -> (Part, Plan) {
         let is_rdb = node.settings.aof_use_rdb_preamble;
+        // At start-up, replication has yet to take up the place that was loaded.
+        let position = node.persistence.loaded_position.clone().or_else(|| {
+            let (id, offset) = node.replication.place()?;
+            Some(StreamPosition { id: id.into(), offset, db: 0 })
+        });
+        let mut annotation = Vec::new();
+        position.iter().for_each(|it| Noted::default().note((&it.id, it.offset), &mut annotation));
         let (base, mut header) = (directory.next_base(is_rdb), Header::new(node, None));
+        if !annotation.is_empty() {
+            header.aux.push((PLACE_FIELD, String::from_utf8_lossy(&annotation).trim_end().into()));
+        }
         header.aux.push(("aof-base", "1".into()));
         let syncs_incrementally = node.settings.aof_rewrite_incremental_fsync;
-        let plan = Plan { header, path: directory.path_of(&base), is_rdb, syncs_incrementally };
+        let plan = Plan {
+            header,
+            annotation,
+            path: directory.path_of(&base),
+            is_rdb,
+            syncs_incrementally,
+        };
         (base, plan)
     }
 
@@ -52,6 +73,7 @@ impl Plan {
             self.header.write_rdb(&mut file, keys)?;
         } else {
             plain::write(BufWriter::new(&mut file), &self.header.libraries, keys)?;
+            file.write_all(&self.annotation)?;
         }
         file.commit().map(drop)
     }
@@ -106,6 +128,7 @@ pub(super) fn begin(node: &mut Node) -> io::Result<()> {
 
 fn start_job(node: &mut Node, directory: &mut Directory) -> io::Result<Rewrite> {
     directory.prepare()?;
+    super::note_place(node);
     let offset = replication::offset(node);
     match &mut node.persistence.aof.log {
         Some(log) => {

@@ -6,7 +6,9 @@ use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser};
 
 const READ_BYTES: u64 = 256 * 1024;
 /// How many of the last places that look like the start of a command are tried as one.
-const MAX_TAIL_GUESSES: usize = 16;
+const MAX_TAIL_GUESSES: usize = 64;
+/// So many whole commands before a tear are not taken for part of a value.
+const SEVERAL_COMMANDS: usize = 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("at offset {offset}: {cause}")]
@@ -23,10 +25,12 @@ pub(super) enum Ending {
 }
 
 /// Passes each command of `source`, which starts at `offset` in its file, to `run` with its offset.
-/// A torn transaction is passed on as far as it goes, without its `EXEC`.
+/// A torn transaction is passed on as far as it goes, without its `EXEC`. Annotations go to
+/// `annotate`, except those inside a transaction.
 pub(super) fn scan(
     mut source: impl Read,
     mut offset: u64,
+    mut annotate: impl FnMut(&[u8]),
     mut run: impl FnMut(Argv, u64) -> Result<(), String>,
 ) -> Result<Ending, Damage> {
     let (mut parser, mut buffer, mut start) = (RequestParser::default(), Vec::new(), 0);
@@ -54,7 +58,7 @@ pub(super) fn scan(
                 continue;
             }
             return match transaction {
-                _ if ends_with_whole_command(&buffer) => {
+                _ if ends_with_commands(&buffer) => {
                     Err(damage("a length runs past the end, over whole commands".into()))
                 }
                 None if buffer.is_empty() => Ok(Ending::Clean),
@@ -70,6 +74,8 @@ pub(super) fn scan(
                 transaction = None;
             }
             run(argv, offset).map_err(damage)?;
+        } else if transaction.is_none() {
+            annotate(&rest[..len]);
         }
         (start, offset) = (start + len, offset + len as u64);
     }
@@ -95,13 +101,26 @@ fn is_unfinished(bytes: &[u8]) -> bool {
 }
 
 /// A damaged length makes the rest of a file look like one torn command, and cutting it off would
-/// lose good data. A real tear hardly ever ends with something that parses.
-fn ends_with_whole_command(tail: &[u8]) -> bool {
+/// lose good data. It shows as commands that follow one another right to the end: one or more if
+/// the last is whole, and several if the file is torn as well. Commands that other bytes follow
+/// are just part of a value.
+fn ends_with_commands(tail: &[u8]) -> bool {
+    let tail = without_zeros(tail);
     memchr::memmem::rfind_iter(tail, b"\r\n*").take(MAX_TAIL_GUESSES).any(|at| {
-        let command = &tail[at + 2..];
-        RequestParser::default()
-            .parse(command, &limits())
-            .is_ok_and(|len| len == Some(command.len()))
+        let (mut rest, mut commands) = (&tail[at + 2..], 0);
+        loop {
+            let len = match rest.first() {
+                None => return commands > 0,
+                Some(b'#') if commands > 0 => memchr::memchr(b'\n', rest).map(|end| end + 1),
+                Some(b'*') => match RequestParser::default().parse(rest, &limits()) {
+                    Ok(len) => len.inspect(|_| commands += 1),
+                    Err(_) => return false,
+                },
+                Some(_) => return false,
+            };
+            let Some(len) = len else { return commands >= SEVERAL_COMMANDS };
+            rest = &rest[len..];
+        }
     })
 }
 
@@ -114,7 +133,7 @@ mod tests {
     const EXEC: &str = "*1\r\n$4\r\nEXEC\r\n";
 
     fn ending(text: &str) -> Result<Ending, String> {
-        scan(text.as_bytes(), 0, |_, _| Ok(())).map_err(|damage| damage.to_string())
+        scan(text.as_bytes(), 0, |_| {}, |_, _| Ok(())).map_err(|damage| damage.to_string())
     }
 
     #[test]
@@ -130,6 +149,17 @@ mod tests {
             start += unit.len();
             assert_eq!(ending(&text[..start]), Ok(Ending::Clean));
         }
+    }
+
+    #[test]
+    fn a_damaged_length_is_found_whatever_the_end_of_the_file() {
+        let long = "*1\r\n$9000\r\nDEL\r\n";
+        for end in ["", "#REPL:5\r\n", "#RE", &DEL[..9], "*2\0\0\0"] {
+            let error = ending(&[DEL, long, DEL, "#REPL:4\r\n", DEL, end].concat()).unwrap_err();
+            assert!(error.starts_with("at offset 20: a length"), "{error}");
+        }
+        let value = [DEL, long, DEL, DEL, DEL, "and more of the value"].concat();
+        assert_eq!(ending(&value), Ok(Ending::Torn(20)));
     }
 
     #[test]

@@ -106,7 +106,9 @@ pub(in crate::replication) fn sync(node: &mut Node, call: &mut Call) -> CommandR
         return Err(Error::new("ERR Filtered replica requires RDB-only"));
     }
     if greeting.keeps_history && asked.is_some_and(|(stream, next)| has_lost(node, stream, next)) {
-        node.replication.last_replica_left = Some(node.clock.now());
+        // With a stream of its own in its AOF, this master is still behind after another restart.
+        replication::keep_backlog(node);
+        node.replication.last_replica_left = None;
         return Err(Error::new(BEHIND));
     }
     let resumed = asked.and_then(|(stream, next)| resume_point(node, stream, next));
@@ -153,9 +155,11 @@ fn resume_point(node: &Node, stream: &[u8], next: i64) -> Option<u64> {
 
 /// Whether a replica that wants byte `next` of `stream` holds writes that this master has lost.
 fn has_lost(node: &Node, stream: &[u8], next: i64) -> bool {
-    let Replication { lost_from, history, .. } = &node.replication;
+    let Replication { lost_from, logged_stream, history, .. } = &node.replication;
     let Ok(offset) = u64::try_from(next.saturating_sub(1)) else { return false };
-    lost_from.is_some_and(|first| offset >= first) && !history.descends_from(stream, offset)
+    lost_from.is_some_and(|first| offset >= first)
+        && !history.descends_from(stream, offset)
+        && logged_stream.as_ref().is_none_or(|id| id.as_bytes() != stream)
 }
 
 fn check_can_serve(node: &Node) -> CommandResult {

@@ -12,6 +12,7 @@ use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser, encode_command
 use crate::clients::{self, Client, ClientId, Role};
 use crate::net::Source;
 use crate::node::Node;
+use crate::persistence::databases;
 use crate::{cluster, dispatch, persistence};
 
 /// How much is applied before other clients get a turn.
@@ -40,7 +41,8 @@ impl Link {
         let now = node.clock.now();
         let mut client = Client::internal(Role::Master, now);
         (client.peer, client.local) = (socket.peer_addr().ok(), socket.local_addr().ok());
-        client.db = node.replication.stream_db.unwrap_or(0);
+        client.db =
+            node.replication.stream_db.filter(|db| *db < node.settings.databases).unwrap_or(0);
         Ok(Link {
             socket,
             client: node.clients.add(client),
@@ -112,12 +114,22 @@ fn apply(node: &mut Node) -> io::Result<()> {
         if node.clients[client].is_closed() {
             return Err(io::Error::other("it was closed here"));
         }
-        wants_ack |= run(node, client, parser.argv(&input[position..]));
+        let argv = parser.argv(&input[position..]);
+        if let Err(cause) = check_database(node, argv) {
+            // Resuming would meet the same command again.
+            node.replication.history.is_inexact = true;
+            return Err(io::Error::other(format!(
+                "the master's stream cannot be applied: {cause}"
+            )));
+        }
+        wants_ack |= run(node, client, argv);
         position += len;
         // The offset never stands inside a transaction, so that a new link can start from it.
         if node.clients[client].transaction.is_none() {
             node.replication.append(&input[applied..position]);
-            node.replication.stream_db = Some(node.clients[client].db);
+            if missing_database(node).is_none() {
+                node.replication.stream_db = Some(node.clients[client].db);
+            }
             applied = position;
         }
     }
@@ -131,6 +143,25 @@ fn apply(node: &mut Node) -> io::Result<()> {
         link.ack_due = if wants_ack { now } else { link.ack_due };
     }
     Ok(())
+}
+
+/// A snapshot can leave the stream in a database that this node lacks, until the next `SELECT`.
+fn missing_database(node: &Node) -> Option<usize> {
+    node.replication.stream_db.filter(|db| *db >= node.settings.databases)
+}
+
+fn check_database(node: &mut Node, argv: Argv) -> Result<(), String> {
+    databases::check(node, argv)?;
+    let Some(db) = missing_database(node) else { return Ok(()) };
+    let is = |name: &[u8]| argv.get(0).is_none_or(|it| it.eq_ignore_ascii_case(name));
+    if is(b"PING") || is(b"REPLCONF") {
+        Ok(())
+    } else if is(b"SELECT") {
+        node.replication.stream_db = None;
+        Ok(())
+    } else {
+        databases::check_index(node, db as i64)
+    }
 }
 
 /// Runs one command of the stream, and says whether it asks for an acknowledgement.

@@ -40,6 +40,8 @@ pub(super) struct Upstream {
     /// Valkey sends hash fields that expire only through a file, unless the replica is a Valkey
     /// too. So after a snapshot that failed, the other way is tried.
     wants_file: bool,
+    /// For one attempt: the master has our history, but we cannot resume it.
+    wants_snapshot: bool,
     /// Logged once, however often it repeats.
     pub(super) last_failure: String,
 }
@@ -52,6 +54,7 @@ impl Upstream {
             down_since: None,
             is_data_from_it: false,
             wants_file: false,
+            wants_snapshot: false,
             last_failure: String::new(),
         }
     }
@@ -127,6 +130,8 @@ pub(super) fn forget_client(node: &mut Node, id: ClientId) {
 }
 
 fn connect(node: &mut Node) -> io::Result<()> {
+    let upstream = node.replication.upstream.as_mut();
+    let wants_snapshot = upstream.is_some_and(|it| std::mem::take(&mut it.wants_snapshot));
     let (settings, replication) = (&node.settings, &node.replication);
     let Some(address) = replication.upstream.as_ref().and_then(|it| it.address.clone()) else {
         return Ok(());
@@ -145,6 +150,7 @@ fn connect(node: &mut Node) -> io::Result<()> {
         position: replication
             .backlog
             .as_ref()
+            .filter(|_| !wants_snapshot)
             .map(|_| (replication.id_to_offer().into(), history.offset)),
         hands_over: replication.failover.is_some(),
         keeps_history: keeps_history(node),
@@ -164,6 +170,11 @@ fn keeps_history(node: &Node) -> bool {
 
 fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::Result<()> {
     match beginning {
+        // The place was offered only so that a master that has lost it would say so.
+        Beginning::Continued { .. } if node.replication.history.is_inexact => {
+            node.replication.upstream.iter_mut().for_each(|it| it.wants_snapshot = true);
+            return connect(node);
+        }
         Beginning::Continued { new_id } => {
             tracing::info!(
                 offset = node.replication.history.offset,
@@ -179,7 +190,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
             }
         }
         Beginning::Replaced { id, offset, data } => {
-            let (db, bytes) = (data.position.as_ref().map(|position| position.db), data.bytes);
+            let (db, bytes) = (data.stream_db, data.bytes);
             persistence::install(node, *data).map_err(io::Error::other)?;
             tracing::info!(offset, bytes, "Full resync with the master");
             insight::note(node, Happening::FullSync, None, String::new());

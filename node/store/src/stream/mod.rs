@@ -75,10 +75,46 @@ impl Stream {
                 stream.nodes.insert(id, Arc::new(node));
             }
         }
+        self.count_appended(id);
+        true
+    }
+
+    /// Like [`Stream::append`], but into the node that a file has the entry in, whatever its size.
+    /// `opens` has the names of that node if the entry is its first. Without `has_own_names`, the
+    /// entry's names must be the node's.
+    pub fn append_as_saved<'a>(
+        &mut self,
+        id: StreamId,
+        fields: impl Pairs<'a>,
+        has_own_names: bool,
+        opens: Option<&[Vec<u8>]>,
+    ) -> bool {
+        if id <= self.0.history.last_id {
+            return false;
+        }
+        let stream = Arc::make_mut(&mut self.0);
+        let tail = stream.nodes.last().map(|(base, _)| *base);
+        if let Some(names) = opens {
+            if let Some(base) = tail {
+                stream.edit_node(base, Node::close);
+            }
+            let mut node = Node::empty(id, names.iter().map(Vec::as_slice));
+            node.push_as(id, fields, has_own_names);
+            stream.content_bytes += node.heap_bytes();
+            stream.nodes.insert(id, Arc::new(node));
+        } else {
+            let Some(base) = tail else { return false };
+            stream.edit_node(base, |node| node.push_as(id, fields, has_own_names));
+        }
+        self.count_appended(id);
+        true
+    }
+
+    fn count_appended(&mut self, id: StreamId) {
+        let stream = Arc::make_mut(&mut self.0);
         stream.len += 1;
         stream.history.last_id = id;
         stream.history.entries_added = stream.history.entries_added.wrapping_add(1);
-        true
     }
 
     /// Deletes an entry, and says whether there was one.

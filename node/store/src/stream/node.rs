@@ -74,6 +74,14 @@ pub struct NodeEntries<'a> {
     left: usize,
 }
 
+impl<'a> NodeEntries<'a> {
+    /// The names that the entries of this node can share.
+    pub fn names(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let mut names = self.names;
+        std::iter::from_fn(move || (!names.is_empty()).then(|| varint::take_text(&mut names)))
+    }
+}
+
 impl<'a> Iterator for NodeEntries<'a> {
     type Item = StreamEntry<'a>;
 
@@ -107,17 +115,21 @@ pub(super) struct Node {
 
 impl Node {
     pub fn new<'a>(id: StreamId, fields: impl Pairs<'a>) -> Node {
+        let mut node = Node::empty(id, fields.clone().map(|(name, _)| name));
+        node.push(id, fields);
+        node
+    }
+
+    /// The entry `id` must be pushed next.
+    pub fn empty<'a>(id: StreamId, names: impl Iterator<Item = &'a [u8]> + Clone) -> Node {
         // A listpack's frame, two counts and the zero that ends the names.
         const LISTPACK_OVERHEAD: usize = 13;
-        let names = fields.clone().map(|(name, _)| name);
         let listpack_bytes = LISTPACK_OVERHEAD
             + listed_integer(names.clone().count() as i64)
             + names.clone().map(listed_text).sum::<usize>();
         let mut bytes = Vec::new();
         push_texts(&mut bytes, names);
-        let mut node = Node { base: id, last: id, len: 0, added: 0, listpack_bytes, bytes };
-        node.push(id, fields);
-        node
+        Node { base: id, last: id, len: 0, added: 0, listpack_bytes, bytes }
     }
 
     pub fn heap_bytes(&self) -> usize {
@@ -134,8 +146,12 @@ impl Node {
     }
 
     pub fn push<'a>(&mut self, id: StreamId, fields: impl Pairs<'a>) {
+        let has_own_names = !self.entries().names().eq(fields.clone().map(|(name, _)| name));
+        self.push_as(id, fields, has_own_names);
+    }
+
+    pub fn push_as<'a>(&mut self, id: StreamId, fields: impl Pairs<'a>, has_own_names: bool) {
         let pairs = fields.clone().count();
-        let has_own_names = !self.names().eq(fields.clone().map(|(name, _)| name));
         let texts = fields.flat_map(|(name, value)| [has_own_names.then_some(name), Some(value)]);
         let texts = texts.flatten();
         varint::push(&mut self.bytes, id.ms - self.base.ms);
@@ -180,11 +196,6 @@ impl Node {
         let mut rest = &self.bytes[..];
         let names = varint::take_text(&mut rest);
         NodeEntries { base_ms: self.base.ms, names, rest, left: self.len }
-    }
-
-    fn names(&self) -> impl Iterator<Item = &[u8]> {
-        let mut names = self.entries().names;
-        std::iter::from_fn(move || (!names.is_empty()).then(|| varint::take_text(&mut names)))
     }
 }
 
