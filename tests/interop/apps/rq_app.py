@@ -29,7 +29,8 @@ def fail():
 
 
 def check():
-    connection = Redis.from_url(os.environ["REDIS_URL"])
+    # By default redis-py gives up on any reply after five seconds, that of a blocking read too.
+    connection = Redis.from_url(os.environ["REDIS_URL"], socket_timeout=2 * PATIENCE_SECONDS)
     high, low = (Queue(name, connection=connection) for name in ("high", "low"))
 
     def result(job):
