@@ -65,7 +65,8 @@ def test_a_stock_cluster_grows_fails_over_and_shrinks(servers):
     operate("add-node", seed, replica.address, "--replica-of", master.address, "--yes")
 
     rebalance = ["rebalance", seed, "--weight", f"{master.address}=0.03", "--yes"]
-    with started(*rebalance, "--rate", "5kb") as killed:
+    # At this rate each step, of about 4 KB, lasts for several reports of progress.
+    with started(*rebalance, "--rate", "500") as killed:
         await_progress(killed, lambda progress: progress["doing"].startswith("slot"))
     steps = operate(*rebalance)["plan"]["steps"]
     assert {step["way"] for step in steps if step["step"] == "move"} == {"key-by-key"}
