@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::{fs, thread};
 
-use slotmesh_harness::{Client, Cluster, Signal, Value, wait_until};
+use slotmesh_harness::{Client, Cluster, Server, Signal, Value, wait_until};
 
-use crate::{id_of, wait_for_state, wait_to_see, wait_until_up};
+use crate::{id_of, view_of, wait_for_state, wait_to_see, wait_until_up};
 
 /// So long that no test could pass by waiting it out.
 const NEVER: &[&str] = &["--cluster-node-timeout", "3600000"];
@@ -201,4 +201,28 @@ fn a_replica_that_restarts_from_its_aof_replaces_a_master_that_lost_its_files() 
     wait_until("the AOF", || cluster.nodes[3].client().info("aof_rewrite_in_progress") == "0");
     crash_shard(&mut cluster, |dir| fs::remove_dir_all(dir).unwrap());
     check_swapped(&cluster, 0, 3, "1");
+}
+
+#[test]
+fn a_stale_replica_that_thaws_is_not_elected_over_a_master_that_is_back_with_more() {
+    let mut cluster = with_a_key(&[NEVER, &["--appendonly", "yes"]].concat());
+    let id = id_of(&cluster.nodes[0]);
+    cluster.nodes[3].freeze();
+    cluster.nodes[0].client().pipeline(["CLIENT KILL TYPE replica", "INCR bar"]);
+    cluster.nodes[0].kill();
+    for voter in &cluster.nodes[1..3] {
+        wait_to_see(voter, id, "the failure", |it| it.has_failed());
+    }
+    let answered_at = |voter: &Server| view_of(voter).node(id).unwrap().pong_received_ms;
+    let before = [1, 2].map(|voter| answered_at(&cluster.nodes[voter]));
+    cluster.nodes[0].start();
+    let offset = cluster.nodes[0].client().info("master_repl_offset");
+    for (voter, before) in cluster.nodes[1..3].iter().zip(before) {
+        wait_until("the voter to hear from the master", || {
+            let shards = voter.client().text("CLUSTER SHARDS");
+            answered_at(voter) > before && shards.contains(&format!("offset, {offset},"))
+        });
+    }
+    cluster.nodes[3].thaw();
+    cluster.nodes[0].client().check_eventually("INCR bar", "3");
 }

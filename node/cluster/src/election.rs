@@ -34,6 +34,8 @@ pub enum Obstacle {
     TooOld,
     #[error("it is shutting down")]
     Leaving,
+    #[error("the master is back, and holds more")]
+    MasterHoldsMore,
     #[error("it cannot reach a majority of the masters")]
     NoMajority,
     #[error("under sync-replication it must first hear from replica {0}")]
@@ -133,6 +135,8 @@ impl Cluster {
             Err(Obstacle::Leaving)
         } else if !self.census.has_majority() {
             Err(Obstacle::NoMajority)
+        } else if self.is_back_with_more(&self.nodes[self.shard_master()], self.data.offset) {
+            Err(Obstacle::MasterHoldsMore)
         } else {
             Ok(())
         }

@@ -10,11 +10,11 @@
 
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
-use crate::Event;
 use crate::cluster::Cluster;
 use crate::gossip::Topic;
 use crate::message::{Body, StatusFlags};
 use crate::node::{Key, MYSELF, Node};
+use crate::{Event, Offset};
 
 /// For how many node timeouts a report counts.
 const REPORT_VALIDITY: u64 = 2;
@@ -194,6 +194,18 @@ impl Cluster {
             self.report(Event::Recovered(self.nodes[key].id));
         }
         self.changed_peer();
+    }
+
+    /// Whether a failed master has come back with more than `offset`, and is asking whether it may
+    /// serve. Electing that replica would lose writes for nothing. The wait is bounded, as the
+    /// master may never get its answers.
+    pub(crate) fn is_back_with_more(&self, master: &Node, offset: Offset) -> bool {
+        let patience_ms = self.settings.node_timeout_ms.saturating_mul(FAIL_UNDO);
+        let is_back = |then| master.answered_since(then) && self.since(then) <= patience_ms;
+        master.health.failed_at.is_some_and(is_back)
+            && !master.health.suspected
+            && master.says(StatusFlags::UNCONFIRMED)
+            && master.history() > Some(offset)
     }
 
     /// A slotmesh master says when it is sure of its slots again. Others get Redis's waiting time.

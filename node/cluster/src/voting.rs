@@ -24,6 +24,8 @@ pub enum Refusal {
     NotAReplica,
     #[error("its master has not failed")]
     MasterIsUp,
+    #[error("its master is back, and holds more")]
+    MasterHoldsMore,
     #[error("another replica of its master has just had a vote")]
     SiblingIsStanding,
     #[error("its slots have a later owner")]
@@ -74,15 +76,17 @@ impl Cluster {
         let master = request.master.filter(|&id| self.nodes[sender].master_id() == Some(id));
         let master = master.and_then(|id| self.node(id)).ok_or(Refusal::NotAReplica)?;
         let rival = self.ballots.recent.get(&master.id).filter(|(id, _)| *id != request.sender);
+        let is_forced = request.message_flags.contains(MessageFlags::FORCE_VOTE);
         if request.current_epoch < self.current_epoch {
             Err(Refusal::PastEpoch)
         } else if request.current_epoch <= self.ballots.last_epoch {
             Err(Refusal::AlreadyVoted)
         } else if self.later_owner(&request.claim).is_some() {
             Err(Refusal::StaleClaim)
-        } else if !master.has_failed() && !request.message_flags.contains(MessageFlags::FORCE_VOTE)
-        {
+        } else if !master.has_failed() && !is_forced {
             Err(Refusal::MasterIsUp)
+        } else if !is_forced && self.is_back_with_more(master, request.offset) {
+            Err(Refusal::MasterHoldsMore)
         } else if rival.is_some() {
             Err(Refusal::SiblingIsStanding)
         } else {
