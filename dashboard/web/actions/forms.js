@@ -106,7 +106,7 @@ export const FORMS = {
       ),
       choice("fate", "Afterwards", [
         ["remove", "Remove it", "Its replicas go to other masters, and the cluster forgets it."],
-        ["keep", "Keep it", "It stays a member, with no slots."],
+        ["keep", "Keep it", "It stays a member, as a replica or with no slots."],
       ]),
       speedLimit(cluster),
     ],
