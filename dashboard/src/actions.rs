@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::member::Access;
 use crate::observe::{Change, ClusterView, Kind, Pictures, Severity, unix_ms};
-use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Step, Way};
+use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Step};
 
 const MAX_PLANS: usize = 16;
 const PLAN_LIFETIME: Duration = Duration::from_secs(600);
@@ -147,10 +147,6 @@ impl Actions {
         let access = if is_urgent { &self.brisk } else { &self.patient };
         let mut plan = request.plan(&seeds, access).await?;
         plan.rate = rate;
-        let is_unpaced = |step: &Step| matches!(step, Step::Move(it) if it.way == Way::KeyByKey);
-        if rate.is_some() && plan.steps.iter().any(is_unpaced) {
-            plan.warnings.push("the speed limit does not apply to moves key by key".into());
-        }
 
         let mut ledger = self.ledger();
         ledger.plans_made += 1;

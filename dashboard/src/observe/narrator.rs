@@ -185,7 +185,10 @@ impl Narrator {
         match change.kind {
             Kind::Joined => !std::mem::take(&mut told.is_announced),
             Kind::Elected => told.elect(node.config_epoch),
-            Kind::FullSync | Kind::PartialSync => !now.replicas_of(node).all(NodeView::is_extended),
+            // One of our replicas tells of its own resync. A stock master's may not be known yet.
+            Kind::FullSync | Kind::PartialSync => {
+                !node.is_extended() || !now.replicas_of(node).all(NodeView::is_extended)
+            }
             _ => true,
         }
     }
@@ -290,6 +293,14 @@ mod tests {
             );
             assert!(story(narrator, (&after, &after), &journals).is_empty());
         }
+    }
+
+    #[test]
+    fn a_stock_resync_is_told_before_gossip_shows_the_replica() {
+        let [before, mut after] = [(); 2].map(|()| observe(&[(3, FAILED_OVER)]));
+        after.nodes[2].stats.as_mut().unwrap().full_syncs = 1;
+        let told = story(&mut Narrator::default(), (&before, &after), &[]);
+        assert!(told.contains(&"h:3 served 1 full resync".into()), "{told:?}");
     }
 
     #[test]

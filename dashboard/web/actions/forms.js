@@ -4,7 +4,7 @@
 /** @import { Child } from "../dom.js" */
 
 import { h } from "../dom.js";
-import { isStock, shardsOf } from "../shards.js";
+import { shardsOf } from "../shards.js";
 
 /**
  * @typedef {object} Form
@@ -38,13 +38,13 @@ export const FORMS = {
   rebalance: {
     title: "Rebalance",
     summary: "Even out the masters, moving as little as it takes.",
-    fields: (cluster) => [
+    fields: () => [
       choice("by", "Even out", [
         ["slots", "Slots", "The same number on each master."],
         ["memory", "Memory", "By what the slots hold."],
         ["traffic", "Traffic", "By three seconds of requests. Needs slotmesh nodes."],
       ]),
-      speedLimit(cluster),
+      speedLimit(),
     ],
     request: ({ by }) => ({ operation: "rebalance", by }),
   },
@@ -57,7 +57,7 @@ export const FORMS = {
         h("input", { name: "slots", required: "", placeholder: "0-999,5000", autocomplete: "off" }),
       ),
       select("to", "To", nodes(cluster, isLiveMaster)),
-      speedLimit(cluster),
+      speedLimit(),
     ],
     request: ({ slots, to }) => ({
       operation: "move",
@@ -108,7 +108,7 @@ export const FORMS = {
         ["remove", "Remove it", "Its replicas go to other masters, and the cluster forgets it."],
         ["keep", "Keep it", "It stays a member, as a replica or with no slots."],
       ]),
-      speedLimit(cluster),
+      speedLimit(),
     ],
     request: ({ node, fate }) =>
       fate === "keep"
@@ -176,9 +176,8 @@ const choice = (name, label, options) =>
     ),
   );
 
-/** @type {(cluster: Cluster) => Child} */
-const speedLimit = (cluster) =>
-  !isStock(cluster) &&
+/** @type {() => HTMLElement} */
+const speedLimit = () =>
   field(
     "Speed limit, in MiB per second",
     h("input", { name: "rate", type: "number", min: "0.001", step: "any", placeholder: "None" }),
