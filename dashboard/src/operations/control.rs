@@ -54,6 +54,15 @@ impl<P> Control<P> {
         if self.is_cancelled() { Err(Error::Cancelled) } else { Ok(()) }
     }
 
+    /// Waits for `time`, or until the operation is cancelled.
+    pub(super) async fn sleep(&self, time: Duration) {
+        let started = Instant::now();
+        while let Some(left) = time.checked_sub(started.elapsed()).filter(|_| !self.is_cancelled())
+        {
+            tokio::time::sleep(left.min(LONGEST_POLL)).await;
+        }
+    }
+
     pub(super) fn report(&self, progress: &P) {
         (self.listener)(progress);
     }
@@ -95,5 +104,17 @@ impl Wait {
         }
         tokio::time::sleep((waited / 10).clamp(POLL, LONGEST_POLL)).await;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn cancelling_ends_a_sleep_that_has_begun() {
+        let control = Control::<()>::default();
+        let both = async { tokio::join!(control.sleep(Duration::MAX), async { control.cancel() }) };
+        assert!(tokio::time::timeout(PATIENCE, both).await.is_ok());
     }
 }

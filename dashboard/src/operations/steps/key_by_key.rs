@@ -119,9 +119,7 @@ impl<'a> Courier<'a> {
             let due = Duration::from_millis(
                 self.keys.saturating_mul(self.key_bytes).saturating_mul(1000) / rate,
             );
-            if !self.run.control.is_cancelled() {
-                tokio::time::sleep(due.saturating_sub(self.started.elapsed())).await;
-            }
+            self.run.control.sleep(due.saturating_sub(self.started.elapsed())).await;
         }
         Ok(())
     }
