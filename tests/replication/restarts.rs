@@ -117,3 +117,69 @@ fn a_replica_that_comes_back_from_its_aof_syncs_in_full_but_not_from_an_empty_ma
         replica.client().check("GET key", "2");
     }
 }
+
+const AOF: [&str; 4] = ["--appendonly", "yes", "--save", ""];
+
+fn crash(node: &mut Server) {
+    await_info(node, "aof_rewrite_in_progress", "0");
+    node.kill();
+    node.start();
+}
+
+#[test]
+fn a_promoted_master_that_restarts_is_followed_by_an_old_master_that_wrote_more() {
+    for old_master_restarts in [false, true] {
+        let mut old = Server::node(&AOF);
+        let mut new = replica_of(old.port(), &AOF);
+        new.client().ok("REPLICAOF NO ONE");
+        new.args.truncate(AOF.len());
+        if old_master_restarts {
+            crash(&mut old);
+        }
+        write_bulk(&old, 1);
+        old.kill();
+        new.client().ok("SET answered 1");
+        crash(&mut new);
+        old.args.extend(["--replicaof".into(), "127.0.0.1".into(), new.port().to_string()]);
+        old.start();
+        await_same_data(&new, &old);
+        old.client().check("KEYS *", "[answered]");
+    }
+}
+
+#[test]
+fn a_master_is_followed_after_several_restarts_from_its_aof() {
+    let mut pair = Pair::start(&AOF);
+    // Each `WAIT` moves the stream without a write, which the AOF notes at most once a second.
+    for _ in 0..3 {
+        pair.master.client().pipeline(["INCR key", "WAIT 1 0"]);
+    }
+    pair.await_same_data();
+    pair.replica.freeze();
+    (0..3).for_each(|_| crash(&mut pair.master));
+    pair.master.client().check("INCR key", "4");
+    pair.replica.thaw();
+    pair.await_same_data();
+}
+
+#[test]
+fn a_master_that_came_back_empty_stays_behind_whatever_it_writes() {
+    for preamble in ["yes", "no"] {
+        let mut master = Server::node(&[&AOF[..], &["--aof-use-rdb-preamble", preamble]].concat());
+        master.client().ok("SET key 1");
+        let mut replica = replica_of(master.port(), &[]);
+        master.kill();
+        std::fs::remove_dir_all(master.dir().join("appendonlydir")).unwrap();
+        master.start();
+        await_link_error(&replica, "BEHIND");
+        for step in ["PING", "BGREWRITEAOF"] {
+            replica.stop();
+            write_bulk(&master, 1);
+            master.client().text(step);
+            crash(&mut master);
+            replica.start();
+            await_link_error(&replica, "BEHIND");
+            replica.client().check("KEYS *", "[key]");
+        }
+    }
+}

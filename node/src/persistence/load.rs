@@ -23,6 +23,8 @@ pub(crate) struct StreamPosition {
     pub(crate) offset: u64,
     /// The database that the stream has selected there.
     pub(crate) db: usize,
+    /// Only in an AOF: the first offset of earlier streams that its writer may have lost.
+    pub(crate) lost_from: Option<u64>,
 }
 
 impl StreamPosition {
@@ -138,7 +140,9 @@ impl Loader {
             }
         }
         let db = stream_db.filter(|db| *db < self.databases);
-        let position = (|| Some(StreamPosition { id: id?, offset: stream_offset?, db: db? }))();
+        let position = (|| {
+            Some(StreamPosition { id: id?, offset: stream_offset?, db: db?, lost_from: None })
+        })();
         Ok(Loaded {
             keyspace,
             libraries,

@@ -2,6 +2,13 @@
 //!
 //! Two nodes with the same ID and offset hold the same data. So a node that starts to take writes
 //! of its own takes a new ID, and remembers up to where the old one still describes it.
+//!
+//! A master that restarts from its AOF has every write of its earlier streams, though not their
+//! last offsets. It knows them, however many, by its ID: that keeps the first digits of the one
+//! before (the *line*), then counts the restart, and ends in random digits.
+
+const LINE_DIGITS: usize = 20;
+const COUNT_DIGITS: usize = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct History {
@@ -18,7 +25,30 @@ pub(super) fn random_id(rng: &mut fastrand::Rng) -> String {
     std::iter::repeat_with(|| rng.digit(16)).take(40).collect()
 }
 
+fn line_and_count(id: &str) -> Option<(&str, u32)> {
+    let (line, rest) = id.split_at_checked(LINE_DIGITS)?;
+    Some((line, u32::from_str_radix(rest.get(..COUNT_DIGITS)?, 16).ok()?))
+}
+
 impl History {
+    /// Goes on under the next ID of the line, which ends as `random_id` does.
+    pub(super) fn succeed(&mut self, mut random_id: String) {
+        if let Some((line, count)) = line_and_count(&self.id) {
+            let start = format!("{line}{:0COUNT_DIGITS$x}", count.wrapping_add(1));
+            random_id.replace_range(..start.len(), &start);
+        }
+        self.id = random_id;
+    }
+
+    /// Whether `id` is an earlier one of our line.
+    pub(super) fn succeeds(&self, id: &[u8]) -> bool {
+        let theirs = str::from_utf8(id).ok().and_then(line_and_count);
+        // A count starts anywhere, and so may wrap.
+        line_and_count(&self.id).zip(theirs).is_some_and(|(ours, theirs)| {
+            ours.0 == theirs.0 && ours.1.wrapping_sub(theirs.1).cast_signed() > 0
+        })
+    }
+
     /// Goes on under a new ID from here.
     pub(super) fn branch(&mut self, id: String) {
         self.previous = Some((std::mem::replace(&mut self.id, id), self.offset));
@@ -46,6 +76,17 @@ impl History {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_earlier_ids_of_the_line_are_succeeded() {
+        let (mut rng, first) = (fastrand::Rng::with_seed(1), "f".repeat(40));
+        let mut history = History { id: first.clone(), ..History::default() };
+        (0..1000).for_each(|_| history.succeed(random_id(&mut rng)));
+        assert!(history.id.len() == 40 && history.succeeds(first.as_bytes()));
+        assert!(!history.succeeds(random_id(&mut rng).as_bytes()) && !history.succeeds(b"?"));
+        let later = std::mem::replace(&mut history.id, first);
+        assert!(!history.succeeds(later.as_bytes()));
+    }
 
     #[test]
     fn the_old_id_holds_only_up_to_the_branch() {

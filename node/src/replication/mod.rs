@@ -62,11 +62,9 @@ pub(crate) struct Replication {
     /// The next command is preceded by `SELECT` in any case.
     must_select: bool,
     last_write_offset: u64,
-    /// On a node that has been a master since it started: the first offset of its earlier run
-    /// that its files do not cover.
+    /// On a node that has been a master since it last started without an AOF: the first offset of
+    /// the run before that which its files did not cover. The AOF carries it over restarts.
     lost_from: Option<u64>,
-    /// The stream that its AOF ended in. What a replica has of it beyond that holds no write.
-    logged_stream: Option<String>,
     /// The data came from an AOF that names no place in a stream.
     is_unplaced: bool,
     /// `None` on a master.
@@ -91,12 +89,12 @@ impl Replication {
         self.backlog.iter_mut().for_each(|backlog| backlog.append(bytes));
     }
 
-    /// The ID and offset that the data has reached, if another node could know them.
+    /// The ID and offset that the data has reached, if another node could know them, and `lost_from`.
     #[inline]
-    pub(crate) fn place(&self) -> Option<(&str, u64)> {
+    pub(crate) fn place(&self) -> Option<(&str, u64, Option<u64>)> {
         let history = &self.history;
         let id = if self.upstream.is_some() { history.best_known_id() } else { &history.id };
-        self.backlog.as_ref().map(|_| (id, history.offset))
+        self.backlog.as_ref().map(|_| (id, history.offset, self.lost_from))
     }
 
     fn link_mut(&mut self) -> Option<&mut replica::Link> {
@@ -133,8 +131,13 @@ pub(crate) fn offset(node: &Node) -> u64 {
 /// Where in a stream the data stands, for a snapshot to record.
 pub(crate) fn position(node: &Node) -> Option<StreamPosition> {
     let replication = &node.replication;
-    let (id, offset) = replication.place().filter(|_| !replication.history.is_inexact)?;
-    Some(StreamPosition { id: id.into(), offset, db: replication.stream_db.unwrap_or(0) })
+    let (id, offset, _) = replication.place().filter(|_| !replication.history.is_inexact)?;
+    Some(StreamPosition {
+        id: id.into(),
+        offset,
+        db: replication.stream_db.unwrap_or(0),
+        lost_from: None,
+    })
 }
 
 /// Whether the node started with keys from an AOF that names no offset to compare.

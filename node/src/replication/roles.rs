@@ -1,6 +1,5 @@
 //! Changing between master and replica.
 
-use std::mem::replace;
 use std::net::SocketAddr;
 
 use slotmesh_commands::{CommandResult, Error};
@@ -31,12 +30,17 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
             } else if is_replica {
                 replication.history.is_inexact = true;
             } else {
-                replication.logged_stream = Some(replace(&mut replication.history.id, id));
+                replication.history.succeed(id);
             }
             replication.backlog = Some(Backlog::starting_at(position.offset));
             (replication.stream_db, replication.must_select) = (Some(position.db), true);
             replication.last_replica_left = Some(node.clock.now());
-            replication.lost_from = Some(position.offset.saturating_add(1));
+            // An AOF has every write, so a restart from one loses nothing that was not lost before.
+            replication.lost_from = if is_from_aof {
+                position.lost_from
+            } else {
+                Some(position.offset.saturating_add(1))
+            };
         }
         // Replicas are sent nothing that the AOF has not been given first.
         None if is_from_aof && has_keys => {

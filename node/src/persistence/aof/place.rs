@@ -1,6 +1,8 @@
 //! The annotation that says how far along the replication stream the commands before it reach.
 //!
-//! It is `#REPL:OFFSET ID`, or `#REPL:OFFSET` while the ID stays the same. Redis passes over it.
+//! It is `#REPL:OFFSET ID [LOST_FROM]`, or `#REPL:OFFSET` while the ID stays the same. Redis passes
+//! over it.
+//!
 //! Commands may follow the last one, as after a torn write, so the data is *at least* that far.
 //! That is enough to compare histories, and not enough to resume a stream.
 
@@ -8,8 +10,8 @@ use crate::persistence::StreamPosition;
 
 const PREFIX: &str = "#REPL:";
 
-/// A replication ID and an offset.
-pub(super) type Place<'a> = (&'a str, u64);
+/// A replication ID, an offset, and [`StreamPosition::lost_from`].
+pub(super) type Place<'a> = (&'a str, u64, Option<u64>);
 
 /// What a file has last been told.
 #[derive(Default)]
@@ -24,7 +26,7 @@ impl Noted {
     }
 
     /// Appends an annotation, if the place is a new one.
-    pub(super) fn note(&mut self, (id, offset): Place, out: &mut Vec<u8>) {
+    pub(super) fn note(&mut self, (id, offset, lost_from): Place, out: &mut Vec<u8>) {
         let is_new_stream = !self.is_of_stream(id);
         // An ID comes from a master or a file, and must not break the line.
         if is_new_stream && !id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
@@ -38,6 +40,10 @@ impl Noted {
                 id.clone_into(&mut self.id);
                 out.push(b' ');
                 out.extend_from_slice(id.as_bytes());
+                if let Some(first) = lost_from {
+                    out.push(b' ');
+                    out.extend_from_slice(itoa::Buffer::new().format(first).as_bytes());
+                }
             }
             out.extend_from_slice(b"\r\n");
         }
@@ -51,7 +57,8 @@ pub(super) fn follow(position: &mut Option<StreamPosition>, line: &[u8]) {
     let offset = words.next().and_then(|word| word.parse::<i64>().ok()?.try_into().ok());
     match (offset, words.next(), position.as_mut()) {
         (Some(offset), Some(id), _) => {
-            *position = Some(StreamPosition { id: id.into(), offset, db: 0 });
+            let lost_from = words.next().and_then(|word| word.parse().ok());
+            *position = Some(StreamPosition { id: id.into(), offset, db: 0, lost_from });
         }
         (Some(offset), None, Some(position)) => position.offset = offset,
         _ => {}
@@ -65,12 +72,19 @@ mod tests {
     #[test]
     fn only_what_has_changed_is_written_and_all_of_it_is_read() {
         let (mut noted, mut out, mut position) = (Noted::default(), Vec::new(), None);
-        for place in [("a", 1), ("a", 1), ("b", 1), ("c\n", 5), ("b", 9)] {
+        for place in
+            [("a", 1, None), ("a", 1, None), ("b", 1, Some(7)), ("c\n", 5, None), ("b", 9, Some(7))]
+        {
             noted.note(place, &mut out);
         }
-        assert_eq!(out, b"#REPL:1 a\r\n#REPL:1 b\r\n#REPL:9\r\n");
+        assert_eq!(out, b"#REPL:1 a\r\n#REPL:1 b 7\r\n#REPL:9\r\n");
         out.extend(b"#TS:12\r\n#REPL:-1\r\n");
         out.split(|byte| *byte == b'\n').for_each(|line| follow(&mut position, line));
-        assert_eq!(position, Some(StreamPosition { id: "b".into(), offset: 9, db: 0 }));
+        assert_eq!(
+            position,
+            Some(StreamPosition { id: "b".into(), offset: 9, db: 0, lost_from: Some(7) })
+        );
+        follow(&mut position, b"#REPL:9 c");
+        assert_eq!(position.unwrap().lost_from, None);
     }
 }

@@ -46,11 +46,13 @@ impl Plan {
         let is_rdb = node.settings.aof_use_rdb_preamble;
         // At start-up, replication has yet to take up the place that was loaded.
         let position = node.persistence.loaded_position.clone().or_else(|| {
-            let (id, offset) = node.replication.place()?;
-            Some(StreamPosition { id: id.into(), offset, db: 0 })
+            let (id, offset, lost_from) = node.replication.place()?;
+            Some(StreamPosition { id: id.into(), offset, db: 0, lost_from })
         });
         let mut annotation = Vec::new();
-        position.iter().for_each(|it| Noted::default().note((&it.id, it.offset), &mut annotation));
+        if let Some(it) = position {
+            Noted::default().note((&it.id, it.offset, it.lost_from), &mut annotation);
+        }
         let (base, mut header) = (directory.next_base(is_rdb), Header::new(node, None));
         if !annotation.is_empty() {
             header.aux.push((PLACE_FIELD, String::from_utf8_lossy(&annotation).trim_end().into()));

@@ -155,11 +155,11 @@ fn resume_point(node: &Node, stream: &[u8], next: i64) -> Option<u64> {
 
 /// Whether a replica that wants byte `next` of `stream` holds writes that this master has lost.
 fn has_lost(node: &Node, stream: &[u8], next: i64) -> bool {
-    let Replication { lost_from, logged_stream, history, .. } = &node.replication;
+    let Replication { lost_from, history, .. } = &node.replication;
     let Ok(offset) = u64::try_from(next.saturating_sub(1)) else { return false };
     lost_from.is_some_and(|first| offset >= first)
         && !history.descends_from(stream, offset)
-        && logged_stream.as_ref().is_none_or(|id| id.as_bytes() != stream)
+        && !history.succeeds(stream)
 }
 
 fn check_can_serve(node: &Node) -> CommandResult {
