@@ -20,6 +20,7 @@
  * @property {number | null} last_save_unix_seconds
  * @property {boolean} memory_is_short
  * @property {boolean} disk_ok
+ * @property {boolean} lacks_replicas
  * @property {number} replication_offset
  * @property {boolean | null} link_up
  *
@@ -35,6 +36,7 @@
  * @property {string[]} pfail_by
  * @property {string[]} fail_by
  * @property {string | null} error
+ * @property {number | null} last_seen_ms
  * @property {Stats | null} stats
  *
  * @typedef {object} Cluster

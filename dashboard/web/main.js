@@ -119,7 +119,7 @@ function draw() {
     link.ariaCurrent = link.getAttribute("href") === `#/${view}` ? "page" : null;
   for (const element of document.querySelectorAll("[data-view]"))
     element.toggleAttribute("hidden", element.getAttribute("data-view") !== view);
-  update(byId("freshness"), cluster ? freshness(ageMs, lost) : []);
+  update(byId("freshness"), cluster ? freshness(cluster, ageMs, lost) : []);
   update(byId("verdict"), [verdict(cluster, lost)]);
   byId("views").hidden = !cluster?.nodes.length;
   byId("blank").hidden = !byId("views").hidden;

@@ -54,7 +54,7 @@ export const isLost = ({ flags, stats }) =>
 /** @typedef {{tone: "good" | "warn" | "bad" | "neutral", word: string, detail?: string}} Condition */
 
 /** @type {(node: ClusterNode) => Condition} */
-export function conditionOf({ fail_by, pfail_by, error, stats }) {
+export function conditionOf({ fail_by, pfail_by, error, slots, stats }) {
   if (fail_by.length > 0) return { tone: "bad", word: "FAIL", detail: `seen by ${fail_by.length}` };
   if (pfail_by.length > 0)
     return { tone: "warn", word: "PFAIL", detail: `seen by ${pfail_by.length}` };
@@ -63,6 +63,7 @@ export function conditionOf({ fail_by, pfail_by, error, stats }) {
   if (stats.loading) return { tone: "warn", word: "Loading" };
   if (stats.syncing) return { tone: "warn", word: "Syncing" };
   if (stats.link_up === false) return { tone: "warn", word: "Link down" };
+  if (stats.lacks_replicas && slots.length > 0) return { tone: "warn", word: "Refuses writes" };
   if (!stats.disk_ok) return { tone: "warn", word: "Save failed" };
   if (!stats.agrees) return { tone: "warn", word: "Disagrees", detail: "about slots" };
   if (stats.memory_is_short) return { tone: "warn", word: "Low memory" };
@@ -74,6 +75,8 @@ export function shardCondition({ master, replicas }) {
   if (isLost(master)) return { tone: "bad", word: "Down" };
   if (conditionOf(master).tone !== "good") return conditionOf(master);
   if (!replicas.some(({ stats }) => stats?.link_up)) return { tone: "warn", word: "No replica" };
+  if (!replicas.some(({ stats, flags }) => stats?.link_up && !flags.includes("nofailover")))
+    return { tone: "warn", word: "No failover" };
   if (replicas.some((node) => conditionOf(node).tone !== "good"))
     return { tone: "warn", word: "Check replica" };
   return { tone: "good", word: "Up" };

@@ -78,6 +78,24 @@ fn one_live_seed_shows_the_cluster_and_a_frozen_node_delays_nothing() {
     let view = await_level(&dashboard, "unreachable");
     assert_eq!((&view["state"], view["nodes"].as_array().unwrap().len()), (&json!("unknown"), 4));
     assert_eq!(http_get(dashboard.address(), "/readyz").status, 503);
+    let last_seen = view["nodes"][0]["last_seen_ms"].as_u64().unwrap();
+    let later = wait_for("the data to age", || {
+        Some(get("/api/cluster")).filter(|it| it["observed_at_ms"].as_u64() > Some(last_seen + 300))
+    });
+    assert_eq!(later["nodes"][0]["last_seen_ms"], last_seen);
+}
+
+#[test]
+fn a_master_that_refuses_writes_for_want_of_replicas_is_an_outage() {
+    let cluster = Cluster::start(1, 1, &[]);
+    let dashboard = Server::dashboard(&[cluster.nodes[0].address()], BRISK);
+    let mut master = cluster.nodes[0].client();
+    await_level(&dashboard, "healthy");
+    master.ok("CONFIG SET min-replicas-to-write 2");
+    let reason = &await_level(&dashboard, "down")["health"]["reasons"][0]["text"];
+    assert!(reason.as_str().unwrap().contains("min-replicas-to-write"), "{reason}");
+    master.ok("CONFIG SET min-replicas-to-write 1");
+    await_level(&dashboard, "healthy");
 }
 
 #[test]
@@ -93,4 +111,25 @@ fn a_seed_that_cannot_be_used_is_named_with_the_cause() {
             "{reason}"
         );
     }
+}
+
+#[test]
+fn the_cluster_outlasts_a_silence_in_which_only_its_removed_seed_answers() {
+    let mut cluster = Cluster::start(1, 1, &[]);
+    let [master, seed] = &mut cluster.nodes[..] else { unreachable!() };
+    let dashboard = Server::dashboard(
+        &[seed.address()],
+        &["--poll-interval", "50ms", "--poll-timeout", "500ms"],
+    );
+    let view = await_level(&dashboard, "healthy");
+    let replica = view["nodes"].as_array().unwrap().iter().find(|it| it["role"] == "replica");
+    master.client().ok(&format!("CLUSTER FORGET {}", replica.unwrap()["id"].as_str().unwrap()));
+    seed.client().ok("CLUSTER RESET");
+    await_event(&dashboard, "left", &seed.address().to_string());
+
+    master.freeze();
+    let view = await_level(&dashboard, "unreachable");
+    assert_eq!(view["nodes"][0]["addr"], master.address().to_string());
+    master.thaw();
+    assert_eq!(await_level(&dashboard, "degraded")["slots_served"], 16384);
 }

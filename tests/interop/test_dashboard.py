@@ -1,6 +1,7 @@
 """The page in headless Chromium. SLOTMESH_SCREENSHOTS names a directory to leave pictures in."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -221,6 +222,10 @@ def test_an_outage_and_the_loss_of_the_dashboard(servers, page):
     page.open(dashboard)
     page.shows("#slot-map", "Shard 3")
 
+    cluster.nodes[0].client().config_set("min-replicas-to-write", 1)
+    page.shows("#shard-tiles", "Refuses writes")
+    cluster.nodes[0].client().config_set("min-replicas-to-write", 0)
+
     cluster.nodes[1].freeze()
     page.shows("#verdict", "Down", "has failed, leaving 5462 slots unserved")
     page.shows("#slot-map", "Shard 2 is down", "Not served")
@@ -231,6 +236,20 @@ def test_an_outage_and_the_loss_of_the_dashboard(servers, page):
     page.check_looks("disconnected")
     dashboard.start()
     page.shows("#verdict", "Down")
+    page.shows("#freshness", "Updated just now")
+
+    for node in cluster.nodes:
+        node.kill()
+    page.shows("#verdict", "Unreachable")
+
+    def age():
+        match = re.fullmatch(r"Updated (\d+) s ago", page.text("#freshness"))
+        return int(match[1]) if match else 0
+
+    wait_until("the data to age", lambda: age() >= 3)
+    assert page.evaluate("document.querySelector('#freshness .dot').className") == "dot bad"
+    page.visit("nodes")
+    page.shows(row(cluster.nodes[0]), "last seen", "s ago")
 
 
 def test_seeds_that_do_not_answer_are_named(servers, page):
@@ -238,4 +257,5 @@ def test_seeds_that_do_not_answer_are_named(servers, page):
     page.open(servers.dashboard(Cluster([seed])))
     page.shows("#verdict", "Unreachable", f"{seed.address}: connection refused")
     page.shows("#blank", "No cluster found yet")
+    page.shows("#freshness", "No data yet")
     page.check_looks("unreachable")

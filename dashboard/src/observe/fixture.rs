@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use slotmesh_protocol::topology::{Address, Topology};
 
-use super::poller::Report;
+use super::membership::Membership;
+use super::poller::{Outcome, Report};
 use super::{ClusterView, Health, merge};
 use crate::member::Info;
 
@@ -17,15 +18,32 @@ pub const FAILED_OVER: &str =
 
 /// What the dashboard makes of these nodes reporting these views, when the others are down.
 pub fn observe(views: &[(u16, &str)]) -> ClusterView {
-    let address = |port| Address { host: "h".into(), port };
-    let mut outcomes: BTreeMap<_, _> =
-        (1..=4).map(|node| (address(node), Err("down".into()))).collect();
-    outcomes.extend(
-        views.iter().map(|&(node, view)| (address(node), Ok(Arc::new(report(node, view))))),
-    );
-    let mut view = merge::merge(&mut Topology::default(), &outcomes).0;
+    observe_with(views, |_, _| {})
+}
+
+/// The same, after each node's report has been edited.
+pub fn observe_with(views: &[(u16, &str)], edit: impl Fn(u16, &mut Report)) -> ClusterView {
+    let mut outcomes = outcomes(views);
+    for (address, outcome) in &mut outcomes {
+        if let Ok(report) = outcome {
+            edit(address.port, Arc::get_mut(report).unwrap());
+        }
+    }
+    let mut view = merge::merge(&mut Membership::default(), &outcomes).0;
     view.health = Health::of(&view);
     view
+}
+
+pub fn address(port: u16) -> Address {
+    Address { host: "h".into(), port }
+}
+
+pub fn outcomes(views: &[(u16, &str)]) -> BTreeMap<Address, Outcome> {
+    let down = (1..=4).map(|node| (address(node), Err("down".into())));
+    let up = views.iter().map(|&(node, view)| (address(node), Ok(Arc::new(report(node, view)))));
+    let mut outcomes = BTreeMap::from_iter(down);
+    outcomes.extend(up);
+    outcomes
 }
 
 fn report(reporter: u16, view: &str) -> Report {
@@ -48,5 +66,16 @@ fn report(reporter: u16, view: &str) -> Report {
     let role = if myself.is_master() { "master" } else { "slave" };
     let info = Info::parse(&format!("cluster_state:ok\nrole:{role}\nmaster_link_status:up"));
     let (metrics, totals, journal, proxies, moves) = Default::default();
-    Report { topology, myself, info, metrics, totals, journal, proxies, moves }
+    Report {
+        at_ms: 0,
+        min_replicas: 0,
+        topology,
+        myself,
+        info,
+        metrics,
+        totals,
+        journal,
+        proxies,
+        moves,
+    }
 }

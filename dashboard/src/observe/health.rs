@@ -107,10 +107,22 @@ impl Health {
         let is_standby = |replica: &NodeView| {
             replica.stats.as_ref().is_some_and(|stats| stats.link_up == Some(true))
         };
-        let exposed =
-            slots > 0 && node.stats.is_some() && !cluster.replicas_of(node).any(is_standby);
-        let exposure = exposed
-            .then(|| format!("Master {addr} has no working replica, so it cannot fail over."));
+        let serving = node.stats.as_ref().filter(|_| slots > 0);
+        if serving.is_some_and(|stats| stats.lacks_replicas) {
+            let text = format!(
+                "Master {addr} refuses writes: it has fewer good replicas than min-replicas-to-write."
+            );
+            self.add(Level::Down, text);
+        }
+        let standbys = Vec::from_iter(cluster.replicas_of(node).filter(|it| is_standby(it)));
+        let exposed = serving.is_some() && !standbys.iter().any(|it| it.may_fail_over());
+        let exposure = exposed.then(|| {
+            if standbys.is_empty() {
+                format!("Master {addr} has no working replica, so it cannot fail over.")
+            } else {
+                format!("Master {addr} cannot fail over by itself: every working replica has cluster-replica-no-failover set.")
+            }
+        });
         for text in ailments(node).into_iter().chain(exposure) {
             self.add(Level::Degraded, text);
         }
@@ -144,8 +156,9 @@ fn ailments(node: &NodeView) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe};
+    use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe, observe_with};
     use super::*;
+    use crate::member::Info;
 
     const NO_VOTE: &str = "With 1 of 2 masters lost, too few are left to elect a replica.";
 
@@ -179,6 +192,36 @@ mod tests {
             (Level::Degraded, vec!["h:1 has failed.".into(), exposed.into()])
         );
         assert_eq!(verdict(&[], STEADY).0, Level::Unreachable);
+    }
+
+    #[test]
+    fn a_replica_that_will_not_fail_over_is_no_cover() {
+        let view = STEADY.replace("3 slave", "3 slave,nofailover");
+        let reason = "Master h:1 cannot fail over by itself: every working replica has \
+                      cluster-replica-no-failover set.";
+        assert_eq!(verdict(&[1, 2, 3, 4], &view), (Level::Degraded, vec![reason.into()]));
+        assert_eq!(verdict(&[1, 2, 3, 4, 5], &(view + "; 5 slave 1 1")).0, Level::Healthy);
+    }
+
+    #[test]
+    fn refused_writes_and_failed_saves_are_not_healthy() {
+        let level = |ailing: u16, min_replicas: u64, field: &str| {
+            let view = observe_with(&[1, 2, 3, 4].map(|node| (node, STEADY)), |node, report| {
+                if node == ailing {
+                    let role = report.info.text("role");
+                    let well = format!("cluster_state:ok\nrole:{role}\nmaster_link_status:up");
+                    report.info = Info::parse(&format!("{well}\n{field}"));
+                    report.min_replicas = min_replicas;
+                }
+            });
+            view.health.level
+        };
+        assert_eq!(level(1, 2, "min_slaves_good_slaves:1"), Level::Down);
+        assert_eq!(level(1, 1, "min_slaves_good_slaves:1"), Level::Healthy);
+        assert_eq!(level(3, 1, "min_slaves_good_slaves:0"), Level::Healthy);
+        for name in ["rdb_last_bgsave", "aof_last_write", "aof_last_bgrewrite"] {
+            assert_eq!(level(1, 0, &format!("{name}_status:err")), Level::Degraded);
+        }
     }
 
     #[test]

@@ -1,15 +1,16 @@
 //! Makes one view out of the nodes' reports, which differ while gossip spreads.
 //!
-//! Membership is what most reports say. A node that answers is believed about its own role and
+//! A node that answers is believed about its own role and
 //! slots, and the best-informed report speaks for those that do not. Where claims to a slot then
 //! collide, the higher config epoch wins, as it will in the cluster.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeMap;
 
 use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
 
+use super::membership::Membership;
 use super::poller::{Outcome, Report};
 use super::view::{ClusterView, NodeView, Role, SlotRange, State, Stats};
 use crate::member::Info;
@@ -17,16 +18,15 @@ use crate::member::Info;
 /// Of the members that answer.
 pub(super) type Reports<'a> = BTreeMap<NodeId, &'a Report>;
 
-/// Brings `members` up to date, and describes them.
+/// Brings the members up to date, and describes them.
 pub(super) fn merge<'a>(
-    members: &mut Topology,
+    membership: &mut Membership,
     outcomes: &'a BTreeMap<Address, Outcome>,
 ) -> (ClusterView, Reports<'a>) {
     let mut reports: Reports =
         outcomes.values().flatten().map(|report| (report.myself.id, &**report)).collect();
-    if let Some(best) = best_informed(&reports) {
-        members.nodes = full_members(&best.topology).cloned().collect();
-    }
+    membership.update(outcomes);
+    let members = &mut membership.members;
     reports.retain(|id, _| members.node(*id).is_some());
     for node in &mut members.nodes {
         if let Some(report) = reports.get(&node.id) {
@@ -63,34 +63,6 @@ pub(super) fn merge<'a>(
         ..ClusterView::default()
     };
     (cluster, reports)
-}
-
-fn full_members(topology: &Topology) -> impl Iterator<Item = &Node> {
-    topology.nodes.iter().filter(|node| !node.flags.contains(NodeFlags::HANDSHAKE))
-}
-
-/// Among the reports with the most common set of members, the one with the newest epochs.
-fn best_informed<'a>(reports: &Reports<'a>) -> Option<&'a Report> {
-    let mut camps: HashMap<BTreeSet<NodeId>, Vec<&Report>> = HashMap::new();
-    for report in reports.values() {
-        camps
-            .entry(full_members(&report.topology).map(|node| node.id).collect())
-            .or_default()
-            .push(report);
-    }
-    let ranked = camps.iter().flat_map(|(ids, camp)| {
-        camp.iter().map(|report| {
-            let epochs = report
-                .topology
-                .masters()
-                .fold(0_u64, |sum, node| sum.saturating_add(node.config_epoch.0));
-            (
-                (camp.len(), ids.len(), report.topology.highest_epoch(), epochs, report.myself.id),
-                *report,
-            )
-        })
-    });
-    ranked.max_by_key(|(rank, _)| *rank).map(|(_, report)| report)
 }
 
 /// Leaves each slot with one owner, and returns those that have one.
@@ -141,12 +113,23 @@ fn describe(
             Some(Err(problem)) => Some(problem.clone()),
             None => (!node.is_addressable()).then(|| "its address is unknown".into()),
         },
+        last_seen_ms: report.map(|report| report.at_ms),
         stats: report.map(|report| {
             let master = node.master_id.and_then(|id| reports.get(&id));
+            let stats = Stats::new(&report.info, same_owners(members, &report.topology));
+            let master = master.filter(|_| stats.link_up == Some(true));
+            let shares_port = members.nodes.iter().any(|it| {
+                it.id != node.id
+                    && it.master_id == node.master_id
+                    && it.address.port == node.address.port
+            });
+            let good_replicas: u64 = report.info.number("min_slaves_good_slaves");
             Stats {
+                lacks_replicas: node.is_master() && good_replicas < report.min_replicas,
                 extended: report.journal.is_some(),
-                lag_bytes: master.and_then(|master| lag_bytes(&master.info, &node.address)),
-                ..Stats::new(&report.info, same_owners(members, &report.topology))
+                lag_bytes: master
+                    .and_then(|master| lag_bytes(&master.info, &node.address, shares_port)),
+                ..stats
             }
         }),
     }
@@ -154,7 +137,10 @@ fn describe(
 
 /// What a master has written and a replica has not acknowledged. Both come from one reading of the
 /// master, as offsets that were read at different moments cannot be compared.
-fn lag_bytes(master: &Info, replica: &Address) -> Option<u64> {
+///
+/// A master may see a replica under another IP than the cluster does, so the port alone is enough
+/// if no other replica has it.
+fn lag_bytes(master: &Info, replica: &Address, shares_port: bool) -> Option<u64> {
     fn field<'a>(line: &'a str, name: &str) -> Option<&'a str> {
         line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
     }
@@ -162,8 +148,8 @@ fn lag_bytes(master: &Info, replica: &Address) -> Option<u64> {
     let port = replica.port.to_string();
     let lines = lines.take_while(|line| !line.is_empty());
     let lines = Vec::from_iter(lines.filter(|line| field(line, "port") == Some(&port)));
-    let line =
-        lines.iter().find(|it| lines.len() == 1 || field(it, "ip") == Some(&replica.host))?;
+    let is_only_one = lines.len() == 1 && !shares_port;
+    let line = lines.iter().find(|it| is_only_one || field(it, "ip") == Some(&replica.host))?;
     let offset = field(line, "offset").filter(|_| field(line, "state") == Some("online"))?;
     Some(master.number::<u64>("master_repl_offset").saturating_sub(offset.parse().ok()?))
 }
@@ -186,7 +172,7 @@ fn ranges(slots: &SlotSet) -> Vec<SlotRange> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::{FAILED_OVER, STEADY, observe};
+    use super::super::fixture::{FAILED_OVER, STEADY, observe, observe_with};
     use super::*;
 
     #[test]
@@ -200,6 +186,31 @@ mod tests {
         let agreeing: Vec<bool> =
             view.nodes.iter().map(|node| node.stats.as_ref().unwrap().agrees).collect();
         assert_eq!(agreeing, [false, true, true, false]);
+    }
+
+    #[test]
+    fn a_replica_is_never_given_the_lag_of_its_sibling() {
+        const SIBLINGS: &str = "1 master - 1 0-16383; 2 slave 1 1; 3 slave 1 1";
+        let lags = |streams_to: &str, third_port: u16, link: &str| {
+            let view =
+                observe_with(&[(1, SIBLINGS), (2, SIBLINGS), (3, SIBLINGS)], |node, report| {
+                    report.topology.nodes[2].address =
+                        Address { host: "i".into(), port: third_port };
+                    report.info = Info::parse(&match node {
+                        1 => format!(
+                            "master_repl_offset:9\nslave0:{streams_to},state=online,offset=2"
+                        ),
+                        2 => "role:slave\nmaster_link_status:up".into(),
+                        _ => format!("role:slave\nmaster_link_status:{link}"),
+                    });
+                });
+            [1, 2].map(|index| view.nodes[index].stats.as_ref().unwrap().lag_bytes)
+        };
+        assert_eq!(lags("ip=h,port=2", 2, "down"), [Some(7), None]);
+        assert_eq!(lags("ip=h,port=2", 2, "up"), [Some(7), None]);
+        assert_eq!(lags("ip=i,port=2", 2, "down"), [None, None]);
+        assert_eq!(lags("ip=nat,port=2", 2, "up"), [None, None]);
+        assert_eq!(lags("ip=nat,port=2", 3, "up"), [Some(7), None]);
     }
 
     #[test]

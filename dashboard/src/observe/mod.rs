@@ -6,6 +6,7 @@ mod fixture;
 mod health;
 mod history;
 mod journal;
+mod membership;
 mod merge;
 mod narrator;
 mod poller;
@@ -21,12 +22,13 @@ use std::time::{Duration, SystemTime};
 pub(crate) use health::{Health, Level};
 pub(crate) use history::SAMPLE_INTERVAL_MS;
 use history::{History, NodeMeters};
+use membership::Membership;
 use merge::Reports;
 use narrator::Narrator;
 use poller::Poller;
 use proxies::Proxies;
 use slotmesh_config::DashboardSettings;
-use slotmesh_protocol::topology::{Address, Topology};
+use slotmesh_protocol::topology::Address;
 pub(crate) use timeline::{Change, Kind, Severity, Timeline};
 use tokio::sync::{mpsc, watch};
 pub(crate) use traffic::rounded;
@@ -53,12 +55,10 @@ pub(crate) struct Picture {
 pub(crate) type Pictures = watch::Receiver<Arc<Picture>>;
 
 pub(crate) struct Observer {
-    seeds: Vec<Address>,
     access: Access,
     interval: Duration,
     pollers: BTreeMap<Address, Poller>,
-    /// The members as last known, which outlasts a time when none answers.
-    members: Topology,
+    membership: Membership,
     proxies: Proxies,
     meters: NodeMeters,
     history: Arc<History>,
@@ -70,15 +70,15 @@ pub(crate) struct Observer {
 
 impl Observer {
     pub fn new(settings: &DashboardSettings) -> Self {
+        let seeds = settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect();
         Self {
-            seeds: settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect(),
             access: Access {
                 password: settings.node_password.clone(),
                 timeout: settings.poll_timeout,
             },
             interval: settings.poll_interval,
             pollers: BTreeMap::new(),
-            members: Topology::default(),
+            membership: Membership::new(seeds),
             proxies: Proxies::default(),
             meters: NodeMeters::default(),
             history: Arc::default(),
@@ -117,7 +117,7 @@ impl Observer {
             .iter()
             .filter_map(|(address, poller)| Some((address.clone(), poller.latest()?)))
             .collect();
-        let (mut cluster, reports) = merge::merge(&mut self.members, &outcomes);
+        let (mut cluster, reports) = merge::merge(&mut self.membership, &outcomes);
         self.follow_members();
         let previous = self.published.borrow().clone();
         // The first picture waits until every node has answered or failed to, or it would be wrong.
@@ -125,12 +125,14 @@ impl Observer {
         if previous.cluster.health.level == Level::Starting && !all_tried {
             return;
         }
+        self.membership.is_settled = true;
         cluster.observed_at_ms = unix_ms();
         cluster.poll_interval_ms = self.interval.as_millis() as u64;
         self.measure(&mut cluster, &reports);
         for node in cluster.nodes.iter_mut().filter(|node| node.stats.is_none()) {
             let known = previous.cluster.node(&node.id);
             node.metrics_addr = known.and_then(|it| it.metrics_addr.clone());
+            node.last_seen_ms = known.and_then(|it| it.last_seen_ms);
         }
         cluster.health = Health::of(&cluster);
         let mut changes = self.narrator.tell(&previous.cluster, &cluster, &reports);
@@ -160,8 +162,9 @@ impl Observer {
 
     /// Polls the seeds and the members, and nobody else.
     fn follow_members(&mut self) {
-        let members = self.members.nodes.iter().filter(|node| node.is_addressable());
-        let wanted = self.seeds.iter().chain(members.map(|node| &node.address)).take(MAX_NODES);
+        let Membership { seeds, members, .. } = &self.membership;
+        let members = members.nodes.iter().filter(|node| node.is_addressable());
+        let wanted = seeds.iter().chain(members.map(|node| &node.address)).take(MAX_NODES);
         let mut old = std::mem::take(&mut self.pollers);
         for address in wanted {
             let start = || Poller::start(address.clone(), self.access.clone(), self.interval);

@@ -12,7 +12,7 @@ use super::journal::Journal;
 use super::proxies::{Announcement, metrics_address};
 use super::traffic::Totals;
 use super::unix_ms;
-use crate::member::{Access, Info, Member, MemberError};
+use crate::member::{Access, Info, Member, MemberError, text_at};
 use crate::operations::{MoveRecord, moves_of};
 
 /// The least time between two readings of a node's histograms.
@@ -20,9 +20,12 @@ const TOTALS_INTERVAL: Duration = Duration::from_millis(900);
 
 /// What a node said of itself and of the others.
 pub(super) struct Report {
+    pub at_ms: u64,
     pub topology: Topology,
     pub myself: Node,
     pub info: Info,
+    /// `min-replicas-to-write`, or 0 while that is not in force.
+    pub min_replicas: u64,
     pub metrics: Option<SocketAddr>,
     pub totals: Arc<Totals>,
     /// `None` from a stock node, which also knows of no proxies and no whole moves.
@@ -79,6 +82,8 @@ async fn follow(
     let (mut journal, mut moves) = (Journal::default(), Vec::new());
     loop {
         let ((topology, myself), info) = (member.topology().await?, member.info().await?);
+        let at_ms = unix_ms();
+        let min_replicas = min_replicas(&mut member, &info).await?;
         if Instant::now() >= totals_due {
             let histograms = member.call(&["LATENCY", "HISTOGRAM"]).await?;
             let at_ms = connected_ms + connected.elapsed().as_millis() as u64;
@@ -103,6 +108,8 @@ async fn follow(
             totals: Arc::clone(&totals),
             journal: news.map(|_| journal.clone()),
             moves: moves.clone(),
+            at_ms,
+            min_replicas,
             topology,
             myself,
             info,
@@ -110,4 +117,14 @@ async fn follow(
         }))));
         tokio::time::sleep(interval).await;
     }
+}
+
+/// `INFO` counts the good replicas while some are needed, but does not say how many are.
+async fn min_replicas(member: &mut Member, info: &Info) -> Result<u64, MemberError> {
+    if info.text("min_slaves_good_slaves").is_empty() {
+        return Ok(0);
+    }
+    let reply = member.call(&["CONFIG", "GET", "min-replicas-to-write"]).await?;
+    // Where `CONFIG` is refused, it is still known that one is needed.
+    Ok(text_at(&reply, 1).and_then(|count| count.parse().ok()).unwrap_or(1))
 }

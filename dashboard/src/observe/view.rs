@@ -70,6 +70,8 @@ pub(crate) struct NodeView {
     pub fail_by: Vec<String>,
     /// Why the dashboard's last poll failed.
     pub error: Option<String>,
+    /// When it last answered the dashboard, if it ever has.
+    pub last_seen_ms: Option<u64>,
     /// What the node itself says; absent while it does not answer.
     pub stats: Option<Stats>,
 }
@@ -101,12 +103,14 @@ pub(crate) struct Stats {
     /// Absent if the node has not saved since it started.
     pub last_save_unix_seconds: Option<u64>,
     pub disk_ok: bool,
+    /// Whether a master refuses writes for `min-replicas-to-write`.
+    pub lacks_replicas: bool,
     pub replication_offset: u64,
     /// For a replica.
     pub link_up: Option<bool>,
     /// Whether a replica is receiving a snapshot.
     pub syncing: bool,
-    /// For a replica whose master answers and streams to it.
+    /// For a replica whose link is up, and whose master answers and streams to it.
     pub lag_bytes: Option<u64>,
     pub full_syncs: u64,
     pub partial_syncs: u64,
@@ -139,9 +143,13 @@ impl Stats {
             memory_is_short: false,
             last_save_unix_seconds: (info.text("rdb_saves") != "0")
                 .then(|| info.number("rdb_last_save_time")),
-            disk_ok: ["rdb_last_bgsave_status", "aof_last_write_status"]
-                .iter()
-                .all(|name| info.text(name) != "err"),
+            disk_ok: [
+                "rdb_last_bgsave_status",
+                "aof_last_write_status",
+                "aof_last_bgrewrite_status",
+            ]
+            .iter()
+            .all(|name| info.text(name) != "err"),
             replication_offset: info.number(if is_replica {
                 "slave_repl_offset"
             } else {
@@ -149,6 +157,7 @@ impl Stats {
             }),
             link_up: is_replica.then(|| info.text("master_link_status") == "up"),
             syncing: info.text("master_sync_in_progress") == "1",
+            lacks_replicas: false,
             lag_bytes: None,
             full_syncs: info.number("sync_full"),
             partial_syncs: info.number("sync_partial_ok"),
@@ -196,6 +205,10 @@ impl NodeView {
     /// Whether it answers, and is one of ours.
     pub fn is_extended(&self) -> bool {
         self.stats.as_ref().is_some_and(|stats| stats.extended)
+    }
+
+    pub fn may_fail_over(&self) -> bool {
+        !self.flags.contains(&"nofailover")
     }
 
     pub fn has_failed(&self) -> bool {

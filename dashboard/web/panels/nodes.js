@@ -16,7 +16,7 @@ const SHOWN_RANGES = 4;
 const columnsFor = ({ observed_at_ms }, mayAct) => [
   { title: "Node", cell: identity },
   { title: "Role", cell: ({ role }) => h("span", { class: role }, role) },
-  { title: "Status", cell: status },
+  { title: "Status", cell: (node) => status(node, observed_at_ms) },
   { title: "Link", cell: figure(link) },
   { title: "Epoch", look: "number", cell: figure((stats) => `${stats.current_epoch}`) },
   { title: "Config epoch", look: "number", cell: (node) => `${node.config_epoch}` },
@@ -96,12 +96,14 @@ function identity({ addr, id, stats }) {
   ];
 }
 
-/** @type {(node: ClusterNode) => Child[]} */
-function status(node) {
+/** @type {(node: ClusterNode, nowMs: number) => Child[]} */
+function status(node, nowMs) {
   const condition = conditionOf(node);
+  const silentSince = node.stats ? null : node.last_seen_ms;
   return [
     badge(condition),
     " ",
+    silentSince !== null && h("small", {}, `last seen ${age(nowMs - silentSince)} `),
     h("small", { class: "clipped", title: condition.detail }, condition.detail),
   ];
 }

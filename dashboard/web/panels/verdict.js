@@ -47,10 +47,17 @@ export function verdict(cluster, lost) {
   );
 }
 
-/** @type {(ageMs: number, lost: boolean) => Child[]} */
-export function freshness(ageMs, lost) {
-  const when = ageMs < 2000 ? "just now" : age(ageMs);
-  return [h("span", { class: `dot ${lost ? "bad" : "good"}` }), `Updated ${when}`];
+/**
+ * The age of the newest answer of any node. The two clocks are never compared, as they may differ.
+ * @type {(cluster: Cluster, sinceMessageMs: number, lost: boolean) => Child[]}
+ */
+export function freshness({ nodes, observed_at_ms, state }, sinceMessageMs, lost) {
+  const seen = nodes.flatMap((node) => node.last_seen_ms ?? []);
+  const isStale = lost || state === "unknown";
+  const dot = h("span", { class: `dot ${isStale ? "bad" : "good"}` });
+  if (seen.length === 0) return [dot, "No data yet"];
+  const ageMs = sinceMessageMs + observed_at_ms - Math.max(...seen);
+  return [dot, `Updated ${ageMs < 2000 && !isStale ? "just now" : age(ageMs)}`];
 }
 
 /**
