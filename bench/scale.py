@@ -33,8 +33,8 @@ LOADS = [SMALL["get32"], SMALL["set32"]]
 MILLION = 1_000_000
 PROBE_PAUSE_SECONDS = 0.001
 MAX_PROBE_SECONDS = 600
-# Long enough to write the keys that expire together.
-EXPIRY_LEAD_SECONDS = 8
+# The keys that expire together are given this long, beyond twice what it took to write them.
+EXPIRY_LEAD_SECONDS = 3
 DONE = b"probes:done"
 
 
@@ -66,10 +66,12 @@ def worst_delay(server: Server, work: Callable[[], object]) -> float:
 
 def expire_a_million(server: Server) -> float:
     client = server.client()
-    before, when = client.dbsize(), time.time() + EXPIRY_LEAD_SECONDS
-    fill(server, ["SET", "brief:%012d", VALUE, "PXAT", str(int(when * 1000))], range(MILLION))
+    before, started = client.dbsize(), time.time()
+    fill(server, ["SET", "brief:%012d", VALUE, "EX", "86400"], range(MILLION))
+    when = time.time() + 2 * (time.time() - started) + EXPIRY_LEAD_SECONDS
+    fill(server, ["PEXPIREAT", "brief:%012d", str(int(when * 1000))], range(MILLION))
     if time.time() > when:
-        raise RuntimeError("the keys began to expire before all were written")
+        raise RuntimeError("the keys began to expire before all had their time")
     return worst_delay(server, lambda: wait_until("expiry", lambda: client.dbsize() == before, 300))
 
 

@@ -1,8 +1,11 @@
 //! The table that workers route by: the nodes, and the master of each slot.
 
+mod owners;
+
 use std::net::SocketAddr;
 
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+use owners::Owners;
+use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::{Address, NodeId};
 
 /// The slot whose master takes pub/sub, and whatever else has no key. All proxies agree on it, so
@@ -14,8 +17,6 @@ pub(crate) const HUB: Slot = Slot::new(0).unwrap();
 pub(crate) struct BackendId(pub(crate) u16);
 
 impl BackendId {
-    const NONE: BackendId = BackendId(u16::MAX);
-
     pub(crate) fn index(self) -> usize {
         usize::from(self.0)
     }
@@ -77,12 +78,12 @@ pub(crate) struct Routes {
     pub(crate) dialect: Dialect,
     pub(crate) databases: u16,
     pub(crate) backends: Vec<Backend>,
-    owners: Box<[BackendId; SLOT_COUNT]>,
+    owners: Owners,
 }
 
 impl Default for Routes {
     fn default() -> Routes {
-        let owners = Box::new([BackendId::NONE; SLOT_COUNT]);
+        let owners = Owners::default();
         Routes { dialect: Dialect::Cluster, databases: 1, backends: Vec::new(), owners }
     }
 }
@@ -101,11 +102,11 @@ impl Routes {
 
     #[inline]
     pub(crate) fn owner(&self, slot: Slot) -> Option<BackendId> {
-        Some(self.owners[slot.index()]).filter(|&owner| owner != BackendId::NONE)
+        self.owners.get(slot)
     }
 
     pub(crate) fn assign(&mut self, slot: Slot, owner: BackendId) {
-        self.owners[slot.index()] = owner;
+        self.owners.set(slot, owner);
     }
 
     pub(crate) fn backend(&self, id: BackendId) -> &Backend {
