@@ -55,9 +55,10 @@ export const isLost = ({ flags, stats }) =>
 
 /** @type {(node: ClusterNode) => Condition} */
 export function conditionOf({ fail_by, pfail_by, error, slots, stats }) {
-  if (fail_by.length > 0) return { tone: "bad", word: "FAIL", detail: `seen by ${fail_by.length}` };
+  if (fail_by.length > 0)
+    return { tone: "bad", word: "FAIL", detail: `flagged by ${fail_by.length}` };
   if (pfail_by.length > 0)
-    return { tone: "warn", word: "PFAIL", detail: `seen by ${pfail_by.length}` };
+    return { tone: "warn", word: "PFAIL", detail: `flagged by ${pfail_by.length}` };
   if (error) return { tone: "warn", word: "No answer", detail: error };
   if (!stats) return { tone: "neutral", word: "Connecting" };
   if (stats.loading) return { tone: "warn", word: "Loading" };

@@ -67,7 +67,7 @@ pub fn check_expiring_field(client: &mut Client) {
 #[test]
 fn released_files_open_whole() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/persistence/fixtures");
-    for (name, args) in [("rdb-10", &[][..]), ("rdb-12", &[]), ("aof-1", &AOF)] {
+    for (name, args) in [("rdb-10", &[][..]), ("rdb-12", &[]), ("aof-1", &AOF), ("aof-2", &AOF)] {
         let mut node = Server::stopped_node(args);
         for (path, bytes) in files(&fixtures.join(name)) {
             let path = node.dir().join(path);
