@@ -143,6 +143,8 @@ def test_a_planned_failover_of_stock_redis_loses_no_write(servers):
     master, replica = start_nodes(servers, "redis", [100])
     sentinel = start_sentinel(servers, "slotmesh", master, 1, down_after=30_000)
     await_discovery([sentinel], 1)
+    # Redis refuses a hand-over until the replica has first acknowledged.
+    wait_until("the replica to be online", lambda: "state=online" in master.cli("INFO"))
     writer = master.client()
 
     def write_until_refused():
