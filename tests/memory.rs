@@ -126,7 +126,7 @@ fn a_large_value_is_measured_and_then_freed_on_another_thread() {
     let node = Server::node(&["--save", ""]);
     let mut client = node.client();
     client.ok("SET 0123456789abcdef 0123456789abcdef");
-    client.check("MEMORY USAGE 0123456789abcdef SAMPLES 0", "56");
+    client.check("MEMORY USAGE 0123456789abcdef SAMPLES 0", "48");
     client.check("MEMORY USAGE missing", "(nil)");
     client.call("SETRANGE large 60000000 x");
     let resident = number(&mut client, "used_memory_rss");

@@ -9,13 +9,25 @@ use std::cell::Cell;
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use libmimalloc_sys as mi;
+/// From the library that `build.rs` makes.
+mod mi {
+    use std::ffi::c_void;
+
+    unsafe extern "C" {
+        pub(super) fn mi_malloc(size: usize) -> *mut c_void;
+        pub(super) fn mi_malloc_aligned(size: usize, align: usize) -> *mut c_void;
+        pub(super) fn mi_zalloc_aligned(size: usize, align: usize) -> *mut c_void;
+        pub(super) fn mi_usable_size(block: *const c_void) -> usize;
+        pub(super) fn mi_free(block: *mut c_void);
+        pub(super) fn mi_collect(force: bool);
+    }
+}
 
 /// The first threads get a counter each, and so need no locked instruction. The rest share one.
 const OWN_COUNTERS: usize = 32;
 const UNASSIGNED: usize = usize::MAX;
-/// What `mi_malloc` aligns a block to, if the block is at least that long.
-const NATURAL_ALIGN: usize = 16;
+/// What `mi_malloc` aligns every block to: `MI_MAX_ALIGN_SIZE` in `build.rs`.
+const NATURAL_ALIGN: usize = 8;
 /// Above this, blocks are whole pages and not size classes.
 const MAX_CLASS_BYTES: usize = 512 * 1024;
 const PAGE_BYTES: usize = 4096;
@@ -51,9 +63,8 @@ fn count(change: usize) {
 #[inline]
 pub fn allocation_bytes(size: usize) -> usize {
     let step = match size {
-        0..=8 => 8,
-        9..=128 => 16,
-        129..=MAX_CLASS_BYTES => 1 << ((size - 1).ilog2() - 2),
+        0..=64 => 8,
+        65..=MAX_CLASS_BYTES => 1 << ((size - 1).ilog2() - 2),
         _ => PAGE_BYTES,
     };
     (size + step - 1) & !(step - 1)
@@ -86,11 +97,6 @@ pub fn release_free_pages() {
 pub struct Allocator;
 
 #[inline]
-fn is_naturally_aligned(size: usize, align: usize) -> bool {
-    align <= NATURAL_ALIGN && align <= size
-}
-
-#[inline]
 fn counted(block: *mut std::ffi::c_void, size: usize) -> *mut u8 {
     if !block.is_null() {
         count(allocation_bytes(size));
@@ -105,7 +111,7 @@ unsafe impl GlobalAlloc for Allocator {
         let (size, align) = (layout.size(), layout.align());
         // SAFETY: any size is allowed, and a layout's alignment is a power of two.
         let block = unsafe {
-            if is_naturally_aligned(size, align) {
+            if align <= NATURAL_ALIGN {
                 mi::mi_malloc(size)
             } else {
                 mi::mi_malloc_aligned(size, align)
@@ -173,5 +179,22 @@ mod tests {
             assert_eq!(used_bytes(), 0);
         }
         assert!(resident_bytes() > 0);
+        blocks_have_the_alignment_asked_for();
+    }
+
+    /// Part of the test above, whose counts a test beside it would disturb.
+    fn blocks_have_the_alignment_asked_for() {
+        for (size, align) in (1..200).flat_map(|size| [8, 16, 64, 4096].map(|align| (size, align)))
+        {
+            let layout = Layout::from_size_align(size, align).unwrap();
+            // SAFETY: each block is freed with its layout.
+            unsafe {
+                let blocks = [(); 3].map(|()| Allocator.alloc(layout));
+                for block in [Allocator.alloc_zeroed(layout)].into_iter().chain(blocks) {
+                    assert!(!block.is_null() && block.addr() % align == 0, "{size} {align}");
+                    Allocator.dealloc(block, layout);
+                }
+            }
+        }
     }
 }

@@ -10,24 +10,25 @@ use std::mem;
 
 use super::Entry;
 use super::block::prefetch;
+use crate::heap::allocation_bytes;
 
 /// How many cells ahead a walk starts loading entries.
 const WALK_LOOKAHEAD: usize = 12;
+const CELL_BYTES: usize = size_of::<Option<Entry>>();
 
 #[derive(Default)]
 pub(super) struct Leaf {
     cells: Box<[Option<Entry>]>,
 }
 
-/// The smallest of 2, 4, 6, 8, 12, 16, 24... that holds `len` entries. These are size classes of
-/// the allocator, and close enough that a growing table is always over half full.
+/// The smallest size class of the allocator that holds `len` entries. The classes are close enough
+/// that a growing table is over two thirds full.
 fn capacity_for(len: usize) -> usize {
     if len == 0 {
         return 0;
     }
-    let needed = (len + len / 7).max(2);
-    let power = needed.next_power_of_two();
-    if power >= 8 && needed <= power / 4 * 3 { power / 4 * 3 } else { power }
+    let needed = (len + len / 7).next_multiple_of(2);
+    allocation_bytes(needed * CELL_BYTES) / CELL_BYTES
 }
 
 impl Leaf {
