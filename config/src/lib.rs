@@ -13,6 +13,7 @@ mod proxy;
 mod sentinel;
 mod source;
 mod table;
+mod tls;
 
 pub use dashboard::DashboardSettings;
 pub use error::{Error, Origin};

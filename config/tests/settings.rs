@@ -120,7 +120,7 @@ fn a_bad_setting_names_file_line_and_key() {
 
 #[test]
 fn guards_that_are_not_honoured_are_refused_and_tuning_is_listed() {
-    for line in ["tls-port 6380", "rename-command KEYS \"\""] {
+    for line in ["tls-key-file-pass secret", "rename-command KEYS \"\""] {
         assert!(load("a.conf", line).unwrap_err().contains("does not support"), "{line}");
     }
     let text =

@@ -126,7 +126,7 @@ pub(crate) struct Actions {
 
 impl Actions {
     pub fn new(pictures: Pictures, brisk: Access, timeline: mpsc::Sender<Change>) -> Self {
-        let patient = Access { password: brisk.password.clone(), ..Access::default() };
+        let patient = Access { timeout: Access::default().timeout, ..brisk.clone() };
         Self { pictures, brisk, patient, timeline, ledger: Mutex::default() }
     }
 

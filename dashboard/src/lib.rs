@@ -18,6 +18,7 @@ use std::net::SocketAddr;
 pub use member::{Access, Member, MemberError};
 use slotmesh_config::DashboardSettings;
 use slotmesh_protocol::monitoring;
+use slotmesh_protocol::tls::Tls;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -27,6 +28,8 @@ use tokio::signal::unix::{SignalKind, signal};
 pub enum Error {
     #[error("cannot listen on {address}: {cause}; choose another with --listen")]
     Listen { address: SocketAddr, cause: io::Error },
+    #[error(transparent)]
+    Tls(#[from] slotmesh_protocol::tls::Error),
     #[error("cannot handle signals: {0}")]
     Signals(#[from] io::Error),
 }
@@ -35,15 +38,17 @@ pub enum Error {
 pub async fn run(settings: DashboardSettings) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
+    let tls = Tls::load(settings.tls())?;
     let address = settings.listen;
     let listener =
         TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
-    tracing::info!("The dashboard is at http://{}", listener.local_addr().unwrap_or(address));
-    let observer = observe::Observer::new(&settings);
-    let routes = http::routes(&settings, &observer);
+    let scheme = if settings.https { "https" } else { "http" };
+    tracing::info!("The dashboard is at {scheme}://{}", listener.local_addr().unwrap_or(address));
+    let observer = observe::Observer::new(&settings, tls.clone().filter(|_| settings.tls_backend));
+    let routes = http::routes(&settings, &observer, tls.clone());
     tokio::select! {
         () = observer.run() => {}
-        () = monitoring::serve(listener, routes) => {}
+        () = monitoring::serve_with(listener, tls.filter(|_| settings.https), routes) => {}
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::{Address, Node, Topology};
 
 /// Commands that are sent before their replies are read. Few enough for the sockets to hold.
@@ -18,13 +19,15 @@ const PIPELINE_DEPTH: usize = 256;
 #[derive(Clone)]
 pub struct Access {
     pub password: Option<String>,
+    /// `None` for plain connections.
+    pub tls: Option<Tls>,
     /// How long one node may take over one request.
     pub timeout: Duration,
 }
 
 impl Default for Access {
     fn default() -> Self {
-        Self { password: None, timeout: Duration::from_secs(30) }
+        Self { password: None, tls: None, timeout: Duration::from_secs(30) }
     }
 }
 
@@ -55,7 +58,8 @@ impl Member {
     pub async fn connect(address: &Address, access: &Access) -> Result<Self, MemberError> {
         let fail = |error| MemberError::io(address, &error);
         let target = (address.host.as_str(), address.port);
-        let connection = Connection::connect(target, access.timeout).await.map_err(fail)?;
+        let connection =
+            Connection::open(target, access.tls.as_ref(), access.timeout).await.map_err(fail)?;
         let ip = connection.stream().peer_addr().map_err(fail)?.ip();
         let mut member = Self { address: address.clone(), ip, connection };
         if let Some(password) = &access.password {

@@ -1,10 +1,11 @@
 //! The dashboard's own `/metrics` and `/readyz`: the cluster as it is seen from outside.
 
 use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
+use slotmesh_protocol::tls::Tls;
 
 use crate::observe::{Level, NodeView, Pictures, Role, State};
 
-pub(crate) struct ClusterProbe(pub Pictures);
+pub(crate) struct ClusterProbe(pub Pictures, pub Option<Tls>);
 
 type NodeGauge = (&'static str, &'static str, fn(&NodeView) -> f64);
 
@@ -56,6 +57,7 @@ impl Probe for ClusterProbe {
                 );
             }
         }
+        self.1.iter().for_each(|tls| tls.report(&mut metrics));
         metrics.finish()
     }
 

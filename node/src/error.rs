@@ -15,6 +15,8 @@ pub enum Error {
     /// Settings that do not fit each other, or the data.
     #[error("{0}")]
     Settings(String),
+    #[error(transparent)]
+    Tls(#[from] slotmesh_protocol::tls::Error),
     #[error("the operating system refused: {0}")]
     System(#[from] io::Error),
 }

@@ -1,6 +1,6 @@
 //! What the roles of slotmesh share: RESP, key slots, the command table, ACLs and topology.
 //!
-//! Nothing here knows which role uses it, and only `client` and `monitoring` touch a socket.
+//! Nothing here knows which role uses it, and only `stream`, `client` and `monitoring` touch a socket.
 
 pub mod acl;
 pub mod client;
@@ -13,4 +13,6 @@ pub mod pace;
 pub mod psync;
 pub mod resp;
 pub mod slot;
+pub mod stream;
+pub mod tls;
 pub mod topology;

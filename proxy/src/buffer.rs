@@ -2,10 +2,8 @@
 
 use std::io;
 
-use mio::net::TcpStream;
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags};
+pub(crate) use slotmesh_protocol::stream::Received;
+use slotmesh_protocol::stream::Stream;
 
 /// The least room offered to a read.
 const MIN_READ_BYTES: usize = 16 << 10;
@@ -45,16 +43,6 @@ impl Pool {
         let cold = self.spare.drain(..self.spare.len().div_ceil(2));
         self.spare_bytes -= cold.map(|bytes| bytes.capacity()).sum::<usize>();
     }
-}
-
-/// What a read found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Received {
-    /// All that the socket had, which may be nothing. Another read would only find it empty.
-    All,
-    /// As much as fitted.
-    Some,
-    End,
 }
 
 /// Bytes that are appended at the back and consumed from the front.
@@ -123,36 +111,29 @@ impl Buffer {
     /// Reads once. `wanted_len` is how long the frame at the front is known to be.
     pub(crate) fn receive(
         &mut self,
-        socket: &TcpStream,
+        socket: &Stream,
         wanted_len: usize,
         pool: &mut Pool,
     ) -> io::Result<Received> {
         let missing = wanted_len.saturating_sub(self.len()).min(MAX_READ_BYTES);
         let bytes = self.back(pool);
         bytes.reserve(missing + MIN_READ_BYTES);
-        let room = bytes.capacity() - bytes.len();
-        match rustix::net::recv(socket, spare_capacity(bytes), RecvFlags::empty()) {
-            Ok((0, _)) => Ok(Received::End),
-            Ok((count, _)) if count < room => Ok(Received::All),
-            Ok(_) | Err(Errno::INTR) => Ok(Received::Some),
-            Err(Errno::AGAIN) => Ok(Received::All),
-            Err(errno) => Err(errno.into()),
-        }
+        socket.receive(bytes)
     }
 }
 
 /// Writes once, and returns how much was taken. Anything less than all means the socket is full.
-pub(crate) fn transmit(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
-    match rustix::io::retry_on_intr(|| rustix::net::send(socket, bytes, SendFlags::NOSIGNAL)) {
-        Err(Errno::AGAIN) => Ok(0),
-        outcome => Ok(outcome?),
+pub(crate) fn transmit(socket: &Stream, bytes: &[u8]) -> io::Result<usize> {
+    match socket.send(bytes) {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
+        outcome => outcome,
     }
 }
 
 /// Sets up a socket for requests and replies, and to notice a peer that vanishes.
-pub(crate) fn tune(socket: &TcpStream, idle_secs: u64) -> io::Result<()> {
+pub(crate) fn tune(socket: &Stream, idle_secs: u64) -> io::Result<()> {
     let idle = std::time::Duration::from_secs(idle_secs);
     let keepalive = socket2::TcpKeepalive::new().with_time(idle).with_interval(idle / 3);
-    socket.set_nodelay(true)?;
-    socket2::SockRef::from(socket).set_tcp_keepalive(&keepalive.with_retries(3))
+    socket.socket().set_tcp_nodelay(true)?;
+    socket.socket().set_tcp_keepalive(&keepalive.with_retries(3))
 }

@@ -18,6 +18,8 @@ pub struct Options {
     /// Print the result as one JSON object, and progress as JSON lines on standard error
     #[arg(long, global = true)]
     pub(super) json: bool,
+    #[command(flatten)]
+    pub(super) tls: super::tls::Nodes,
 }
 
 #[derive(Subcommand)]

@@ -47,6 +47,8 @@ pub(super) struct Options {
     /// When to stop following the source
     #[arg(long, value_enum, default_value_t = End::Interrupted, conflicts_with = "rdb")]
     until: End,
+    #[command(flatten)]
+    source_tls: super::tls::Source,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -60,15 +62,16 @@ enum End {
 }
 
 impl Options {
-    fn import(&self) -> Import {
+    fn import(&self) -> Result<Import, Error> {
         let password = std::env::var(PASSWORD_VARIABLE).ok();
         let credentials = match self.source_user.clone() {
             Some(user) => vec![user, password.unwrap_or_default()],
             None => Vec::from_iter(password),
         };
-        Import {
+        let tls = self.source_tls.load()?;
+        Ok(Import {
             source: match self.from.clone() {
-                Some(address) => Source::Server(Server { address, credentials }),
+                Some(address) => Source::Server(Server { address, credentials, tls }),
                 None => Source::File(self.rdb.clone().unwrap_or_default()),
             },
             overwrite: match (self.flush, self.replace) {
@@ -86,7 +89,7 @@ impl Options {
                 (_, true) => Verify::Also,
                 _ => Verify::No,
             },
-        }
+        })
     }
 }
 
@@ -95,7 +98,7 @@ pub(super) async fn run(
     access: &Access,
     console: &mut Console,
 ) -> Result<Outcome, Error> {
-    let (import, Target { seed, consent }) = (options.import(), &options.target);
+    let (import, Target { seed, consent }) = (options.import()?, &options.target);
     let plan = import.plan(&seed.addresses, access).await.map_err(refusal)?;
     console.record(json!({ "plan": plan }));
     console.say(format!("Plan:\n{plan}").trim_end());

@@ -3,6 +3,7 @@
 mod arguments;
 mod console;
 mod import;
+mod tls;
 
 use std::process::ExitCode;
 
@@ -17,8 +18,13 @@ use tokio::signal::unix::{SignalKind, signal};
 const PASSWORD_VARIABLE: &str = "SLOTMESH_PASSWORD";
 
 pub async fn run(options: Options) -> ExitCode {
-    let access = Access { password: std::env::var(PASSWORD_VARIABLE).ok(), ..Access::default() };
     let mut console = Console::new(options.json);
+    let tls = match options.tls.load() {
+        Ok(tls) => tls,
+        Err(error) => return console.finish(Err(error)),
+    };
+    let access =
+        Access { tls, password: std::env::var(PASSWORD_VARIABLE).ok(), ..Access::default() };
     let outcome = match options.command {
         Command::Status { seed } => {
             let survey = Survey::take(&seed.addresses, &access).await;

@@ -172,35 +172,45 @@ settings! {
         cluster_link_sendbuf_limit: u64 = "0", ANY_SIZE;
         cluster_announce_ip: Option<String> = "", Optional(Announced::Word);
         cluster_announce_port: u16 = "0", PORT;
+        cluster_announce_tls_port: u16 = "0", PORT;
         cluster_announce_bus_port: u16 = "0", PORT;
         cluster_announce_hostname: Option<String> = "", Optional(Announced::Hostname);
         cluster_announce_human_nodename: Option<String> = "", Optional(Announced::Word);
         cluster_preferred_endpoint_type: EndpointType = "ip", Choice;
 
+        // TLS
+        /// The port for TLS clients. With port 0 there are no others.
+        tls_port: u16 = "0", PORT, fixed;
+        /// Connect to the master with TLS.
+        tls_replication: bool = "no", YesNo;
+        /// Use TLS on the cluster bus and all other links between shards.
+        tls_cluster: bool = "no", YesNo, fixed;
+        /// The certificate, followed by any intermediate ones, in PEM.
+        tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// Its private key, in PEM and not encrypted.
+        tls_key_file: Option<PathBuf> = "", Optional(Text);
+        /// The certificates of the authorities that peers' certificates must come from.
+        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        /// Whether TLS clients must present a certificate: yes, no or optional.
+        tls_auth_clients: TlsAuthClients = "yes", Choice;
+        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        tls_check_names: bool = "no", YesNo;
+        tls_protocols: Vec<String> = "", List(Text);
+        tls_ciphers: String = "", Text;
+        tls_ciphersuites: String = "", Text;
+        tls_prefer_server_ciphers: bool = "no", YesNo;
+        tls_session_caching: bool = "yes", YesNo;
+        tls_session_cache_size: usize = "20480", Number(0, INT);
+        tls_session_cache_timeout: u32 = "300", Number(0, INT), inert;
+        tls_dh_params_file: String = "", Text, inert;
+        tls_key_file_pass: String = "", Text, refused, secret;
+        tls_client_key_file_pass: String = "", Text, refused, secret;
+
         // Guards that slotmesh lacks
         bind_source_addr: String = "", Text, refused;
         socket_mark_id: u32 = "0", Number(0, u32::MAX as i128), fixed, refused;
-        cluster_announce_tls_port: u16 = "0", PORT, refused;
-        tls_port: u16 = "0", PORT, refused;
-        tls_cluster: bool = "no", YesNo, refused;
-        tls_replication: bool = "no", YesNo, refused;
-        tls_auth_clients: TlsAuthClients = "yes", Choice, refused;
-        tls_cert_file: String = "", Text, refused;
-        tls_key_file: String = "", Text, refused;
-        tls_key_file_pass: String = "", Text, refused, secret;
-        tls_client_cert_file: String = "", Text, refused;
-        tls_client_key_file: String = "", Text, refused;
-        tls_client_key_file_pass: String = "", Text, refused, secret;
-        tls_dh_params_file: String = "", Text, refused;
-        tls_ca_cert_file: String = "", Text, refused;
-        tls_ca_cert_dir: String = "", Text, refused;
-        tls_protocols: String = "", Text, refused;
-        tls_ciphers: String = "", Text, refused;
-        tls_ciphersuites: String = "", Text, refused;
-        tls_prefer_server_ciphers: bool = "no", YesNo, refused;
-        tls_session_caching: bool = "yes", YesNo, refused;
-        tls_session_cache_size: u32 = "20480", Number(0, INT), refused;
-        tls_session_cache_timeout: u32 = "300", Number(0, INT), refused;
 
         // Tuning of Redis's own process and internals
         daemonize: bool = "no", YesNo, fixed, inert;

@@ -27,10 +27,15 @@ impl NodeSettings {
         Ok(settings)
     }
 
+    /// The client port that the cluster's other members connect to.
+    pub fn member_port(&self) -> u16 {
+        if self.tls_cluster { self.tls_port } else { self.port }
+    }
+
     /// The port of the cluster bus.
     pub fn bus_port(&self) -> u16 {
         match self.cluster_port {
-            0 => self.port.saturating_add(BUS_PORT_OFFSET),
+            0 => self.member_port().saturating_add(BUS_PORT_OFFSET),
             port => port,
         }
     }
@@ -64,9 +69,11 @@ impl NodeSettings {
             None
         } else if self.replicaof.is_some() {
             Some(("replicaof", "not allowed in cluster mode; use CLUSTER REPLICATE"))
-        } else if self.cluster_port == 0 && self.port.checked_add(BUS_PORT_OFFSET).is_none() {
+        } else if self.cluster_port == 0
+            && self.member_port().checked_add(BUS_PORT_OFFSET).is_none()
+        {
             Some((
-                "port",
+                if self.tls_cluster { "tls-port" } else { "port" },
                 "must be 55535 or less to leave room for the bus port, unless cluster-port is set",
             ))
         } else {

@@ -14,7 +14,7 @@ pub use state::{SentinelState, WatchedMaster, is_host, is_master_name};
 use crate::error::{Error, Origin};
 use crate::kind::*;
 use crate::logging::LogLevel;
-use crate::node::{BindAddress, Interface, UserLine};
+use crate::node::{BindAddress, Interface, TlsAuthClients, UserLine};
 use crate::source::{Directive, Invocation, Syntax, text};
 use crate::table::{Effect, Table, settings};
 
@@ -22,7 +22,7 @@ settings! {
     /// The settings of a sentinel.
     pub struct SentinelSettings {
         /// The port for clients and other sentinels.
-        port: u16 = "26379", Number(1, 65_535);
+        port: u16 = "26379", Number(0, 65_535);
         /// The addresses to listen on. One that starts with - may be missing.
         bind: Vec<BindAddress> = "127.0.0.1 -::1", List(Interface);
         /// The password that clients and other sentinels must give.
@@ -50,8 +50,33 @@ settings! {
         acllog_max_len: u64 = "128", Number(0, LONG), inert;
         latency_tracking_info_percentiles: Vec<String> = "", List(Text), inert;
         aclfile: String = "", Text, refused;
-        tls_port: u16 = "0", Number(0, 65_535), refused;
-        tls_replication: bool = "no", YesNo, refused;
+        /// The port for TLS clients. With port 0 there are no others.
+        tls_port: u16 = "0", Number(0, 65_535);
+        /// Connect to masters, replicas and other sentinels with TLS.
+        tls_replication: bool = "no", YesNo;
+        /// The certificate, followed by any intermediate ones, in PEM.
+        tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// Its private key, in PEM and not encrypted.
+        tls_key_file: Option<PathBuf> = "", Optional(Text);
+        /// The certificates of the authorities that peers' certificates must come from.
+        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        /// Whether TLS clients must present a certificate: yes, no or optional.
+        tls_auth_clients: TlsAuthClients = "yes", Choice;
+        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        tls_check_names: bool = "no", YesNo;
+        tls_protocols: Vec<String> = "", List(Text);
+        tls_ciphers: String = "", Text;
+        tls_ciphersuites: String = "", Text;
+        tls_prefer_server_ciphers: bool = "no", YesNo;
+        tls_session_caching: bool = "yes", YesNo;
+        tls_session_cache_size: usize = "20480", Number(0, INT);
+        tls_session_cache_timeout: u32 = "300", Number(0, INT), inert;
+        tls_dh_params_file: String = "", Text, inert;
+        tls_key_file_pass: String = "", Text, refused, secret;
+        tls_client_key_file_pass: String = "", Text, refused, secret;
+        tls_cluster: bool = "no", YesNo, inert;
     }
     besides {
         /// What the `sentinel` lines say.

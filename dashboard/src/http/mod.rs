@@ -12,13 +12,18 @@ use std::sync::Arc;
 use axum::{Router, middleware};
 use slotmesh_config::DashboardSettings;
 use slotmesh_protocol::monitoring;
+use slotmesh_protocol::tls::Tls;
 
 use crate::actions::Actions;
 use crate::inspect::Inspector;
 use crate::metrics::ClusterProbe;
 use crate::observe::Observer;
 
-pub(crate) fn routes(settings: &DashboardSettings, observer: &Observer) -> Router {
+pub(crate) fn routes(
+    settings: &DashboardSettings,
+    observer: &Observer,
+    tls: Option<Tls>,
+) -> Router {
     let (pictures, access) = (observer.pictures(), observer.access());
     let actions = Actions::new(pictures.clone(), access.clone(), observer.notes());
     let guard = Arc::new(guard::Guard::new(settings));
@@ -27,6 +32,6 @@ pub(crate) fn routes(settings: &DashboardSettings, observer: &Observer) -> Route
         .merge(actions::routes(actions))
         .merge(targets::routes(pictures.clone()))
         .merge(assets::routes())
-        .merge(monitoring::routes(Arc::new(ClusterProbe(pictures))))
+        .merge(monitoring::routes(Arc::new(ClusterProbe(pictures, tls))))
         .layer(middleware::from_fn_with_state(guard, guard::admit))
 }

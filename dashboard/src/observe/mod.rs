@@ -28,6 +28,7 @@ use narrator::Narrator;
 use poller::Poller;
 use proxies::Proxies;
 use slotmesh_config::DashboardSettings;
+use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::Address;
 pub(crate) use timeline::{Change, Kind, Severity, Timeline};
 use tokio::sync::{mpsc, watch};
@@ -69,11 +70,12 @@ pub(crate) struct Observer {
 }
 
 impl Observer {
-    pub fn new(settings: &DashboardSettings) -> Self {
+    pub fn new(settings: &DashboardSettings, tls: Option<Tls>) -> Self {
         let seeds = settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect();
         Self {
             access: Access {
                 password: settings.node_password.clone(),
+                tls,
                 timeout: settings.poll_timeout,
             },
             interval: settings.poll_interval,

@@ -24,6 +24,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::scripting::PART,
     crate::mesh::PART,
     crate::migration::PART,
+    crate::net::tls::PART,
     // One to a line.
 ];
 

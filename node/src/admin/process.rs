@@ -126,7 +126,7 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("process_id", std::process::id());
     info.field("process_supervised", "no");
     info.field("run_id", &process.run_id);
-    info.field("tcp_port", settings.port);
+    info.field("tcp_port", if settings.port == 0 { settings.tls_port } else { settings.port });
     info.field("server_time_usec", now.as_micros());
     info.field("uptime_in_seconds", uptime);
     info.field("uptime_in_days", uptime / 86_400);

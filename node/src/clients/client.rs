@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use slotmesh_protocol::command::Cmd;
-use socket2::Socket;
+use slotmesh_protocol::stream::Stream;
 
 use super::ClientId;
 use super::input::Input;
@@ -14,7 +14,7 @@ use crate::{access, admin, cluster, mesh, pubsub, tracking, transaction};
 
 /// How requests and replies travel.
 pub(crate) enum Transport {
-    Socket(Socket),
+    Socket(Stream),
     /// A proxy's client, which shares `link`. It exists only while it has deferred requests.
     Session {
         link: ClientId,
@@ -126,7 +126,7 @@ impl Client {
     }
 
     #[inline]
-    pub(crate) fn socket(&self) -> Option<&Socket> {
+    pub(crate) fn socket(&self) -> Option<&Stream> {
         match &self.transport {
             Transport::Socket(socket) => Some(socket),
             _ => None,

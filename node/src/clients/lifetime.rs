@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use slotmesh_protocol::tls::HANDSHAKE_TIMEOUT;
+
 use super::output::enforce_limit;
 use super::{ClientId, Closing, Interruption, Role, interrupt, retry};
 use crate::node::Node;
@@ -63,6 +65,11 @@ fn visit(node: &mut Node, id: ClientId) {
     enforce_limit(node, id);
     let client = &mut node.clients[id];
     let idle = node.clock.now().saturating_duration_since(client.last_active);
+    let age = node.clock.now().saturating_duration_since(client.created);
+    if age > HANDSHAKE_TIMEOUT && client.socket().is_some_and(|socket| socket.is_handshaking()) {
+        tracing::debug!(id = id.number(), "Closing a client that does not finish its handshake");
+        return close(node, id);
+    }
     if idle > IDLE_AFTER {
         client.output.shrink();
     }

@@ -6,10 +6,8 @@
 use std::mem::{swap, take};
 
 use mio::event::Event;
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, recv};
 use slotmesh_protocol::resp::{Argv, Protocol, RequestLimits, RequestParser};
+use slotmesh_protocol::stream::Received;
 use smallvec::SmallVec;
 
 use super::input::{Queued, Unread};
@@ -113,22 +111,20 @@ fn read(node: &mut Node, id: ClientId, bytes: &mut Vec<u8>) {
         *bytes = take(shared);
     }
     bytes.reserve(READ_BYTES);
-    let room = bytes.capacity() - bytes.len();
+    let before = bytes.len();
     let client = &mut node.clients[id];
     let Some(socket) = client.socket() else { return };
-    match recv(socket, spare_capacity(bytes), RecvFlags::empty()) {
-        Ok((0, _)) => client.input.unread = Unread::Ended,
-        Ok((count, _)) => {
-            if count < room && client.input.unread == Unread::Some {
-                client.input.unread = Unread::Nothing;
-            }
-            client.last_active = node.clock.now();
-            node.stats.bytes_in += count as u64;
-        }
-        Err(Errno::AGAIN) => client.input.unread = Unread::Nothing,
-        Err(Errno::INTR) => {}
+    let unread = match socket.receive(bytes) {
+        Ok(Received::Nothing) => Unread::Nothing,
+        Ok(Received::All) if client.input.unread == Unread::Some => Unread::Nothing,
+        Ok(Received::All | Received::Some) => client.input.unread,
         // What a client sent before it reset the connection still runs.
-        Err(_) => client.input.unread = Unread::Ended,
+        Ok(Received::End) | Err(_) => Unread::Ended,
+    };
+    client.input.unread = unread;
+    if bytes.len() > before {
+        client.last_active = node.clock.now();
+        node.stats.bytes_in += (bytes.len() - before) as u64;
     }
 }
 

@@ -10,6 +10,8 @@ use rustix::io::Errno;
 use slotmesh_cluster::message::Message;
 use slotmesh_cluster::{Closure, LinkId};
 use slotmesh_config::NodeSettings;
+use slotmesh_protocol::stream::Stream;
+use slotmesh_protocol::tls::Tls;
 use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Parcel, Progress};
@@ -44,6 +46,7 @@ pub(super) enum News {
 
 pub(super) struct Bus {
     listeners: Vec<Socket>,
+    tls: Option<Tls>,
     /// The listening addresses that are not wildcards.
     own_addresses: Vec<IpAddr>,
     links: AHashMap<LinkId, Link>,
@@ -52,25 +55,31 @@ pub(super) struct Bus {
     pub(super) has_backlog: bool,
     to_read: Vec<LinkId>,
     to_write: Vec<LinkId>,
-    scratch: Box<[u8]>,
+    scratch: Vec<u8>,
     pub(super) sent_bytes: u64,
     pub(super) received_bytes: u64,
 }
 
 impl Bus {
-    pub(super) fn open(settings: &NodeSettings, port: u16, net: &Net) -> Result<Bus, Error> {
+    pub(super) fn open(
+        settings: &NodeSettings,
+        port: u16,
+        tls: Option<Tls>,
+        net: &Net,
+    ) -> Result<Bus, Error> {
         let listeners = net::listen_on_all(settings, port, "cluster-port")?;
         listeners.iter().try_for_each(|socket| net.register(socket, Source::Bus(0)))?;
         let bound = listeners.iter().filter_map(|socket| socket.local_addr().ok()?.as_socket());
         Ok(Bus {
             own_addresses: bound.map(|it| it.ip()).filter(|ip| !ip.is_unspecified()).collect(),
             listeners,
+            tls,
             links: AHashMap::new(),
             strangers: Vec::new(),
             has_backlog: false,
             to_read: Vec::new(),
             to_write: Vec::new(),
-            scratch: vec![0; READ_BYTES].into(),
+            scratch: Vec::with_capacity(READ_BYTES),
             sent_bytes: 0,
             received_bytes: 0,
         })
@@ -98,15 +107,17 @@ impl Bus {
     }
 
     /// The next waiting connection, with the peer's address and our own.
-    pub(super) fn accept(&mut self) -> Option<(Socket, IpAddr, IpAddr)> {
+    pub(super) fn accept(&mut self) -> Option<(Stream, IpAddr, IpAddr)> {
         self.has_backlog = self.strangers.len() >= MAX_STRANGERS;
         for listener in &self.listeners {
             while !self.has_backlog {
                 match listener.accept() {
                     Ok((socket, peer)) => {
                         let own = socket.local_addr().ok().and_then(|own| own.as_socket());
-                        if let Some((peer, own)) = peer.as_socket().zip(own) {
-                            return Some((socket, peer.ip(), own.ip()));
+                        if let Some((peer, own)) = peer.as_socket().zip(own)
+                            && let Ok(stream) = Stream::accepted(socket, self.tls.as_ref())
+                        {
+                            return Some((stream, peer.ip(), own.ip()));
                         }
                     }
                     Err(cause) if cause.kind() == ErrorKind::WouldBlock => break,
@@ -122,9 +133,10 @@ impl Bus {
     }
 
     pub(super) fn add(&mut self, id: LinkId, link: Link, net: &Net) -> io::Result<()> {
-        link.socket.set_nonblocking(true)?;
-        link.socket.set_tcp_nodelay(true)?;
-        link.socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
+        let socket = link.socket.socket();
+        socket.set_nonblocking(true)?;
+        socket.set_tcp_nodelay(true)?;
+        socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
         net.register(&link.socket, Source::Bus(id.0 as usize))?;
         self.links.insert(id, link);
         Ok(())
@@ -149,7 +161,10 @@ impl Bus {
             }
             match socket.connect(&to.into()) {
                 Err(cause) if Errno::from_io_error(&cause) != Some(Errno::INPROGRESS) => Err(cause),
-                _ => self.add(id, Link::new(socket, true, unix_ms), net),
+                _ => {
+                    let stream = Stream::outgoing(socket, self.tls.as_ref(), &to.ip().to_string())?;
+                    self.add(id, Link::new(stream, true, unix_ms), net)
+                }
             }
         };
         open().map_err(|cause| {
@@ -166,14 +181,14 @@ impl Bus {
         let Some(link) = self.links.get_mut(&id) else { return News::None };
         let mut news = News::None;
         if link.is_connecting {
-            if let Ok(Some(cause)) | Err(cause) = link.socket.take_error() {
+            if let Ok(Some(cause)) | Err(cause) = link.socket.socket().take_error() {
                 return News::Closed(closure_of(&cause));
             }
-            match link.socket.peer_addr().map(|peer| link.socket.local_addr().ok() == Some(peer)) {
+            match link.socket.peer_address().map(|peer| link.socket.local_address() == Some(peer)) {
                 // TCP lets a socket whose port happens to be the one that it calls reach itself.
-                Ok(true) => return News::Closed(Closure::Refused),
-                Ok(false) => (link.is_connecting, news) = (false, News::Connected),
-                Err(_) => return News::None,
+                Some(true) => return News::Closed(Closure::Refused),
+                Some(false) => (link.is_connecting, news) = (false, News::Connected),
+                None => return News::None,
             }
         }
         link.is_ending |= event.is_read_closed() || event.is_error();

@@ -52,7 +52,7 @@ pub(crate) fn start(node: &mut Node) -> Result<(), Error> {
     }
     let settings = settings::of(&node.settings).map_err(Error::Settings)?;
     let port = node.settings.bus_port();
-    let bus = Bus::open(&node.settings, port, &node.net)?;
+    let bus = Bus::open(&node.settings, port, crate::net::tls::for_cluster(node), &node.net)?;
     let path = node.settings.dir.join(&node.settings.cluster_config_file);
     let (mut file, text) = NodesFile::open(&path).map_err(|cause| Error::file(&path, cause))?;
     let clock = Clock { monotonic_ms: CLOCK_START_MS, unix_ms: node.clock.unix_ms() };
@@ -205,8 +205,7 @@ fn read(node: &mut Node, id: LinkId) {
         Ok(used) if !has_ended => return link.keep_input(input, used),
         Ok(_) => {}
         Err(cause) => {
-            let peer = link.socket.peer_addr().ok().and_then(|peer| peer.as_socket());
-            let peer = peer.map(|peer| peer.to_string()).unwrap_or_default();
+            let peer = link.socket.peer_address().map(|peer| peer.to_string()).unwrap_or_default();
             tracing::warn!(%peer, "Dropping a link of the cluster bus for a bad packet: {cause}");
             cluster.counters.bad_packets += 1;
         }

@@ -5,12 +5,12 @@
 //! buffer ahead of them, however much is being published.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 use slotmesh_cluster::message::{Header, Message, Publication};
 use slotmesh_cluster::wire;
-use socket2::Socket;
+use slotmesh_protocol::stream::{Received, Stream};
 
 /// The protocol's own messages that may wait for one peer. More means that it has stopped reading.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
@@ -54,7 +54,7 @@ pub(super) enum Progress {
 }
 
 pub(super) struct Link {
-    pub(super) socket: Socket,
+    pub(super) socket: Stream,
     pub(super) is_connecting: bool,
     /// Whether the peer has closed its end, so that reading must go on until it finds that out.
     pub(super) is_ending: bool,
@@ -69,7 +69,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(socket: Socket, is_connecting: bool, created_unix_ms: u64) -> Link {
+    pub(super) fn new(socket: Stream, is_connecting: bool, created_unix_ms: u64) -> Link {
         Link {
             socket,
             is_connecting,
@@ -114,21 +114,15 @@ impl Link {
     }
 
     /// Adds what has come to `input`. The end of the stream is an error.
-    pub(super) fn read(&mut self, scratch: &mut [u8]) -> io::Result<Progress> {
-        for _ in 0..TURN_BYTES / scratch.len() {
-            match (&self.socket).read(scratch) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(count) => {
-                    self.input.extend_from_slice(&scratch[..count]);
-                    if count < scratch.len() && !self.is_ending {
-                        return Ok(Progress::Waiting);
-                    }
-                }
-                Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
-                    return Ok(Progress::Waiting);
-                }
-                Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
-                Err(cause) => return Err(cause),
+    pub(super) fn read(&mut self, scratch: &mut Vec<u8>) -> io::Result<Progress> {
+        for _ in 0..TURN_BYTES.div_ceil(scratch.capacity()) {
+            let received = self.socket.receive(scratch)?;
+            self.input.append(scratch);
+            match received {
+                Received::End => return Err(ErrorKind::UnexpectedEof.into()),
+                Received::Nothing => return Ok(Progress::Waiting),
+                Received::All if !self.is_ending => return Ok(Progress::Waiting),
+                Received::All | Received::Some => {}
             }
         }
         Ok(Progress::More)
@@ -155,7 +149,6 @@ impl Link {
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
                     return Ok(Progress::Waiting);
                 }
-                Err(cause) if cause.kind() == ErrorKind::Interrupted => {}
                 Err(cause) => return Err(cause),
             }
         }

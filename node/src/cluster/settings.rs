@@ -24,11 +24,21 @@ pub(super) fn of(settings: &NodeSettings) -> Result<Settings, String> {
             "cluster-node-timeout must be between {MIN_NODE_TIMEOUT_MS} and {MAX_NODE_TIMEOUT_MS}"
         ));
     }
-    if settings.port == 0 {
-        return Err("a cluster node needs a TCP port: set port".into());
+    if settings.member_port() == 0 {
+        return Err(match settings.tls_cluster {
+            true => "tls-cluster needs tls-port".into(),
+            false => {
+                "a cluster node needs a TCP port: set port, or tls-port and tls-cluster".into()
+            }
+        });
     }
+    if settings.port == 0 && !settings.tls_replication {
+        return Err("a cluster node with port 0 needs tls-replication".into());
+    }
+    let plain_port = announced(settings.cluster_announce_port, settings.port);
+    let tls_port = announced(settings.cluster_announce_tls_port, settings.tls_port);
     Ok(Settings {
-        port: announced(settings.cluster_announce_port, settings.port),
+        port: if settings.tls_cluster { tls_port } else { plain_port },
         bus_port: announced(settings.cluster_announce_bus_port, settings.bus_port()),
         announce_ip: announce_ip.transpose()?,
         hostname: settings.cluster_announce_hostname.clone(),

@@ -4,13 +4,13 @@
 //! coordinator treats its own keys like any others.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::mem::take;
 use std::time::Instant;
 
 use ahash::AHashMap;
-use mio::net::TcpStream;
 use slotmesh_protocol::resp::{Argv, ReplyScanner, encode_command};
+use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::topology::NodeId;
 
 use super::lease;
@@ -18,7 +18,7 @@ use super::link::{DEFERRED, SessionHeader};
 use super::port::Resolver;
 use crate::clients::{self, Client, ClientId, Role};
 use crate::cluster;
-use crate::net::Source;
+use crate::net::{Source, tls};
 use crate::node::Node;
 
 const READ_BYTES: usize = 16 * 1024;
@@ -35,7 +35,7 @@ pub(super) struct PeerId(usize);
 pub(super) type Answer = Result<Vec<u8>, String>;
 
 enum Channel {
-    Socket(TcpStream),
+    Socket(Stream),
     Loopback(ClientId),
 }
 
@@ -118,8 +118,9 @@ fn open_channel(node: &mut Node, master: NodeId, id: PeerId) -> io::Result<Chann
         node.mesh.peers.own = Some((id, client));
         return Ok(Channel::Loopback(client));
     }
-    let socket = TcpStream::connect(cluster::address(node, master).ok_or(ErrorKind::NotFound)?)?;
-    socket.set_nodelay(true)?;
+    let address = cluster::address(node, master).ok_or(ErrorKind::NotFound)?;
+    let socket =
+        Stream::connect(address, tls::for_cluster(node).as_ref(), &address.ip().to_string())?;
     node.net.register(&socket, Source::Peer(id.0))?;
     Ok(Channel::Socket(socket))
 }
@@ -252,9 +253,9 @@ impl Peer {
     }
 
     fn write(&mut self) -> io::Result<()> {
-        let Channel::Socket(socket) = &mut self.channel else { return Ok(()) };
+        let Channel::Socket(socket) = &self.channel else { return Ok(()) };
         while self.sent < self.output.len() {
-            match socket.write(&self.output[self.sent..]) {
+            match socket.send(&self.output[self.sent..]) {
                 Ok(count) => self.sent += count,
                 Err(cause) if is_not_ready(&cause) => return Ok(()),
                 Err(cause) => return Err(cause),
@@ -267,10 +268,10 @@ impl Peer {
     }
 
     fn read(&mut self, now: Instant) -> io::Result<()> {
-        let Channel::Socket(socket) = &mut self.channel else { return Ok(()) };
+        let Channel::Socket(socket) = &self.channel else { return Ok(()) };
         let mut chunk = [0; READ_BYTES];
         loop {
-            match socket.read(&mut chunk) {
+            match (&*socket).read(&mut chunk) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(count) => self.input.extend_from_slice(&chunk[..count]),
                 Err(cause) if is_not_ready(&cause) => return Ok(()),

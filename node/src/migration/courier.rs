@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::{Value, encode_command};
+use slotmesh_protocol::tls::Tls;
 use slotmesh_store::Entry;
 
 /// The requests that are written at once, unless one key is larger.
@@ -21,6 +22,7 @@ pub(super) struct Cargo {
 
 pub(super) struct Order {
     pub(super) address: (String, u16),
+    pub(super) tls: Option<Tls>,
     pub(super) timeout: Duration,
     /// The arguments of `AUTH`, if any.
     pub(super) login: Vec<Vec<u8>>,
@@ -46,7 +48,8 @@ type Trouble = (&'static str, io::Error);
 impl Order {
     pub(super) fn deliver(&self, kept: Option<BlockingConnection>) -> Receipt {
         let (mut receipt, was_kept) = (Receipt::default(), kept.is_some());
-        let connect = || BlockingConnection::connect(&self.address, self.timeout).ok();
+        let peer = (self.address.0.as_str(), self.address.1);
+        let connect = || BlockingConnection::open(peer, self.tls.as_ref(), self.timeout).ok();
         let Some(mut connection) = kept.or_else(connect) else {
             receipt.error = Some("IOERR error or timeout connecting to the client".into());
             return receipt;

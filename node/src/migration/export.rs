@@ -196,6 +196,7 @@ impl Export {
         let plan = Plan {
             address: cluster::address(node, *target)
                 .ok_or(Ending::failed("the target has no address"))?,
+            tls: crate::net::tls::for_cluster(node),
             login: password.map(|password| (user, password)),
             timeout: Duration::from_millis(settings.cluster_node_timeout),
             id: id.clone(),

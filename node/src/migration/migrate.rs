@@ -89,6 +89,7 @@ pub(super) fn migrate(node: &mut Node, call: &mut Call) -> CommandResult {
         timeout: Duration::from_millis(
             timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS).min(MAX_TIMEOUT_MS),
         ),
+        tls: crate::net::tls::for_cluster(node),
         login,
         replaces,
         is_asking: node.cluster.is_some(),

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use mio::Waker;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::{OwnedArgv, Value, encode_command};
+use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::Epoch;
 use slotmesh_store::{Batch, Entry};
 
@@ -54,6 +55,7 @@ pub(super) enum Report {
 
 pub(super) struct Plan {
     pub(super) address: SocketAddr,
+    pub(super) tls: Option<Tls>,
     pub(super) login: Option<(String, String)>,
     pub(super) timeout: Duration,
     pub(super) id: String,
@@ -173,8 +175,12 @@ fn put_off(reply: &Value) -> Option<&str> {
 
 impl<'a> Link<'a> {
     fn open(plan: Plan, shared: &'a Shared) -> Sent<Self> {
-        let mut connection =
-            BlockingConnection::connect(plan.address, plan.timeout).map_err(lost)?;
+        let mut connection = BlockingConnection::open(
+            (&plan.address.ip().to_string(), plan.address.port()),
+            plan.tls.as_ref(),
+            plan.timeout,
+        )
+        .map_err(lost)?;
         if let Some((user, password)) = &plan.login {
             accepted(connection.call(&["AUTH", user, password]).map_err(lost)?)?;
         }

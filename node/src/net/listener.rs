@@ -3,16 +3,18 @@
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotmesh_config::NodeSettings;
+use slotmesh_protocol::stream::Stream;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use super::Source;
-use crate::clients::{Client, Transport};
+use crate::clients::{self, Client, Transport};
 use crate::node::Node;
 use crate::{Error, access};
 
@@ -20,9 +22,13 @@ use crate::{Error, access};
 const RESERVED_DESCRIPTORS: u64 = 128;
 /// So that a flood of connections cannot keep the loop from its clients.
 const MAX_ACCEPTS_PER_TURN: usize = 1000;
+/// How many TLS clients beyond `maxclients` may be shaking hands, only to be told of the limit.
+const MAX_SURPLUS_CLIENTS: usize = 32;
 
 pub(super) struct Listeners {
     sockets: Vec<Socket>,
+    /// Which of them are on `tls-port`.
+    tls: Range<usize>,
     unix_path: Option<PathBuf>,
     /// Connections may be waiting that no event will announce.
     has_backlog: bool,
@@ -35,13 +41,20 @@ impl Listeners {
         if settings.port != 0 {
             sockets = listen_on_all(settings, settings.port, "port")?;
         }
+        let plain = sockets.len();
+        if settings.tls_port != 0 {
+            sockets.extend(listen_on_all(settings, settings.tls_port, "tls-port")?);
+        }
+        let tls = plain..sockets.len();
         if let Some(path) = &settings.unixsocket {
             sockets.push(listen_unix(path, settings).map_err(|cause| Error::file(path, cause))?);
         }
         if sockets.is_empty() {
-            return Err(Error::Settings("nothing to listen on: set port or unixsocket".into()));
+            return Err(Error::Settings(
+                "nothing to listen on: set port, tls-port or unixsocket".into(),
+            ));
         }
-        Ok(Listeners { sockets, unix_path: settings.unixsocket.clone(), has_backlog: false })
+        Ok(Listeners { sockets, tls, unix_path: settings.unixsocket.clone(), has_backlog: false })
     }
 
     pub(super) fn sockets(&self) -> impl Iterator<Item = &Socket> {
@@ -122,7 +135,7 @@ pub(crate) fn accept(node: &mut Node, listener: usize) {
     for _ in 0..MAX_ACCEPTS_PER_TURN {
         match node.net.listeners.sockets[listener].accept() {
             Ok((socket, peer)) => {
-                if let Err(cause) = admit(node, socket, peer.as_socket()) {
+                if let Err(cause) = admit(node, listener, socket, peer.as_socket()) {
                     tracing::debug!(%cause, "Lost a new connection");
                 }
             }
@@ -143,8 +156,15 @@ pub(crate) fn tick(node: &mut Node) {
     }
 }
 
-fn admit(node: &mut Node, socket: Socket, peer: Option<SocketAddr>) -> io::Result<()> {
+fn admit(
+    node: &mut Node,
+    listener: usize,
+    socket: Socket,
+    peer: Option<SocketAddr>,
+) -> io::Result<()> {
     socket.set_nonblocking(true)?;
+    let tls = node.net.tls.as_ref().filter(|_| node.net.listeners.tls.contains(&listener));
+    let stream = Stream::accepted(socket, tls)?;
     let refusal = if node.clients.connected() >= node.settings.maxclients {
         Some("ERR max number of clients reached")
     } else {
@@ -152,19 +172,29 @@ fn admit(node: &mut Node, socket: Socket, peer: Option<SocketAddr>) -> io::Resul
     };
     if let Some(refusal) = refusal {
         node.stats.rejected_connections += 1;
-        return socket.send(format!("-{refusal}\r\n").as_bytes()).map(drop);
+        if !stream.is_tls() {
+            return stream.send(format!("-{refusal}\r\n").as_bytes()).map(drop);
+        } else if node.clients.connected() >= node.settings.maxclients + MAX_SURPLUS_CLIENTS {
+            return Ok(());
+        }
     }
     if peer.is_some() {
-        socket.set_tcp_nodelay(true)?;
-        keep_alive(&socket, node.settings.tcp_keepalive);
+        stream.socket().set_tcp_nodelay(true)?;
+        keep_alive(stream.socket(), node.settings.tcp_keepalive);
     }
-    node.net.register(&socket, Source::Client(node.clients.next_index()))?;
-    let local = socket.local_addr()?.as_socket();
-    let mut client = Client::new(Transport::Socket(socket), node.clock.now());
+    node.net.register(&stream, Source::Client(node.clients.next_index()))?;
+    let local = stream.local_address();
+    let mut client = Client::new(Transport::Socket(stream), node.clock.now());
     (client.peer, client.local) = (peer, local);
     client.login = access::first_login(node);
-    node.clients.add(client);
-    node.stats.connections += 1;
+    let id = node.clients.add(client);
+    if let Some(refusal) = refusal {
+        // It goes once the handshake is done, and nothing that the client sends runs.
+        clients::push(node, id, |reply| reply.error(refusal));
+        clients::close_after_reply(node, id);
+    } else {
+        node.stats.connections += 1;
+    }
     Ok(())
 }
 

@@ -2,6 +2,7 @@
 
 mod listener;
 mod source;
+pub(crate) mod tls;
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,6 +16,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Waker};
 use slotmesh_config::NodeSettings;
 use slotmesh_protocol::pace::Pace;
+use slotmesh_protocol::tls::Tls;
 pub(crate) use source::Source;
 
 use crate::Error;
@@ -26,6 +28,8 @@ pub(crate) struct Net {
     poll: Poll,
     waker: Arc<Waker>,
     listeners: listener::Listeners,
+    /// `None` while no setting asks for TLS.
+    tls: Option<Tls>,
     pub(crate) signals: Signals,
     pub(crate) pace: Pace,
     wake_time: Option<Instant>,
@@ -42,6 +46,7 @@ impl Net {
         let poll = Poll::new()?;
         let net = Net {
             waker: Arc::new(Waker::new(poll.registry(), Source::Waker.token())?),
+            tls: Tls::load(settings.tls())?,
             listeners: listener::Listeners::open(settings)?,
             signals: Signals::install()?,
             pace: Pace::new(Instant::now()),

@@ -8,10 +8,12 @@ use tokio::net::{TcpStream, ToSocketAddrs};
 
 use super::{Inbox, READ_BYTES, encode, reject_error, timed_out};
 use crate::resp::Value;
+use crate::stream::AsyncStream;
+use crate::tls::Tls;
 
 /// A connection to a server, for use on a tokio runtime.
 pub struct Connection {
-    stream: TcpStream,
+    stream: AsyncStream,
     inbox: Inbox,
     timeout: Duration,
 }
@@ -25,6 +27,12 @@ impl Connection {
     pub async fn connect(address: impl ToSocketAddrs, timeout: Duration) -> io::Result<Self> {
         let stream = within(timeout, TcpStream::connect(address)).await?;
         stream.set_nodelay(true)?;
+        Ok(Self { stream: AsyncStream::plain(stream), inbox: Inbox::default(), timeout })
+    }
+
+    /// Like [`Self::connect`], to a host and port, and with TLS if `tls` is given.
+    pub async fn open(peer: (&str, u16), tls: Option<&Tls>, timeout: Duration) -> io::Result<Self> {
+        let stream = within(timeout, AsyncStream::connect(peer, tls)).await?;
         Ok(Self { stream, inbox: Inbox::default(), timeout })
     }
 
@@ -34,7 +42,7 @@ impl Connection {
 
     /// The socket, for its addresses.
     pub fn stream(&self) -> &TcpStream {
-        &self.stream
+        self.stream.socket()
     }
 
     /// Sends a command and waits for its reply.

@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 
 use super::{Inbox, READ_BYTES, encode, reject_error, timed_out};
 use crate::resp::Value;
+use crate::stream::{Stream, connect_any};
+use crate::tls::Tls;
 
 /// A connection to a server that blocks its thread.
 pub struct BlockingConnection {
-    stream: TcpStream,
+    stream: Stream<TcpStream>,
     inbox: Inbox,
     timeout: Duration,
 }
@@ -18,12 +20,13 @@ impl BlockingConnection {
     /// Connects to the first address that answers. `timeout` bounds each attempt, and each later
     /// send and receive.
     pub fn connect(address: impl ToSocketAddrs, timeout: Duration) -> io::Result<Self> {
-        let mut attempt = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
-        for address in address.to_socket_addrs()? {
-            attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, timeout));
-        }
-        let stream = attempt?;
-        stream.set_nodelay(true)?;
+        let stream = Stream::plain(connect_any(address, timeout)?);
+        Ok(Self { stream, inbox: Inbox::default(), timeout })
+    }
+
+    /// Like [`Self::connect`], to a host and port, and with TLS if `tls` is given.
+    pub fn open(peer: (&str, u16), tls: Option<&Tls>, timeout: Duration) -> io::Result<Self> {
+        let stream = Stream::connect_blocking(peer, tls, timeout)?;
         Ok(Self { stream, inbox: Inbox::default(), timeout })
     }
 
@@ -33,7 +36,7 @@ impl BlockingConnection {
 
     /// The socket, for its addresses or to shut it down.
     pub fn stream(&self) -> &TcpStream {
-        &self.stream
+        self.stream.socket()
     }
 
     /// Sends a command and waits for its reply.
@@ -55,8 +58,8 @@ impl BlockingConnection {
 
     /// Sends bytes as they are, such as a whole pipeline.
     pub fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.stream.set_write_timeout(Some(self.timeout))?;
-        self.stream.write_all(bytes).map_err(name_timeout)
+        self.stream().set_write_timeout(Some(self.timeout))?;
+        (&self.stream).write_all(bytes).map_err(name_timeout)
     }
 
     /// Waits for the next reply. Nothing is lost if this times out.
@@ -68,9 +71,9 @@ impl BlockingConnection {
             }
             // Even with no time left, look once more: this thread may be what was slow.
             let left = self.timeout.saturating_sub(started.elapsed());
-            self.stream.set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
+            self.stream().set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
             let mut chunk = [0; READ_BYTES];
-            match self.stream.read(&mut chunk) {
+            match (&self.stream).read(&mut chunk) {
                 Ok(len) => self.inbox.fill(&chunk[..len])?,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => return Err(name_timeout(error)),

@@ -16,7 +16,7 @@ use axum::routing::get;
 pub use metrics::{Labels, Metrics};
 pub use process::CpuTime;
 pub use prometheus::proto::MetricFamily;
-pub use server::serve;
+pub use server::{serve, serve_with};
 use tokio::task::spawn_blocking;
 
 /// Threads that may be inside a [`Probe`] at once, when it is served by [`spawn`].

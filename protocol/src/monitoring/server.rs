@@ -10,6 +10,9 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use crate::stream::AsyncStream;
+use crate::tls::Tls;
+
 /// Further connections wait in the listen queue.
 const MAX_CONNECTIONS: usize = 128;
 /// How long a connection may take to send its next request's headers.
@@ -19,6 +22,11 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(200);
 
 /// Serves `routes` until the future is dropped.
 pub async fn serve(listener: TcpListener, routes: Router) {
+    serve_with(listener, None, routes).await;
+}
+
+/// Like [`serve`], and as HTTPS if `tls` is given.
+pub async fn serve_with(listener: TcpListener, tls: Option<Tls>, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
@@ -28,7 +36,12 @@ pub async fn serve(listener: TcpListener, routes: Router) {
         match listener.accept().await {
             Ok((stream, _)) => {
                 let service = TowerToHyperService::new(routes.clone());
-                let connection = http.serve_connection(TokioIo::new(stream), service);
+                let (http, tls) = (http.clone(), tls.clone());
+                let connection = async move {
+                    let stream = AsyncStream::accept(stream, tls.as_ref()).await?;
+                    let served = http.serve_connection(TokioIo::new(stream), service).await;
+                    served.map_err(std::io::Error::other)
+                };
                 tokio::spawn(async move {
                     if let Err(error) = connection.await {
                         tracing::debug!("an HTTP connection ended: {error}");

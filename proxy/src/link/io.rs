@@ -60,7 +60,9 @@ impl Worker {
         let mut input = std::mem::take(&mut link.input);
         match input.receive(&link.socket, link.wire.wanted_len(), &mut self.pools.input) {
             Ok(Received::Some) => {}
-            Ok(Received::All) => link.readiness.readable = link.readiness.hung_up,
+            Ok(Received::All | Received::Nothing) => {
+                link.readiness.readable = link.readiness.hung_up
+            }
             Ok(Received::End) => return Err("the node closed the connection".into()),
             Err(error) => return Err(error.to_string()),
         }

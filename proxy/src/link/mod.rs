@@ -10,9 +10,9 @@ mod wire;
 
 use std::net::SocketAddr;
 
-use mio::net::TcpStream;
 pub(crate) use pool::Links;
 use slotmesh_protocol::resp::Protocol;
+use slotmesh_protocol::stream::Stream;
 pub(crate) use wire::{Context, Owner, Wire};
 
 use crate::buffer::Buffer;
@@ -74,7 +74,7 @@ pub(crate) struct Link {
     pub(crate) lane: Lane,
     pub(crate) purpose: Purpose,
     pub(crate) wire: Wire,
-    socket: TcpStream,
+    socket: Stream,
     peer: SocketAddr,
     readiness: Readiness,
     input: Buffer,

@@ -2,13 +2,15 @@
 
 use std::io;
 use std::ops::{Index, IndexMut};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use mio::Interest;
 use mio::event::Event;
-use mio::net::TcpStream;
+use mio::unix::SourceFd;
 use slab::Slab;
 use slotmesh_protocol::resp::{Protocol, encode_command};
+use slotmesh_protocol::stream::Stream;
 use smallvec::SmallVec;
 
 use super::outbox::Piece;
@@ -263,11 +265,15 @@ impl Worker {
 
     fn connect(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> io::Result<LinkKey> {
         let peer = self.routes.backend(backend).socket;
-        let mut socket = TcpStream::connect(peer)?;
+        let socket = Stream::connect(peer, None, &self.routes.backend(backend).address.host)?;
         buffer::tune(&socket, LINK_KEEPALIVE_SECS)?;
         let key = LinkKey(self.links.all.vacant_key());
         let interest = Interest::READABLE | Interest::WRITABLE;
-        self.poll.registry().register(&mut socket, link_token(key), interest)?;
+        self.poll.registry().register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            link_token(key),
+            interest,
+        )?;
         self.links.all.insert(Link {
             backend,
             lane,

@@ -8,13 +8,13 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 
-use mio::net::TcpStream;
 pub(crate) use order::{Footprint, Order, Ordering};
 pub(crate) use replies::{Awaiting, Replies, Seq};
 use slotmesh_config::ProxySettings;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::pace::Counted;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
+use slotmesh_protocol::stream::Stream;
 
 use crate::buffer::Buffer;
 use crate::clock::Moment;
@@ -69,7 +69,7 @@ pub(crate) struct Identity {
 pub(crate) struct Session {
     pub(crate) id: u64,
     /// `None` once the client is disconnected.
-    pub(crate) socket: Option<TcpStream>,
+    pub(crate) socket: Option<Stream>,
     pub(crate) readiness: Readiness,
     pub(crate) life: Life,
     /// Whether it is listed to be served, or being served.
@@ -108,13 +108,13 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) fn new(
         id: u64,
-        socket: TcpStream,
+        socket: Stream,
         settings: &ProxySettings,
         now: Moment,
     ) -> io::Result<Session> {
         let identity = Box::new(Identity {
-            peer: socket.peer_addr()?,
-            local: socket.local_addr()?,
+            peer: socket.peer_address().ok_or(io::ErrorKind::NotConnected)?,
+            local: socket.local_address().ok_or(io::ErrorKind::NotConnected)?,
             connected_at: now,
             name: String::new(),
             library_name: String::new(),

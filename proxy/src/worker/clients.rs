@@ -1,12 +1,14 @@
 //! A client's socket from accept to close: reading requests, writing replies, and back-pressure.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mio::Interest;
-use mio::net::TcpStream;
+use mio::unix::SourceFd;
 use slotmesh_protocol::resp::RequestLimits;
+use slotmesh_protocol::stream::Stream;
 
 use super::{Worker, client_token};
 use crate::buffer::{self, Buffer, Received};
@@ -17,17 +19,21 @@ const CLIENT_KEEPALIVE_SECS: u64 = 300;
 
 impl Worker {
     pub(crate) fn admit_client(&mut self, id: u64, stream: std::net::TcpStream) {
-        if let Err(error) = self.open_session(id, TcpStream::from_std(stream)) {
+        if let Err(error) = self.open_session(id, Stream::plain(stream.into())) {
             tracing::debug!("cannot take on a client: {error}");
             self.shared.clients.fetch_sub(1, Relaxed);
         }
     }
 
-    fn open_session(&mut self, id: u64, mut socket: TcpStream) -> io::Result<()> {
+    fn open_session(&mut self, id: u64, socket: Stream) -> io::Result<()> {
         let entry = self.sessions.vacant_entry();
         buffer::tune(&socket, CLIENT_KEEPALIVE_SECS)?;
         let interest = Interest::READABLE | Interest::WRITABLE;
-        self.poll.registry().register(&mut socket, client_token(entry.key()), interest)?;
+        self.poll.registry().register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            client_token(entry.key()),
+            interest,
+        )?;
         let session = Session::new(id, socket, &self.shared.settings, self.now)?;
         self.clients_by_id.insert(id, entry.key());
         entry.insert(session);
@@ -65,7 +71,9 @@ impl Worker {
         }
         match session.input.receive(socket, session.parser.wanted_len(), &mut self.pools.input) {
             Ok(Received::Some) => {}
-            Ok(Received::All) => session.readiness.readable = session.readiness.hung_up,
+            Ok(Received::All | Received::Nothing) => {
+                session.readiness.readable = session.readiness.hung_up
+            }
             Ok(Received::End) => session.life = Life::Finishing,
             Err(_) => return self.disconnect(client),
         }

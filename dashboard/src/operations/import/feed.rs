@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
 use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser, encode_command};
+use slotmesh_protocol::stream::Stream;
 use slotmesh_rdb::{Item, Reader};
 use slotmesh_store::Packing;
 use tokio::runtime::Handle;
@@ -200,17 +200,14 @@ impl<'a> Replica<'a> {
     }
 
     fn link(&mut self) -> Result<std::convert::Infallible, Break> {
-        let Server { address, credentials } = self.server;
-        let connection =
-            BlockingConnection::connect((&*address.host, address.port), SOURCE_PATIENCE)?;
-        let socket = connection.stream();
-        socket.set_read_timeout(Some(SOURCE_PATIENCE))?;
-        socket.set_write_timeout(Some(SOURCE_PATIENCE))?;
+        let Server { address, credentials, tls } = self.server;
+        let peer = (&*address.host, address.port);
+        let socket = &Stream::connect_blocking(peer, tls.as_ref(), SOURCE_PATIENCE)?;
         let mut input = BufReader::with_capacity(READ_BYTES, socket);
         let (credentials, position) = (credentials.clone(), self.position.clone());
         let introduction = Introduction { credentials, position, ..Introduction::default() };
         let next = psync::shake_hands(introduction, &mut input, socket)?;
-        self.outlet.state.set_socket(Some(socket.try_clone()?));
+        self.outlet.state.set_socket(Some(socket.socket().try_clone()?));
         match (next, &mut self.position) {
             (Answer::Snapshot(id, offset), None) => {
                 self.read_snapshot(&mut input)?;

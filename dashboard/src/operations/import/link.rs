@@ -5,9 +5,9 @@ use std::io;
 use std::time::Duration;
 
 use slotmesh_protocol::resp::{ReplyScanner, Value, encode_command};
+use slotmesh_protocol::stream::AsyncStream;
 use slotmesh_protocol::topology::Address;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 use crate::member::{Access, MemberError};
 
@@ -19,16 +19,15 @@ const MAX_REPLY_BYTES: usize = 1 << 30;
 
 pub(super) struct Link {
     address: Address,
-    stream: TcpStream,
+    stream: AsyncStream,
     timeout: Duration,
 }
 
 impl Link {
     pub(super) async fn open(address: &Address, access: &Access) -> Result<Link, MemberError> {
         let fail = |error| MemberError::io(address, &error);
-        let connecting = TcpStream::connect((address.host.as_str(), address.port));
+        let connecting = AsyncStream::connect((&address.host, address.port), access.tls.as_ref());
         let stream = within(access.timeout, connecting).await.map_err(fail)?;
-        stream.set_nodelay(true).map_err(fail)?;
         let mut link = Link { address: address.clone(), stream, timeout: access.timeout };
         if let Some(password) = &access.password {
             link.query(&[b"AUTH", password.as_bytes()]).await?;
@@ -61,7 +60,7 @@ impl Link {
     }
 }
 
-async fn read_reply(stream: &mut TcpStream) -> io::Result<Value> {
+async fn read_reply(stream: &mut AsyncStream) -> io::Result<Value> {
     let (mut input, mut scanner) = (Vec::new(), ReplyScanner::default());
     while input.len() < MAX_REPLY_BYTES {
         input.reserve(READ_BYTES);

@@ -21,6 +21,7 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 
 use serde::Serialize;
+use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::Address;
 pub use verify::Verification;
 
@@ -47,6 +48,8 @@ pub struct Server {
     pub address: Address,
     /// The arguments of `AUTH`: none, a password, or a user and a password.
     pub credentials: Vec<String>,
+    /// `None` for plain connections.
+    pub tls: Option<Tls>,
 }
 
 /// What may happen to the keys and functions that the cluster has.

@@ -13,7 +13,8 @@ use crate::operations::Error;
 
 impl Server {
     pub(super) async fn connect(&self) -> Result<Member, MemberError> {
-        let mut member = Member::connect(&self.address, &Access::default()).await?;
+        let access = Access { tls: self.tls.clone(), ..Access::default() };
+        let mut member = Member::connect(&self.address, &access).await?;
         if !self.credentials.is_empty() {
             member.query(&[&["AUTH".into()], &self.credentials[..]].concat()).await?;
         }

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use slotmesh_protocol::resp::{RequestLimits, RequestParser};
+use slotmesh_protocol::stream::AsyncStream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::hub::Hub;
@@ -25,12 +27,14 @@ const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED: &str = "-DENIED This sentinel has no password and is in protected mode, \
                          so it takes clients on loopback only\r\n";
 
+/// TLS clients beyond `maxclients` that are shaking hands, only to be told of the limit.
+static SURPLUS: Semaphore = Semaphore::const_new(32);
 static LAST_CLIENT_ID: AtomicU64 = AtomicU64::new(0);
 
-pub(super) async fn accept(listener: TcpListener, hub: Arc<Hub>) {
+pub(super) async fn accept(listener: TcpListener, is_tls: bool, hub: Arc<Hub>) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(tokio::spawn(admit(stream, hub.clone()))),
+            Ok((stream, _)) => drop(tokio::spawn(admit(stream, is_tls, hub.clone()))),
             Err(cause) => {
                 tracing::warn!("cannot accept a client: {cause}");
                 sleep(ACCEPT_RETRY).await;
@@ -39,11 +43,19 @@ pub(super) async fn accept(listener: TcpListener, hub: Arc<Hub>) {
     }
 }
 
-async fn admit(stream: TcpStream, hub: Arc<Hub>) -> io::Result<()> {
-    let Ok(_place) = hub.vacancies.clone().try_acquire_owned() else {
-        return reject(stream, &hub, TOO_MANY).await;
+async fn admit(socket: TcpStream, is_tls: bool, hub: Arc<Hub>) -> io::Result<()> {
+    let place = hub.vacancies.clone().try_acquire_owned();
+    let Ok(_surplus) = (place.is_err() && is_tls).then(|| SURPLUS.try_acquire()).transpose() else {
+        hub.lock().traffic.rejected_connections += 1;
+        return Ok(());
     };
-    if hub.settings.protected_mode && hub.users.is_open() && !stream.peer_addr()?.ip().is_loopback()
+    let stream = AsyncStream::accept(socket, hub.tls.as_ref().filter(|_| is_tls)).await?;
+    if place.is_err() {
+        return reject(stream, &hub, TOO_MANY).await;
+    }
+    if hub.settings.protected_mode
+        && hub.users.is_open()
+        && !stream.socket().peer_addr()?.ip().is_loopback()
     {
         return reject(stream, &hub, PROTECTED).await;
     }
@@ -54,12 +66,12 @@ async fn admit(stream: TcpStream, hub: Arc<Hub>) -> io::Result<()> {
     outcome
 }
 
-async fn reject(mut stream: TcpStream, hub: &Hub, reason: &str) -> io::Result<()> {
+async fn reject(mut stream: AsyncStream, hub: &Hub, reason: &str) -> io::Result<()> {
     hub.lock().traffic.rejected_connections += 1;
     stream.write_all(reason.as_bytes()).await
 }
 
-async fn serve(mut stream: TcpStream, hub: &Arc<Hub>, id: u64) -> io::Result<()> {
+async fn serve(mut stream: AsyncStream, hub: &Arc<Hub>, id: u64) -> io::Result<()> {
     let mut messages = hub.lock().subscribers.join(id);
     let mut session = Session::new(hub.clone(), id);
     let (mut input, mut parser) = (Vec::new(), RequestParser::default());

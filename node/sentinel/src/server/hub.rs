@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use slotmesh_config::SentinelSettings;
 use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::tls::Tls;
 use tokio::sync::{Notify, Semaphore};
 
 use super::Error;
@@ -23,6 +24,7 @@ const ALARMS: [&str; 4] = ["+sdown", "+odown", "+tilt", "+switch-master"];
 pub(super) struct Hub {
     pub settings: SentinelSettings,
     pub users: Users,
+    pub tls: Option<Tls>,
     /// A permit for each client that may yet connect.
     pub vacancies: Arc<Semaphore>,
     pub shutdown: Notify,
@@ -43,9 +45,15 @@ pub(super) struct Inner {
 impl Hub {
     pub fn start(settings: SentinelSettings) -> Result<Arc<Self>, Error> {
         let users = Users::new(&settings)?;
+        let tls = Tls::load(settings.tls())?;
         let seed = getrandom::u64().map_err(|cause| std::io::Error::other(cause.to_string()))?;
-        let mut sentinel =
-            Sentinel::new(&settings.state, settings.port, settings.requirepass.clone(), seed, 0);
+        let mut sentinel = Sentinel::new(
+            &settings.state,
+            settings.own_port(),
+            settings.requirepass.clone(),
+            seed,
+            0,
+        );
         if let Some(state) = sentinel.unsaved_state() {
             let file = &settings.file;
             file.save(&state).map_err(|cause| Error::Save(file.path().into(), cause))?;
@@ -62,6 +70,7 @@ impl Hub {
         };
         Ok(Arc::new(Self {
             users,
+            tls,
             vacancies: Arc::new(Semaphore::new(settings.maxclients)),
             shutdown: Notify::new(),
             started: Instant::now(),

@@ -54,7 +54,9 @@ async fn converse(
     to: SocketAddr,
     mut commands: mpsc::UnboundedReceiver<Vec<String>>,
 ) -> io::Result<()> {
-    let mut connection = client::Connection::connect(to, CONNECT_TIMEOUT).await?;
+    let tls = hub.tls.as_ref().filter(|_| hub.settings.tls_replication);
+    let peer = (&*to.ip().to_string(), to.port());
+    let mut connection = client::Connection::open(peer, tls, CONNECT_TIMEOUT).await?;
     connection.set_timeout(IDLE_TIMEOUT);
     let local_ip = connection.stream().local_addr()?.ip();
     hub.input(|sentinel, now| sentinel.connected(now, id, local_ip));

@@ -42,6 +42,10 @@ pub enum Error {
     Save(PathBuf, io::Error),
     #[error("{0}: 'user': {1}")]
     User(Origin, String),
+    #[error("nothing to listen on: set port or tls-port")]
+    NoPort,
+    #[error(transparent)]
+    Tls(#[from] slotmesh_protocol::tls::Error),
     #[error(transparent)]
     System(#[from] io::Error),
 }
@@ -55,13 +59,21 @@ pub async fn run(settings: SentinelSettings) -> Result<(), Error> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 
     // The ports come first: a second process on the same file must stop before it writes to it.
-    let listeners = listen_on_all(&settings)?;
+    let mut listeners = Vec::new();
+    for (port, is_tls) in [(settings.port, false), (settings.tls_port, true)] {
+        if port != 0 {
+            listeners.extend(listen_on_all(&settings, port)?.into_iter().map(|it| (it, is_tls)));
+        }
+    }
+    if listeners.is_empty() {
+        return Err(Error::NoPort);
+    }
     let metrics = settings.metrics_listen.map(|at| listen(at).map_err(|it| Error::Listen(at, it)));
     let metrics = metrics.transpose()?;
     let hub = Hub::start(settings)?;
-    for listener in listeners {
+    for (listener, is_tls) in listeners {
         tracing::info!("listening on {}", listener.local_addr()?);
-        tokio::spawn(client::accept(listener, hub.clone()));
+        tokio::spawn(client::accept(listener, is_tls, hub.clone()));
     }
     if let Some(listener) = metrics {
         tokio::spawn(monitoring::serve(listener, monitoring::routes(hub.clone())));
@@ -81,10 +93,10 @@ pub async fn run(settings: SentinelSettings) -> Result<(), Error> {
     Ok(())
 }
 
-fn listen_on_all(settings: &SentinelSettings) -> Result<Vec<TcpListener>, Error> {
+fn listen_on_all(settings: &SentinelSettings, port: u16) -> Result<Vec<TcpListener>, Error> {
     let mut listeners = Vec::new();
     for bind in &settings.bind {
-        let address = SocketAddr::new(bind.ip, settings.port);
+        let address = SocketAddr::new(bind.ip, port);
         let is_missing = |cause: &io::Error| {
             matches!(Errno::from_io_error(cause), Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT))
         };

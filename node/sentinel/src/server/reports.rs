@@ -16,7 +16,10 @@ impl Hub {
             "redis_mode:sentinel".into(),
             format!("process_id:{}", std::process::id()),
             format!("run_id:{}", sentinel.id()),
-            format!("tcp_port:{}", self.settings.port),
+            format!(
+                "tcp_port:{}",
+                if self.settings.port == 0 { self.settings.tls_port } else { self.settings.port }
+            ),
             format!("uptime_in_seconds:{}", self.now() / 1_000),
             format!("config_file:{}", self.settings.file.path().display()),
         ];
@@ -100,6 +103,7 @@ impl Probe for Hub {
             metrics.counter(name, help, &[("event", event)], *count as f64);
         }
         inner.traffic.metrics(&mut metrics);
+        self.tls.iter().for_each(|tls| tls.report(&mut metrics));
         metrics.finish()
     }
 

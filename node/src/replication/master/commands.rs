@@ -128,7 +128,7 @@ pub(in crate::replication) fn sync(node: &mut Node, call: &mut Call) -> CommandR
     let client = &mut node.clients[id];
     client.role = Role::Replica;
     let no_delay = !node.settings.repl_disable_tcp_nodelay;
-    client.socket().into_iter().for_each(|socket| drop(socket.set_tcp_nodelay(no_delay)));
+    client.socket().into_iter().for_each(|socket| drop(socket.socket().set_tcp_nodelay(no_delay)));
     replication.replicas.push(Replica {
         client: id,
         greeting,

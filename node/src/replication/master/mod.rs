@@ -152,7 +152,7 @@ pub(super) fn forget_client(node: &mut Node, id: ClientId) {
         node.clients[id]
             .socket()
             .into_iter()
-            .for_each(|socket| drop(socket.shutdown(Shutdown::Both)));
+            .for_each(|socket| drop(socket.socket().shutdown(Shutdown::Both)));
         drop(job.cancel(node));
         node.replication.transfers -= 1;
     }

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slotmesh_protocol::slot::SlotSet;
+use slotmesh_protocol::stream::Stream;
 use slotmesh_rdb::Format;
 use slotmesh_store::MAX_SNAPSHOTS;
-use socket2::Socket;
 
 use super::spool::nameless_file;
 use super::{Phase, Replica};
@@ -131,14 +131,14 @@ impl Write for KeepingAlive<'_> {
 
 /// Blocking writes to a socket that the node's loop needs to stay non-blocking.
 struct Patient {
-    socket: Socket,
+    socket: Stream,
     poll: Poll,
     timeout: Duration,
     sent_bytes: u64,
 }
 
 impl Patient {
-    fn new(socket: Socket, timeout: Duration) -> io::Result<Self> {
+    fn new(socket: Stream, timeout: Duration) -> io::Result<Self> {
         let poll = Poll::new()?;
         poll.registry().register(
             &mut SourceFd(&socket.as_raw_fd()),

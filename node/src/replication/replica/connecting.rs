@@ -4,7 +4,7 @@
 //! it if the transfer breaks or turns out to be damaged.
 
 use std::io::{self, BufReader, Write};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
@@ -12,7 +12,10 @@ use std::time::{Duration, Instant};
 
 use slotmesh_config::MasterAddress;
 use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
+use slotmesh_protocol::stream::Stream;
+use slotmesh_protocol::tls::Tls;
 
+use crate::net;
 use crate::node::Node;
 use crate::persistence::{Loaded, Loader};
 use crate::replication::KEEP_ALIVE_INTERVAL;
@@ -27,7 +30,7 @@ pub(super) enum Beginning {
 
 /// A connection on which the stream comes next.
 pub(super) struct Synced {
-    pub(super) socket: TcpStream,
+    pub(super) socket: Stream<TcpStream>,
     /// What has been read of the stream already.
     pub(super) unread: Vec<u8>,
     pub(super) beginning: Beginning,
@@ -56,8 +59,9 @@ impl Connecting {
         let (progress, (report, outcome)) = (Arc::<Progress>::default(), mpsc::channel());
         let timeout = Duration::from_secs(node.settings.repl_timeout);
         let (shared, loader, waker) = (Arc::clone(&progress), Loader::new(node), node.net.waker());
+        let tls = net::tls::for_replication(node);
         std::thread::Builder::new().name("sync".into()).spawn(move || {
-            let socket = connect(&address, timeout, &shared);
+            let socket = connect(&address, tls.as_ref(), timeout, &shared);
             // Nobody listens once the attempt is cancelled.
             let _ =
                 report.send(socket.and_then(|socket| sync(socket, introduction, loader, &shared)));
@@ -88,20 +92,16 @@ impl Drop for Connecting {
 
 fn connect(
     address: &MasterAddress,
+    tls: Option<&Tls>,
     timeout: Duration,
     progress: &Progress,
-) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::other("its name has no address"));
-    for address in (address.host.as_str(), address.port).to_socket_addrs()? {
-        outcome =
-            outcome.or_else(|_| TcpStream::connect_timeout(&address, timeout.min(CONNECT_TIMEOUT)));
-    }
-    let socket = outcome?;
-    socket.set_read_timeout(Some(timeout))?;
-    socket.set_write_timeout(Some(timeout))?;
-    socket.set_nodelay(true)?;
+) -> io::Result<Stream<TcpStream>> {
+    let peer = (address.host.as_str(), address.port);
+    let socket = Stream::connect_blocking(peer, tls, timeout.min(CONNECT_TIMEOUT))?;
+    socket.socket().set_read_timeout(Some(timeout))?;
+    socket.socket().set_write_timeout(Some(timeout))?;
     if let Ok(mut slot) = progress.socket.lock() {
-        *slot = Some(socket.try_clone()?);
+        *slot = Some(socket.socket().try_clone()?);
     }
     if progress.is_cancelled.load(Relaxed) {
         Err(io::ErrorKind::Interrupted.into())
@@ -111,7 +111,7 @@ fn connect(
 }
 
 fn sync(
-    socket: TcpStream,
+    socket: Stream<TcpStream>,
     introduction: Introduction,
     loader: Loader,
     progress: &Progress,
@@ -126,12 +126,12 @@ fn sync(
         }
     };
     let unread = source.buffer().to_vec();
-    socket.set_nonblocking(true)?;
+    socket.socket().set_nonblocking(true)?;
     Ok(Synced { socket, unread, beginning })
 }
 
 fn receive_snapshot(
-    source: &mut BufReader<&TcpStream>,
+    source: &mut BufReader<&Stream<TcpStream>>,
     loader: Loader,
     progress: &Progress,
 ) -> io::Result<Loaded> {

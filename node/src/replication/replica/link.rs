@@ -1,13 +1,13 @@
 //! Applies the master's stream, and acknowledges it.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::mem::take;
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use rustix::buffer::spare_capacity;
 use slotmesh_config::PropagationErrorBehavior as OnError;
 use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser, encode_command};
+use slotmesh_protocol::stream::{Received, Stream};
 
 use crate::clients::{self, Client, ClientId, Role};
 use crate::net::Source;
@@ -20,7 +20,7 @@ const READ_BYTES: usize = 256 * 1024;
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(in crate::replication) struct Link {
-    socket: TcpStream,
+    socket: Stream<TcpStream>,
     pub(super) client: ClientId,
     /// From the end of the last whole command or transaction. The master's own limits bound it.
     input: Vec<u8>,
@@ -36,11 +36,15 @@ pub(in crate::replication) struct Link {
 }
 
 impl Link {
-    pub(super) fn open(node: &mut Node, socket: TcpStream, input: Vec<u8>) -> io::Result<Self> {
+    pub(super) fn open(
+        node: &mut Node,
+        socket: Stream<TcpStream>,
+        input: Vec<u8>,
+    ) -> io::Result<Self> {
         node.net.register(&socket, Source::Replication(0))?;
         let now = node.clock.now();
         let mut client = Client::internal(Role::Master, now);
-        (client.peer, client.local) = (socket.peer_addr().ok(), socket.local_addr().ok());
+        (client.peer, client.local) = (socket.peer_address(), socket.local_address());
         client.db =
             node.replication.stream_db.filter(|db| *db < node.settings.databases).unwrap_or(0);
         Ok(Link {
@@ -60,20 +64,19 @@ impl Link {
     /// Says how many bytes came.
     fn read(&mut self) -> io::Result<usize> {
         self.input.reserve(READ_BYTES);
-        match rustix::io::read(&self.socket, spare_capacity(&mut self.input))
-            .map_err(io::Error::from)
-        {
-            Ok(0) => Err(io::Error::other("the master closed it")),
-            Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
-                self.is_readable = false;
-                Ok(0)
+        let before = self.input.len();
+        while self.is_readable && self.input.len() == before {
+            match self.socket.receive(&mut self.input)? {
+                Received::End => return Err(io::Error::other("the master closed it")),
+                Received::Nothing => self.is_readable = false,
+                Received::All | Received::Some => {}
             }
-            outcome => outcome,
         }
+        Ok(self.input.len() - before)
     }
 
     fn write(&mut self) -> io::Result<()> {
-        match self.socket.write(&self.output) {
+        match self.socket.send(&self.output) {
             Ok(count) => drop(self.output.drain(..count)),
             Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
             Err(cause) => return Err(cause),

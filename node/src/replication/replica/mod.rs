@@ -142,6 +142,8 @@ fn connect(node: &mut Node) -> io::Result<()> {
         credentials: user.into_iter().chain(settings.masterauth.clone()).collect(),
         port: if settings.replica_announce_port > 0 {
             settings.replica_announce_port
+        } else if settings.tls_replication && settings.tls_port != 0 {
+            settings.tls_port
         } else {
             settings.port
         },

@@ -1,0 +1,74 @@
+//! The `tls-*` settings, which have the same names and meanings in every role.
+
+use std::path::{Path, PathBuf};
+
+use slotmesh_protocol::tls::{ClientAuth, Options};
+
+use crate::{DashboardSettings, NodeSettings, SentinelSettings, TlsAuthClients};
+
+/// How many sessions a proxy or dashboard lets its clients resume.
+const SESSION_CACHE_SIZE: usize = 20_480;
+
+/// The settings that all the tables have. Relative paths start at `$dir`.
+macro_rules! options {
+    ($settings:expr, $dir:expr) => {{
+        let path = |path: &Option<PathBuf>| path.as_ref().map(|path| Path::new($dir).join(path));
+        Options {
+            serves: false,
+            connects: false,
+            cert_file: path(&$settings.tls_cert_file),
+            key_file: path(&$settings.tls_key_file),
+            client_cert_file: path(&$settings.tls_client_cert_file),
+            client_key_file: path(&$settings.tls_client_key_file),
+            ca_cert_file: path(&$settings.tls_ca_cert_file),
+            ca_cert_dir: path(&$settings.tls_ca_cert_dir),
+            client_auth: match $settings.tls_auth_clients {
+                TlsAuthClients::No => ClientAuth::No,
+                TlsAuthClients::Optional => ClientAuth::Optional,
+                TlsAuthClients::Yes => ClientAuth::Required,
+            },
+            checks_names: $settings.tls_check_names,
+            protocols: $settings.tls_protocols.join(" "),
+            ciphers: $settings.tls_ciphers.clone(),
+            ciphersuites: $settings.tls_ciphersuites.clone(),
+            prefers_server_ciphers: false,
+            session_cache_size: SESSION_CACHE_SIZE,
+        }
+    }};
+}
+
+impl NodeSettings {
+    pub fn tls(&self) -> Options {
+        Options {
+            serves: self.tls_port != 0 || (self.tls_cluster && self.cluster_enabled),
+            connects: self.tls_replication || self.tls_cluster,
+            prefers_server_ciphers: self.tls_prefer_server_ciphers,
+            session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
+            ..options!(self, &self.dir)
+        }
+    }
+}
+
+impl SentinelSettings {
+    pub fn tls(&self) -> Options {
+        Options {
+            serves: self.tls_port != 0,
+            connects: self.tls_replication,
+            prefers_server_ciphers: self.tls_prefer_server_ciphers,
+            session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
+            ..options!(self, &self.dir)
+        }
+    }
+
+    /// The port that other sentinels are told, and so the one of the kind that they connect to.
+    pub fn own_port(&self) -> u16 {
+        let prefers_tls = self.tls_replication || self.port == 0;
+        if prefers_tls && self.tls_port != 0 { self.tls_port } else { self.port }
+    }
+}
+
+impl DashboardSettings {
+    pub fn tls(&self) -> Options {
+        Options { serves: self.https, connects: self.tls_backend, ..options!(self, "") }
+    }
+}

@@ -1,0 +1,34 @@
+//! Which of the node's links are TLS, and the changes of its `tls-*` settings.
+
+use slotmesh_protocol::tls::Tls;
+
+use crate::admin::Part;
+use crate::node::Node;
+
+pub(crate) const PART: Part = Part {
+    metrics: |node, metrics| node.net.tls.iter().for_each(|tls| tls.report(metrics)),
+    reconfigure,
+    ..Part::NONE
+};
+
+/// For the link to a master.
+pub(crate) fn for_replication(node: &Node) -> Option<Tls> {
+    node.net.tls.clone().filter(|_| node.settings.tls_replication)
+}
+
+/// For the bus, cross-shard work, slot moves and `MIGRATE`.
+pub(crate) fn for_cluster(node: &Node) -> Option<Tls> {
+    node.net.tls.clone().filter(|_| node.settings.tls_cluster)
+}
+
+fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
+    if !name.starts_with("tls-") {
+        return Ok(());
+    }
+    let options = node.settings.tls();
+    let outcome = match &node.net.tls {
+        Some(tls) if options.is_on() => tls.configure(options),
+        _ => Tls::load(options).map(|tls| node.net.tls = tls),
+    };
+    outcome.map_err(|cause| format!("Unable to update TLS configuration: {cause}"))
+}

@@ -1,0 +1,1 @@
+//! Streams against each other.
