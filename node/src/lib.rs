@@ -44,6 +44,7 @@ pub fn run(settings: NodeSettings) -> Result<(), Error> {
     persistence::start(&mut node)?;
     replication::start(&mut node)?;
     cluster::turn(&mut node);
-    tracing::info!(port = node.settings.port, "Ready to accept connections");
+    let tls_port = Some(node.settings.tls_port).filter(|port| *port != 0);
+    tracing::info!(port = node.settings.port, tls_port, "Ready to accept connections");
     event_loop::run(&mut node)
 }

@@ -167,6 +167,11 @@ impl Cluster {
         cluster
     }
 
+    /// A node's client port for TLS or for plain connections, or the only one that it has.
+    pub fn port_of(&self, node: &Node, tls: bool) -> u16 {
+        if tls == self.settings.tls || node.other_port == 0 { node.port } else { node.other_port }
+    }
+
     /// Applies changed settings.
     pub fn configure(&mut self, settings: Settings) {
         if settings == self.settings && self.myself().port != 0 {
@@ -174,6 +179,7 @@ impl Cluster {
         }
         let myself = &mut self.nodes[MYSELF];
         (myself.port, myself.bus_port) = (settings.port, settings.bus_port);
+        myself.other_port = settings.other_port;
         myself.ip = settings.announce_ip.or(myself.ip);
         myself.hostname.clone_from(&settings.hostname);
         myself.human_name.clone_from(&settings.human_name);

@@ -56,6 +56,7 @@ impl Cluster {
             pong_received_s: (self.unix_ms(node.contact.pong_at) / 1000) as u32,
             ip: node.ip,
             port: node.port,
+            other_port: node.other_port,
             bus_port: node.bus_port,
             flags,
         }

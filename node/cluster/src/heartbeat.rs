@@ -82,6 +82,7 @@ impl Cluster {
             master: myself.master_id(),
             announced_ip: self.settings.announce_ip,
             port: myself.port,
+            other_port: myself.other_port,
             bus_port: myself.bus_port,
             flags: myself.flags() | NodeFlags::MYSELF,
             cluster_down: self.state() != State::Up,
@@ -169,6 +170,7 @@ impl Cluster {
         }
         let no_failover = header.flags.contains(NodeFlags::NO_FAILOVER);
         let mut changed = std::mem::replace(&mut node.no_failover, no_failover) != no_failover;
+        changed |= update(&mut node.other_port, &header.other_port);
         changed |= update(&mut node.hostname, &extensions.hostname);
         // These two come only from a sender that knows we understand them.
         if let Some(shard_id) = &extensions.shard_id {

@@ -188,6 +188,7 @@ impl Cluster {
         }
         let mut node = Node::new(gossip.id);
         (node.ip, node.port, node.bus_port) = (gossip.ip, gossip.port, gossip.bus_port);
+        node.other_port = gossip.other_port;
         if gossip.flags.contains(NodeFlags::REPLICA) {
             node.role = Role::Replica(None);
         }

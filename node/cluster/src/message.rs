@@ -28,6 +28,8 @@ pub struct Header {
     /// Without one, the sender's address is the one that its link comes from.
     pub announced_ip: Option<IpAddr>,
     pub port: u16,
+    /// See [`Node::other_port`](crate::Node::other_port).
+    pub other_port: u16,
     pub bus_port: u16,
     pub flags: NodeFlags,
     pub cluster_down: bool,
@@ -113,6 +115,7 @@ pub struct Gossip {
     pub pong_received_s: u32,
     pub ip: Option<IpAddr>,
     pub port: u16,
+    pub other_port: u16,
     pub bus_port: u16,
     pub flags: NodeFlags,
 }

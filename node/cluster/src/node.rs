@@ -41,7 +41,10 @@ pub struct Node {
     pub id: NodeId,
     pub role: Role,
     pub ip: Option<IpAddr>,
+    /// The client port that members use: for TLS if the bus is TLS, and else plain.
     pub port: u16,
+    /// The client port of the other kind, or 0.
+    pub other_port: u16,
     pub bus_port: u16,
     pub hostname: Option<String>,
     pub human_name: Option<String>,
@@ -71,6 +74,7 @@ impl Node {
             role: Role::Master,
             ip: None,
             port: 0,
+            other_port: 0,
             bus_port: 0,
             hostname: None,
             human_name: None,

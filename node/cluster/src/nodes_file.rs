@@ -61,10 +61,15 @@ impl Cluster {
             .partition(|(entry, _)| entry.flags.contains(topology::NodeFlags::MYSELF));
         let &[(own, own_line)] = own.as_slice() else { return Err(NodesFileError::Myself) };
 
-        let myself = node_from(own, own_line, None);
+        let myself = node_from(own, own_line, settings.tls, None);
         let mut cluster = Cluster::with_myself(myself, settings, clock, Rng::with_seed(seed));
         for (entry, line) in others {
-            let node = node_from(entry, line, entry.has_failed().then_some(clock.monotonic_ms));
+            let node = node_from(
+                entry,
+                line,
+                cluster.settings.tls,
+                entry.has_failed().then_some(clock.monotonic_ms),
+            );
             cluster.nodes.insert(node).ok_or(NodesFileError::Duplicate(entry.id))?;
         }
         cluster.ballots.last_epoch = last_vote_epoch;
@@ -103,7 +108,7 @@ impl Cluster {
     pub fn nodes_file(&self) -> String {
         let mut text = String::new();
         for node in self.nodes().filter(|node| node.is_member()) {
-            self.write_line(node, true, &mut text);
+            self.write_line(node, None, &mut text);
             text.push('\n');
         }
         let (current, last_vote) = (self.current_epoch, self.ballots.last_epoch);
@@ -112,21 +117,33 @@ impl Cluster {
         text + &format!("vars currentEpoch {current} lastVoteEpoch {last_vote}{transit}\n")
     }
 
-    /// A node's line of `CLUSTER NODES`, without its end.
-    pub fn describe_node(&self, node: &Node) -> String {
+    /// A node's line of `CLUSTER NODES`, without its end, for a client with or without TLS.
+    pub fn describe_node(&self, node: &Node, tls: bool) -> String {
         let mut text = String::new();
-        self.write_line(node, false, &mut text);
+        self.write_line(node, Some(tls), &mut text);
         text
     }
 
-    fn write_line(&self, node: &Node, for_file: bool, out: &mut String) {
-        self.try_write_line(node, for_file, out).expect("writing to a string cannot fail");
+    /// `client_tls` is `None` for the file.
+    fn write_line(&self, node: &Node, client_tls: Option<bool>, out: &mut String) {
+        self.try_write_line(node, client_tls, out).expect("writing to a string cannot fail");
     }
 
-    fn try_write_line(&self, node: &Node, for_file: bool, out: &mut String) -> std::fmt::Result {
+    fn try_write_line(
+        &self,
+        node: &Node,
+        client_tls: Option<bool>,
+        out: &mut String,
+    ) -> std::fmt::Result {
         let is_myself = node.id == self.myself().id;
         let ip = node.ip.map(|ip| ip.to_string()).unwrap_or_default();
-        write!(out, "{} {ip}:{}@{}", node.id, node.port, node.bus_port)?;
+        let (plain_port, tls_port) = match self.settings.tls {
+            true => (node.other_port, node.port),
+            false => (node.port, node.other_port),
+        };
+        let for_file = client_tls.is_none();
+        let port = client_tls.map_or(plain_port, |tls| self.port_of(node, tls));
+        write!(out, "{} {ip}:{port}@{}", node.id, node.bus_port)?;
         if node.hostname.is_some() || for_file {
             write!(out, ",{}", node.hostname.as_deref().unwrap_or_default())?;
         }
@@ -134,7 +151,7 @@ impl Cluster {
             if let Some(name) = &node.human_name {
                 write!(out, ",nodename={name}")?;
             }
-            write!(out, ",tls-port=0,shard-id={}", self.shard_id(node))?;
+            write!(out, ",tls-port={tls_port},shard-id={}", self.shard_id(node))?;
         }
         let mut flags = node.flags();
         flags.set(NodeFlags::MYSELF, is_myself);
@@ -178,7 +195,7 @@ fn parse_vars(line: &str) -> Option<(Epoch, Epoch)> {
     value("currentEpoch").zip(value("lastVoteEpoch"))
 }
 
-fn node_from(entry: &topology::Node, line: &str, failed_at: Option<u64>) -> Node {
+fn node_from(entry: &topology::Node, line: &str, tls: bool, failed_at: Option<u64>) -> Node {
     let endpoint = line.split_ascii_whitespace().nth(1).unwrap_or_default();
     let field = |name| endpoint.split(',').find_map(|part| part.strip_prefix(name));
     let mut node = Node::new(entry.id);
@@ -186,7 +203,18 @@ fn node_from(entry: &topology::Node, line: &str, failed_at: Option<u64>) -> Node
         node.role = Role::Replica(entry.master_id);
     }
     node.ip = entry.address.host.parse::<IpAddr>().ok();
-    (node.port, node.bus_port) = (entry.address.port, entry.bus_port);
+    // The address has the port that no field names, or before Redis 7.2 the one that members use.
+    let port = |name| field(name).and_then(|port| port.parse().ok());
+    let ports = match (port("tcp-port="), port("tls-port=")) {
+        (None, None) => (entry.address.port, 0),
+        (plain, secure) => {
+            let [plain, secure] = [plain, secure].map(|it| it.unwrap_or(entry.address.port));
+            if tls { (secure, plain) } else { (plain, secure) }
+        }
+    };
+    // After a change of `tls-cluster`, the old port stands in until the node is heard from.
+    (node.port, node.other_port) = if ports.0 == 0 { (ports.1, 0) } else { ports };
+    node.bus_port = entry.bus_port;
     node.hostname = entry.hostname.clone().filter(|name| is_valid_hostname(name));
     node.human_name =
         field("nodename=").filter(|name| is_valid_human_name(name)).map(str::to_owned);

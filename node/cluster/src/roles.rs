@@ -55,7 +55,9 @@ impl Cluster {
         match self.myself().master_id() {
             None => Duty::Lead,
             Some(master) => {
-                Duty::Follow { master, address: self.node(master).and_then(Node::address) }
+                let port = |node| self.port_of(node, self.settings.tls_replication);
+                let address = self.node(master).and_then(|it| Some((it.ip?, port(it)).into()));
+                Duty::Follow { master, address }
             }
         }
     }

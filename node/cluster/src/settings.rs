@@ -7,6 +7,11 @@ use std::net::IpAddr;
 pub struct Settings {
     /// The client port, as announced.
     pub port: u16,
+    /// See [`Node::other_port`](crate::Node::other_port).
+    pub other_port: u16,
+    /// Whether `port` and the bus are TLS.
+    pub tls: bool,
+    pub tls_replication: bool,
     /// The bus port, as announced.
     pub bus_port: u16,
     pub announce_ip: Option<IpAddr>,
@@ -26,6 +31,9 @@ impl Default for Settings {
     fn default() -> Settings {
         Settings {
             port: 6379,
+            other_port: 0,
+            tls: false,
+            tls_replication: false,
             bus_port: 16379,
             announce_ip: None,
             hostname: None,

@@ -39,7 +39,11 @@ pub(super) fn set(node: &mut Node, call: &mut Call) -> CommandResult {
     let before = node.settings.clone();
     let is_local = node.clients[call.caller.client].is_local();
     let refusal = |error: SetError| Error::text(error.to_string());
-    let changed = node.settings.set(&pairs, is_local).map_err(refusal)?;
+    let mut changed = node.settings.set(&pairs, is_local).map_err(refusal)?;
+    // As in Redis, naming a certificate's file reads the files again even if the name is the same.
+    if pairs.iter().any(|(name, _)| glob::matches(b"tls-*-file", name, true)) {
+        changed.push("tls-cert-file");
+    }
     node.refresh_rules();
     if let Err(error) = changed.iter().try_for_each(|name| apply(node, name)) {
         node.settings = before;

@@ -12,6 +12,7 @@ use slotmesh_protocol::topology::NodeId;
 use super::commands::{enabled, node_id, refusal};
 use super::routing::{endpoint, ip_text};
 use crate::dispatch::Call;
+use crate::net::tls;
 use crate::node::Node;
 
 /// Slots by the health of their owner.
@@ -74,8 +75,9 @@ pub(super) fn my_shard_id(node: &mut Node, call: &mut Call) -> CommandResult {
 }
 
 pub(super) fn nodes(node: &mut Node, call: &mut Call) -> CommandResult {
-    let view = &enabled(node)?.view;
-    call.reply.verbatim(view.nodes().map(|it| view.describe_node(it) + "\n").collect::<String>());
+    let (view, tls) = (&enabled(node)?.view, tls::is_used_by(node, call.caller));
+    call.reply
+        .verbatim(view.nodes().map(|it| view.describe_node(it, tls) + "\n").collect::<String>());
     Ok(())
 }
 
@@ -91,8 +93,9 @@ pub(super) fn replicas(node: &mut Node, call: &mut Call) -> CommandResult {
         return Err(Error::new("ERR The specified node is not a master"));
     }
     let replicas = || view.nodes().filter(|member| member.master_id() == Some(master.id));
+    let tls = tls::is_used_by(node, call.caller);
     call.reply.array(replicas().count());
-    replicas().for_each(|replica| call.reply.bulk(view.describe_node(replica)));
+    replicas().for_each(|replica| call.reply.bulk(view.describe_node(replica, tls)));
     Ok(())
 }
 
@@ -120,7 +123,7 @@ fn by_shard(view: &View) -> BTreeMap<NodeId, Vec<&Member>> {
 }
 
 pub(super) fn slots(node: &mut Node, call: &mut Call) -> CommandResult {
-    let view = &enabled(node)?.view;
+    let (view, tls) = (&enabled(node)?.view, tls::is_used_by(node, call.caller));
     let mut shards = by_shard(view);
     for members in shards.values_mut() {
         members.retain(|it| it.slot_count() > 0 || (!it.has_failed() && view.has_data(it)));
@@ -135,15 +138,17 @@ pub(super) fn slots(node: &mut Node, call: &mut Call) -> CommandResult {
         call.reply.array(2 + members.len());
         call.reply.count(first.index());
         call.reply.count(last.index());
-        members.iter().for_each(|member| slots_member(&node.settings, member, call.reply));
+        for member in members {
+            slots_member(&node.settings, member, view.port_of(member, tls), call.reply);
+        }
     }
     Ok(())
 }
 
-fn slots_member(settings: &NodeSettings, member: &Member, reply: &mut Reply) {
+fn slots_member(settings: &NodeSettings, member: &Member, port: u16, reply: &mut Reply) {
     reply.array(4);
     reply.bulk_or_null(endpoint(settings, member));
-    reply.integer(member.port.into());
+    reply.integer(port.into());
     reply.bulk(member.id.as_bytes());
     let preferred = settings.cluster_preferred_endpoint_type;
     let others = [
@@ -180,9 +185,13 @@ fn shards_member(settings: &NodeSettings, view: &View, member: &Member, reply: &
         _ if !member.is_master() && !view.has_data(member) => "loading",
         _ => "online",
     };
-    reply.map(7 + usize::from(member.hostname.is_some()));
+    reply.map(7 + usize::from(member.hostname.is_some()) + usize::from(member.other_port != 0));
     text_field(reply, "id", member.id.as_str());
-    number_field(reply, "port", member.port.into());
+    for (name, tls) in [("port", false), ("tls-port", true)] {
+        if tls == settings.tls_cluster || member.other_port != 0 {
+            number_field(reply, name, view.port_of(member, tls).into());
+        }
+    }
     text_field(reply, "ip", &ip_text(member));
     text_field(reply, "endpoint", &endpoint(settings, member).unwrap_or_default());
     if let Some(hostname) = &member.hostname {

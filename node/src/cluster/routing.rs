@@ -232,7 +232,8 @@ impl<'a> Routing<'a> {
 
     fn redirect(&self, code: &str, slot: Slot, to: &slotmesh_cluster::Node) -> Error {
         let host = endpoint(&self.node.settings, to).unwrap_or_default();
-        Error::text(format!("{code} {slot} {host}:{}", to.port))
+        let port = self.view.port_of(to, crate::net::tls::is_used_by(self.node, self.caller));
+        Error::text(format!("{code} {slot} {host}:{port}"))
     }
 }
 

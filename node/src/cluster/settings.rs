@@ -34,11 +34,18 @@ pub(super) fn of(settings: &NodeSettings) -> Result<Settings, String> {
     }
     if settings.port == 0 && !settings.tls_replication {
         return Err("a cluster node with port 0 needs tls-replication".into());
+    } else if settings.tls_port == 0 && settings.tls_replication {
+        return Err("a cluster node with tls-replication needs tls-port".into());
     }
     let plain_port = announced(settings.cluster_announce_port, settings.port);
     let tls_port = announced(settings.cluster_announce_tls_port, settings.tls_port);
+    let (port, other_port) =
+        if settings.tls_cluster { (tls_port, plain_port) } else { (plain_port, tls_port) };
     Ok(Settings {
-        port: if settings.tls_cluster { tls_port } else { plain_port },
+        port,
+        other_port,
+        tls: settings.tls_cluster,
+        tls_replication: settings.tls_replication,
         bus_port: announced(settings.cluster_announce_bus_port, settings.bus_port()),
         announce_ip: announce_ip.transpose()?,
         hostname: settings.cluster_announce_hostname.clone(),

@@ -3,6 +3,8 @@
 use slotmesh_protocol::tls::Tls;
 
 use crate::admin::Part;
+use crate::clients::Transport;
+use crate::dispatch::Caller;
 use crate::node::Node;
 
 pub(crate) const PART: Part = Part {
@@ -19,6 +21,16 @@ pub(crate) fn for_replication(node: &Node) -> Option<Tls> {
 /// For the bus, cross-shard work, slot moves and `MIGRATE`.
 pub(crate) fn for_cluster(node: &Node) -> Option<Tls> {
     node.net.tls.clone().filter(|_| node.settings.tls_cluster)
+}
+
+/// Whether the caller came by TLS, and so is to be told the other nodes' TLS ports.
+pub(crate) fn is_used_by(node: &Node, caller: &Caller) -> bool {
+    let client = match node.clients[caller.client].transport {
+        Transport::Session { link, .. } => link,
+        _ => caller.client,
+    };
+    let socket = node.clients.get(client).and_then(|client| client.socket());
+    socket.map_or(node.settings.tls_cluster, |socket| socket.is_tls())
 }
 
 fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {

@@ -7,8 +7,6 @@
 
 mod asynchronous;
 mod session;
-#[cfg(test)]
-mod tests;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};

@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::Topology;
 
@@ -63,8 +62,7 @@ impl Cluster {
 
     /// One node's view, unless it is dead or frozen.
     pub fn view_of(&self, index: usize) -> Option<Topology> {
-        let mut link =
-            BlockingConnection::connect(self.nodes[index].address(), VIEW_TIMEOUT).ok()?;
+        let mut link = self.nodes[index].connect(VIEW_TIMEOUT).ok()?;
         Some(Topology::parse(link.call(&["CLUSTER", "NODES"]).ok()?.as_str()?).unwrap())
     }
 

@@ -20,6 +20,7 @@
 //! Everything here panics instead of returning errors. Processes are killed when their handle is
 //! dropped, and their logs are printed if the test is failing.
 
+mod authority;
 mod client;
 mod cluster;
 mod http;
@@ -29,6 +30,7 @@ mod relay;
 mod server;
 mod wait;
 
+pub use authority::{Authority, Identity};
 pub use client::{Client, show};
 pub use cluster::Cluster;
 pub use http::{Response, http_get, http_request, http_send};

@@ -1,16 +1,19 @@
 //! A server of any role with its own ports and directory, which can be stopped and restarted.
 
 use std::fs::{self, DirEntry};
+use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Command, ExitStatus};
+use std::time::Duration;
 
 use rustix::process::Signal;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::tls::Tls;
 use tempfile::TempDir;
 
-use crate::{Client, PATIENCE, Port, Process, binary, http_get, wait_for, wait_until};
+use crate::{Client, Identity, PATIENCE, Port, Process, binary, http_get, wait_for, wait_until};
 
 /// One server. Its working directory is [`Self::dir`].
 pub struct Server {
@@ -22,6 +25,8 @@ pub struct Server {
     port: Port,
     metrics_port: Port,
     dir: TempDir,
+    /// How to connect, if its port is TLS.
+    tls: Option<Tls>,
 }
 
 impl Server {
@@ -63,14 +68,30 @@ impl Server {
         )
     }
 
-    fn new(role: &'static str, args: &[&str]) -> Self {
+    /// Makes a stopped server take only TLS on its port, with these files.
+    pub fn secured(mut self, identity: &Identity) -> Self {
+        self.args.extend(identity.flags());
+        self.tls = Some(identity.client());
+        self
+    }
+
+    /// A server of any role that is yet to be started.
+    pub fn new(role: &'static str, args: &[&str]) -> Self {
         let args = args.iter().map(|arg| (*arg).into()).collect();
         let (port, metrics_port) = (Port::reserve(), Port::reserve());
-        Self { runs: Vec::new(), role, args, port, metrics_port, dir: TempDir::new().unwrap() }
+        Self {
+            runs: Vec::new(),
+            role,
+            args,
+            port,
+            metrics_port,
+            dir: TempDir::new().unwrap(),
+            tls: None,
+        }
     }
 
     #[track_caller]
-    fn started(mut self) -> Self {
+    pub fn started(mut self) -> Self {
         self.start();
         self
     }
@@ -95,9 +116,13 @@ impl Server {
         assert!(!self.is_running(), "already running");
         let mut command = Command::new(binary());
         command.arg(self.role).args(&self.args).current_dir(self.dir());
-        match self.role {
-            "node" | "sentinel" => command.args(["--port", &self.port.to_string()]),
-            _ => command.args(["--listen", &self.address().to_string()]),
+        let (port, address) = (&*self.port.to_string(), &*self.address().to_string());
+        match (self.role, self.tls.is_some()) {
+            ("node" | "sentinel", false) => command.args(["--port", port]),
+            ("node" | "sentinel", true) => command.args(["--port", "0", "--tls-port", port]),
+            ("proxy", true) => command.args(["--listen", "", "--tls-listen", address]),
+            (_, true) => command.args(["--listen", address, "--https", "yes"]),
+            (_, false) => command.args(["--listen", address]),
         };
         if self.role != "dashboard" {
             command.args(["--metrics-listen", &self.metrics_address().to_string()]);
@@ -112,8 +137,7 @@ impl Server {
             if self.role == "dashboard" {
                 return TcpStream::connect(self.address()).is_ok();
             }
-            let reply = BlockingConnection::connect(self.address(), PATIENCE)
-                .and_then(|mut link| link.call(&["PING"]));
+            let reply = self.connect(PATIENCE).and_then(|mut link| link.call(&["PING"]));
             reply.is_ok_and(
                 |reply| !matches!(reply, Value::Error(error) if error.starts_with("LOADING")),
             )
@@ -139,7 +163,12 @@ impl Server {
 
     #[track_caller]
     pub fn client(&self) -> Client {
-        Client::connect(self.address())
+        Client { connection: self.connect(PATIENCE).expect("cannot connect") }
+    }
+
+    pub(crate) fn connect(&self, timeout: Duration) -> io::Result<BlockingConnection> {
+        let host = self.address().ip().to_string();
+        BlockingConnection::open((&host, self.port()), self.tls.as_ref(), timeout)
     }
 
     /// The sum of a metric's samples that begin with `prefix`: a name, perhaps with `{labels`.

@@ -107,7 +107,7 @@ impl<'a> Reader<'a> {
         let (sender, slots, master) = (self.id()?, self.slots()?, self.optional_id()?);
         let (announced_ip, extension_count) = (self.ip()?, self.u16()?);
         let mesh = self.bytes(RESERVED.len())?[MARKER] == RESERVED[MARKER];
-        let (_secondary_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
+        let (other_port, bus_port, flags) = (self.u16()?, self.u16()?, self.u16()?);
         let &[state, message_flags, _, _] = self.array()?;
         let message_flags = MessageFlags::from_bits_truncate(message_flags);
         let header = Header {
@@ -118,6 +118,7 @@ impl<'a> Reader<'a> {
             master,
             announced_ip,
             port,
+            other_port,
             bus_port,
             flags: NodeFlags::from_bits_truncate(flags),
             cluster_down: state != 0,
@@ -152,8 +153,9 @@ impl<'a> Reader<'a> {
             port: self.u16()?,
             bus_port: self.u16()?,
             flags: NodeFlags::from_bits_truncate(self.u16()?),
+            other_port: self.u16()?,
         };
-        self.bytes(4)?;
+        self.bytes(2)?;
         Ok(gossip)
     }
 

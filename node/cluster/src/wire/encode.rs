@@ -87,7 +87,7 @@ fn put_header(header: &Header, kind: Kind, gossip_count: u16, out: &mut Vec<u8>)
     put_ip(header.announced_ip, out);
     out.extend([0; 2]); // The count of extensions.
     out.extend(if header.mesh { RESERVED } else { &[0; RESERVED.len()] });
-    out.extend([0; 2]); // The secondary port, of a node that has both TLS and plain text.
+    out.extend(header.other_port.to_be_bytes());
     out.extend(header.bus_port.to_be_bytes());
     out.extend(header.flags.bits().to_be_bytes());
     out.extend([u8::from(header.cluster_down), header.message_flags.bits(), 0, 0]);
@@ -110,7 +110,7 @@ fn put_gossip(gossip: &Gossip, out: &mut Vec<u8>) {
     out.extend(gossip.ping_sent_s.to_be_bytes());
     out.extend(gossip.pong_received_s.to_be_bytes());
     put_ip(gossip.ip, out);
-    for field in [gossip.port, gossip.bus_port, gossip.flags.bits(), 0, 0] {
+    for field in [gossip.port, gossip.bus_port, gossip.flags.bits(), gossip.other_port, 0] {
         out.extend(field.to_be_bytes());
     }
 }

@@ -23,6 +23,7 @@ fn header() -> Header {
         master: Some(id(0xb2)),
         announced_ip: "2001:db8::1".parse().ok(),
         port: 7000,
+        other_port: 0,
         bus_port: 17000,
         flags: NodeFlags::REPLICA | NodeFlags::MYSELF,
         cluster_down: true,
@@ -38,6 +39,7 @@ fn heartbeat(hostname: &str) -> Message {
         pong_received_s: 2,
         ip: "192.0.2.7".parse().ok(),
         port: 7001,
+        other_port: 0,
         bus_port: 17001,
         flags: NodeFlags::MASTER | NodeFlags::PFAIL,
     };

@@ -1,1 +1,0 @@
-//! Streams against each other.
