@@ -85,6 +85,25 @@ def test_our_node_replicates_a_master_inside_a_redis_cluster(servers):
     assert "[OK] All 16384 slots covered." in cluster_tool("check", ours.address)
 
 
+def test_votes_are_not_asked_of_redis_masters_that_cannot_send_them(servers):
+    """They would count as cast, and no others would be for two node timeouts."""
+    masters = servers.cluster(3, 0, kind="redis").nodes
+    [ours] = servers.cluster_nodes(1)
+    join_as_replicas(masters[:1], [ours], masters)
+    write(masters[0], "bar", "kept")
+    ours.cli("CONFIG", "SET", "cluster-announce-bus-port", servers.port())
+    wait_until("their links to end", lambda: "from" not in ours.cli("CLUSTER", "LINKS").split())
+    assert ours.cli("CLUSTER", "FAILOVER", "FORCE") == "OK"
+    wait_until("the attempt to end", lambda: "timed out" in ours.log())
+    assert "Standing for election" not in ours.log()
+
+    ours.cli("CONFIG", "SET", "cluster-announce-bus-port", 0)
+    wait_until("their links", lambda: ours.cli("CLUSTER", "LINKS").split().count("from") == 3)
+    assert ours.cli("CLUSTER", "FAILOVER", "FORCE") == "OK"
+    wait_for_pair([*masters, ours], ours, masters[0])
+    assert ours.client().get("bar") == "kept"
+
+
 @pytest.fixture
 def mixed(servers):
     """Masters of Redis 7.0, Valkey and Redis 7.0, and a replica of ours for each."""

@@ -106,7 +106,9 @@ impl Cluster {
         let master = self.shard_master();
         let has_slots = master != MYSELF && self.nodes[master].is_voter();
         if has_slots && self.manual.is_ready() {
-            self.request_votes(Motive::Requested);
+            if self.can_receive_majority() {
+                self.request_votes(Motive::Requested);
+            }
         } else if has_slots && self.nodes[master].has_failed() && self.named_successor().is_none() {
             let obstacle = self.stand_in_turn(master).err();
             if std::mem::replace(&mut self.candidacy.told_obstacle, obstacle) != obstacle
@@ -133,13 +135,21 @@ impl Cluster {
             Err(Obstacle::TooOld)
         } else if self.manual.is_leaving() {
             Err(Obstacle::Leaving)
-        } else if !self.census.has_majority() {
+        } else if !self.census.has_majority() || !self.can_receive_majority() {
             Err(Obstacle::NoMajority)
         } else if self.is_back_with_more(&self.nodes[self.shard_master()], self.data.offset) {
             Err(Obstacle::MasterHoldsMore)
         } else {
             Ok(())
         }
+    }
+
+    /// A stock voter sends its vote only on the link that it opened. Asked before it has one, it
+    /// casts a vote that never arrives, and casts no other for two node timeouts.
+    fn can_receive_majority(&self) -> bool {
+        let can_answer = |node: &&Node| node.is_mesh() || node.inbound_link().is_some();
+        let voters = self.nodes.values().filter(|node| node.is_voter());
+        voters.filter(can_answer).count() >= self.census.quorum()
     }
 
     fn stand_in_turn(&mut self, master: Key) -> Result<(), Obstacle> {
