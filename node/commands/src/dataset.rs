@@ -106,7 +106,8 @@ pub(crate) struct State {
 
 #[derive(Clone, Copy)]
 pub(crate) enum Sighting {
-    Expired,
+    /// A key whose time is past, or a hash of which up to this many expired fields are to go.
+    Expired(usize),
     Missing,
 }
 

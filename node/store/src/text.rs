@@ -25,13 +25,6 @@ impl Text {
             Form::Large(bytes) => Arc::make_mut(bytes),
         }
     }
-
-    pub fn into_bytes(self) -> Vec<u8> {
-        match self.0 {
-            Form::Packed(bytes) => bytes,
-            Form::Large(bytes) => Arc::unwrap_or_clone(bytes),
-        }
-    }
 }
 
 impl Deref for Text {

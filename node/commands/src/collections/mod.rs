@@ -36,9 +36,9 @@ impl Indexes {
     }
 }
 
-/// The `LIMIT` of `SINTERCARD` and `ZINTERCARD`, where zero means none.
-pub(crate) fn parse_cardinality_limit(args: &mut Args) -> CommandResult<usize> {
-    let limit = args.integer_or(0..=i64::MAX, Error::new("ERR LIMIT can't be negative"))?;
+/// Reads a limit, where zero means none.
+pub(crate) fn parse_limit(args: &mut Args, if_negative: &'static str) -> CommandResult<usize> {
+    let limit = args.integer_or(0..=i64::MAX, Error::new(if_negative))?;
     Ok(if limit == 0 { usize::MAX } else { limit as usize })
 }
 

@@ -1,6 +1,6 @@
 //! Keys and hash fields whose time is past, and keys evicted for memory.
 
-use slotmesh_store::collections::Hash;
+use slotmesh_store::collections::{Hash, HashRef};
 use slotmesh_store::{Entry, Key, Typed, Value};
 
 use super::Db;
@@ -9,6 +9,8 @@ use crate::{Event, ExpiredKeys};
 
 /// The most fields named in one replicated `HDEL`.
 const FIELDS_PER_COMMAND: usize = 1024;
+/// The most expired fields removed by a read that does not need the whole hash.
+const FIELDS_PER_GLANCE: usize = 64;
 
 impl Db<'_> {
     /// Whether a key given this expiry time is to be deleted at once. It never is during a
@@ -40,6 +42,18 @@ impl Db<'_> {
         if self.is_due(entry) { self.remains_of(entry) } else { Some(entry) }
     }
 
+    /// Whether `entry` exists for a read. Unlike [`Db::unexpired`] it never copies a hash.
+    #[inline]
+    pub(super) fn survives(&self, entry: &Entry) -> bool {
+        !self.is_due(entry) || self.has_remains(entry)
+    }
+
+    /// The time before which fields are hidden.
+    #[inline]
+    pub(super) fn horizon_ms(&self) -> u64 {
+        if self.scope.expired == ExpiredKeys::Keep { 0 } else { self.scope.now_ms }
+    }
+
     #[inline]
     pub(super) fn is_due(&self, entry: &Entry) -> bool {
         self.has_passed(entry.expires_at_ms()) || self.has_passed(entry.next_part_expiry_ms())
@@ -47,14 +61,27 @@ impl Db<'_> {
 
     #[inline]
     fn has_passed(&self, at_ms: Option<u64>) -> bool {
-        at_ms.is_some_and(|at| at < self.scope.now_ms && self.scope.expired != ExpiredKeys::Keep)
+        at_ms.is_some_and(|at| at < self.horizon_ms())
+    }
+
+    #[cold]
+    fn has_remains(&self, entry: &Entry) -> bool {
+        let has_live_field = |hash: HashRef| hash.expired_len(self.scope.now_ms) < hash.len();
+        let remains = !self.has_passed(entry.expires_at_ms())
+            && entry.get::<Hash>().is_some_and(has_live_field);
+        self.note_expired(entry, FIELDS_PER_GLANCE);
+        remains
+    }
+
+    fn note_expired(&self, entry: &Entry, max_fields: usize) {
+        if self.scope.expired == ExpiredKeys::Delete {
+            self.note(entry.key(), Sighting::Expired(max_fields));
+        }
     }
 
     #[cold]
     fn remains_of(&self, entry: &Entry) -> Option<&Entry> {
-        if self.scope.expired == ExpiredKeys::Delete {
-            self.note(entry.key(), Sighting::Expired);
-        }
+        self.note_expired(entry, usize::MAX);
         if self.has_passed(entry.expires_at_ms()) {
             return None;
         }
@@ -86,7 +113,7 @@ impl Db<'_> {
         self.pruned.take();
         for (db, key, sighting) in self.state.sightings.take() {
             match sighting {
-                Sighting::Expired => self.in_database(db, |db| db.expire(&key, usize::MAX)),
+                Sighting::Expired(fields) => self.in_database(db, |db| db.expire(&key, fields)),
                 Sighting::Missing => self.state.effects.key_changed(db, &key, Event::KEY_MISS),
             }
         }

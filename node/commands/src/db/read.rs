@@ -1,7 +1,7 @@
 //! Looking keys up.
 
 use slotmesh_protocol::resp::Argv;
-use slotmesh_store::{Entry, Key, Typed};
+use slotmesh_store::{Entry, Hash, HashRef, Key, Typed};
 use smallvec::SmallVec;
 
 use super::Db;
@@ -10,6 +10,31 @@ use crate::{CommandResult, Error};
 
 /// How many keys of one command are being fetched from memory at a time.
 const PREFETCH_KEYS: usize = 32;
+
+/// The fields of a hash that have not expired.
+#[derive(Clone, Copy)]
+pub(crate) struct Fields<'a> {
+    hash: HashRef<'a>,
+    horizon_ms: u64,
+}
+
+impl<'a> Fields<'a> {
+    pub(crate) fn len(self) -> usize {
+        self.hash.len() - self.hash.expired_len(self.horizon_ms)
+    }
+
+    #[inline]
+    pub(crate) fn get(self, field: &[u8]) -> Option<&'a [u8]> {
+        let is_live =
+            |_: &_| self.expires_at_ms(field).is_none_or(|at_ms| at_ms >= self.horizon_ms);
+        self.hash.get(field).filter(is_live)
+    }
+
+    #[inline]
+    pub(crate) fn expires_at_ms(self, field: &[u8]) -> Option<u64> {
+        self.hash.expires_at_ms(field)
+    }
+}
 
 impl Db<'_> {
     /// The value at `key`, for a command that reads it: a hit or a miss, and a use.
@@ -27,13 +52,23 @@ impl Db<'_> {
     /// As [`Db::read`], for a value of any kind.
     #[inline]
     pub fn entry(&self, key: &[u8]) -> Option<&Entry> {
-        self.inspect(key).inspect(|entry| self.touch(entry))
+        self.count_lookup(key, self.peek_entry(key)).inspect(|entry| self.touch(entry))
     }
 
-    /// As [`Db::entry`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`.
+    /// As [`Db::read`], for a command that names its fields. Its cost does not grow with the number
+    /// of expired fields that are yet to be removed.
+    #[inline]
+    pub(crate) fn read_fields(&self, key: &[u8]) -> CommandResult<Option<Fields<'_>>> {
+        let hash = typed::<Hash>(self.inspect(key).inspect(|entry| self.touch(entry)))?;
+        Ok(hash.map(|hash| Fields { hash, horizon_ms: self.horizon_ms() }))
+    }
+
+    /// As [`Db::entry`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`. A hash still has
+    /// its expired fields.
     #[inline]
     pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
-        self.count_lookup(key, self.peek_entry(key))
+        let entry = self.state.keyspace.get(self.scope.db, self.key(key));
+        self.count_lookup(key, entry.filter(|entry| self.survives(entry)))
     }
 
     #[inline]
@@ -55,7 +90,7 @@ impl Db<'_> {
 
     /// Whether an entry met while walking the keyspace is to be shown.
     pub fn is_live(&self, entry: &Entry) -> bool {
-        !self.rules.hides(entry.key()) && self.unexpired(entry).is_some()
+        !self.rules.hides(entry.key()) && self.survives(entry)
     }
 
     /// How many keys clients are told that this database has.

@@ -7,9 +7,10 @@ use slotmesh_store::{Hash, Member, Typed};
 
 use super::HSET;
 use super::fields::{
-    Clock, Condition, Lifetime, MISCOUNTED, Options, parse_fields, parse_options_and_fields,
+    Lifetime, MISCOUNTED, Options, parse_fields, parse_options_and_fields, parse_time,
 };
 use crate::collections::replicate_in_batches;
+use crate::keys::{Clock, Conditions};
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
 
 const HEXPIRE: Event = Event::hash("hexpire");
@@ -87,13 +88,13 @@ fn replicate_fields(db: &mut Db, command: &[&[u8]], count: usize, words: &[&[u8]
 
 pub(super) fn hexpire(cx: &mut Context, args: &mut Args, clock: Clock) -> CommandResult {
     let (key, time) = (args.key()?, args.bytes()?);
-    let (condition, fields) = parse_options_and_fields(args, 1, Condition::parse)?;
-    let at_ms = clock.parse(time, cx.now_ms, args.spec().name)?;
+    let (condition, fields) = parse_options_and_fields(args, 1, Conditions::parse)?;
+    let at_ms = parse_time(args, clock, time, cx.now_ms)?;
     let fate = Fate::at(&cx.db, at_ms);
     let exists = fate.decide(cx, (key, fields), |reply, hash, field| {
         let outcome = match (hash.view().get(field), fate) {
             (None, _) => NO_SUCH_FIELD,
-            _ if !condition.allows(hash.view().expires_at_ms(field), at_ms) => REFUSED,
+            _ if !condition.allow(hash.view().expires_at_ms(field), at_ms as i64) => REFUSED,
             (_, Fate::Delete) => DELETED,
             _ => CHANGED,
         };
@@ -125,14 +126,14 @@ pub(super) fn hpersist(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn httl(cx: &mut Context, args: &mut Args, clock: Clock) -> CommandResult {
     let (key, fields) = (args.key()?, parse_fields(args, Error::SYNTAX)?);
-    let hash = cx.db.read::<Hash>(key)?;
+    let hash = cx.db.read_fields(key)?;
     cx.reply.array(fields.len());
     for field in fields {
         let expiry = hash.and_then(|hash| hash.get(field).map(|_| hash.expires_at_ms(field)));
         cx.reply.integer(match expiry {
             None => NO_SUCH_FIELD,
             Some(None) => NO_EXPIRY,
-            Some(Some(at_ms)) => clock.show(at_ms, cx.now_ms),
+            Some(Some(at_ms)) => clock.reading(at_ms, cx.now_ms),
         });
     }
     Ok(())
@@ -145,7 +146,7 @@ pub(super) fn hgetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.db.read::<Hash>(key)?;
     let fate = match options.lifetime {
         Some(Lifetime::Until(clock, time)) => {
-            Fate::at(&cx.db, clock.parse(time, cx.now_ms, args.spec().name)?)
+            Fate::at(&cx.db, parse_time(args, clock, time, cx.now_ms)?)
         }
         _ => Fate::Persist,
     };
@@ -171,7 +172,7 @@ pub(super) fn hsetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     let fate = match options.lifetime {
         Some(Lifetime::Until(clock, time)) => {
-            Some(Fate::at(&cx.db, clock.parse(time, cx.now_ms, args.spec().name)?))
+            Some(Fate::at(&cx.db, parse_time(args, clock, time, cx.now_ms)?))
         }
         _ => None,
     };

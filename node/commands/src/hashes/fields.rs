@@ -5,6 +5,7 @@
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::Argv;
 
+use crate::keys::{Clock, invalid_expiry};
 use crate::{Args, CommandResult, Error, Keyword};
 
 /// The latest expiry time that Redis 7.4 accepts for a field, in the year 10889.
@@ -13,36 +14,16 @@ const MAX_EXPIRY_MS: u64 = (1 << 48) - 1;
 pub(super) const MISCOUNTED: Error =
     Error::new("ERR numfields should be greater than 0 and match the provided number of fields");
 
-/// How a command states a time.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Clock {
-    unit_ms: u64,
-    is_relative: bool,
-}
-
-impl Clock {
-    pub const SECONDS: Clock = Clock { unit_ms: 1000, is_relative: true };
-    pub const MILLIS: Clock = Clock { unit_ms: 1, is_relative: true };
-    pub const UNIX_SECONDS: Clock = Clock { unit_ms: 1000, is_relative: false };
-    pub const UNIX_MILLIS: Clock = Clock { unit_ms: 1, is_relative: false };
-
-    /// Reads a time as Unix milliseconds.
-    pub fn parse(self, time: &[u8], now_ms: u64, command: &str) -> CommandResult<u64> {
-        u64::try_from(parse_i64(time).ok_or(Error::NOT_INTEGER)?)
-            .ok()
-            .and_then(|time| time.checked_mul(self.unit_ms)?.checked_add(self.origin_ms(now_ms)))
-            .filter(|&at_ms| at_ms <= MAX_EXPIRY_MS)
-            .ok_or_else(|| Error::text(format!("ERR invalid expire time in '{command}' command")))
-    }
-
-    /// States a Unix time on this clock, to the nearest unit.
-    pub fn show(self, at_ms: u64, now_ms: u64) -> i64 {
-        ((at_ms.saturating_sub(self.origin_ms(now_ms)) + self.unit_ms / 2) / self.unit_ms) as i64
-    }
-
-    fn origin_ms(self, now_ms: u64) -> u64 {
-        if self.is_relative { now_ms } else { 0 }
-    }
+/// Reads a time as Unix milliseconds.
+pub(super) fn parse_time(
+    args: &Args,
+    clock: Clock,
+    time: &[u8],
+    now_ms: u64,
+) -> CommandResult<u64> {
+    let amount = parse_i64(time).ok_or(Error::NOT_INTEGER)?;
+    let at_ms = clock.to_unix_ms(amount, now_ms).filter(|_| amount >= 0).map(|at_ms| at_ms as u64);
+    at_ms.filter(|&at_ms| at_ms <= MAX_EXPIRY_MS).ok_or_else(|| invalid_expiry(args))
 }
 
 /// Reads `FIELDS count field...`.
@@ -79,49 +60,6 @@ fn parse_counted<'a>(
     Ok(args.rest())
 }
 
-/// `NX`, `XX`, `GT` and `LT`: when a field may be given a new expiry time.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Condition {
-    if_lasting: bool,
-    if_expiring: bool,
-    if_later: bool,
-    if_sooner: bool,
-}
-
-impl Condition {
-    pub fn parse(options: Argv) -> CommandResult<Self> {
-        let mut condition = Condition::default();
-        for option in options {
-            match Keyword::new(option).upper() {
-                b"NX" => condition.if_lasting = true,
-                b"XX" => condition.if_expiring = true,
-                b"GT" => condition.if_later = true,
-                b"LT" => condition.if_sooner = true,
-                _ => return Err(Error::joined(&[b"ERR Unsupported option ", option])),
-            }
-        }
-        let Condition { if_lasting, if_expiring, if_later, if_sooner } = condition;
-        if if_lasting && (if_expiring || if_later || if_sooner) {
-            Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"))
-        } else if if_later && if_sooner {
-            Err(Error::new("ERR GT and LT options at the same time are not compatible"))
-        } else {
-            Ok(condition)
-        }
-    }
-
-    pub fn allows(self, old_ms: Option<u64>, new_ms: u64) -> bool {
-        match old_ms {
-            None => !self.if_expiring && !self.if_later,
-            Some(old_ms) => {
-                !self.if_lasting
-                    && (!self.if_later || new_ms > old_ms)
-                    && (!self.if_sooner || new_ms < old_ms)
-            }
-        }
-    }
-}
-
 /// What `HGETEX` or `HSETEX` does to the expiry of its fields.
 #[derive(Clone, Copy)]
 pub(super) enum Lifetime<'a> {
@@ -147,10 +85,10 @@ impl<'a> Options<'a> {
         while let Some(word) = words.next() {
             let mut until = |clock| words.next().map(|time| Lifetime::Until(clock, time));
             let is_valid = match (Keyword::new(word).upper(), is_set) {
-                (b"EX", _) => parsed.set_lifetime(until(Clock::SECONDS)),
-                (b"PX", _) => parsed.set_lifetime(until(Clock::MILLIS)),
-                (b"EXAT", _) => parsed.set_lifetime(until(Clock::UNIX_SECONDS)),
-                (b"PXAT", _) => parsed.set_lifetime(until(Clock::UNIX_MILLIS)),
+                (b"EX", _) => parsed.set_lifetime(until(Clock::Seconds)),
+                (b"PX", _) => parsed.set_lifetime(until(Clock::Milliseconds)),
+                (b"EXAT", _) => parsed.set_lifetime(until(Clock::UnixSeconds)),
+                (b"PXAT", _) => parsed.set_lifetime(until(Clock::UnixMilliseconds)),
                 (b"PERSIST", false) => parsed.set_lifetime(Some(Lifetime::Persist)),
                 (b"KEEPTTL", true) => parsed.set_lifetime(Some(Lifetime::Keep)),
                 (b"NX", true) => parsed.key_exists.replace(false) != Some(true),

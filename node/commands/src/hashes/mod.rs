@@ -11,7 +11,7 @@ use slotmesh_protocol::command::Cmd;
 
 use crate::Event;
 use crate::handlers::Family;
-use fields::Clock;
+use crate::keys::Clock;
 
 const HSET: Event = Event::hash("hset");
 const HDEL: Event = Event::hash("hdel");
@@ -19,9 +19,9 @@ const HDEL: Event = Event::hash("hdel");
 pub(crate) const HANDLERS: Family = &[
     (Cmd::Hdel, write::hdel),
     (Cmd::Hexists, read::hexists),
-    (Cmd::Hexpire, |cx, args| expiry::hexpire(cx, args, Clock::SECONDS)),
-    (Cmd::Hexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UNIX_SECONDS)),
-    (Cmd::Hexpiretime, |cx, args| expiry::httl(cx, args, Clock::UNIX_SECONDS)),
+    (Cmd::Hexpire, |cx, args| expiry::hexpire(cx, args, Clock::Seconds)),
+    (Cmd::Hexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UnixSeconds)),
+    (Cmd::Hexpiretime, |cx, args| expiry::httl(cx, args, Clock::UnixSeconds)),
     (Cmd::Hget, read::hget),
     (Cmd::Hgetall, read::hgetall),
     (Cmd::Hgetdel, write::hgetdel),
@@ -33,16 +33,16 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::Hmget, read::hmget),
     (Cmd::Hmset, write::hmset),
     (Cmd::Hpersist, expiry::hpersist),
-    (Cmd::Hpexpire, |cx, args| expiry::hexpire(cx, args, Clock::MILLIS)),
-    (Cmd::Hpexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UNIX_MILLIS)),
-    (Cmd::Hpexpiretime, |cx, args| expiry::httl(cx, args, Clock::UNIX_MILLIS)),
-    (Cmd::Hpttl, |cx, args| expiry::httl(cx, args, Clock::MILLIS)),
+    (Cmd::Hpexpire, |cx, args| expiry::hexpire(cx, args, Clock::Milliseconds)),
+    (Cmd::Hpexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UnixMilliseconds)),
+    (Cmd::Hpexpiretime, |cx, args| expiry::httl(cx, args, Clock::UnixMilliseconds)),
+    (Cmd::Hpttl, |cx, args| expiry::httl(cx, args, Clock::Milliseconds)),
     (Cmd::Hrandfield, read::hrandfield),
     (Cmd::Hscan, read::hscan),
     (Cmd::Hset, write::hset),
     (Cmd::Hsetex, expiry::hsetex),
     (Cmd::Hsetnx, write::hsetnx),
     (Cmd::Hstrlen, read::hstrlen),
-    (Cmd::Httl, |cx, args| expiry::httl(cx, args, Clock::SECONDS)),
+    (Cmd::Httl, |cx, args| expiry::httl(cx, args, Clock::Seconds)),
     (Cmd::Hvals, read::hvals),
 ];

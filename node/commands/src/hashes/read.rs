@@ -9,7 +9,7 @@ use crate::{Args, CommandResult, Context, Db};
 
 fn named_value<'a>(db: &'a Db, args: &mut Args) -> CommandResult<Option<&'a [u8]>> {
     let (key, field) = (args.key()?, args.bytes()?);
-    Ok(db.read::<Hash>(key)?.and_then(|hash| hash.get(field)))
+    Ok(db.read_fields(key)?.and_then(|hash| hash.get(field)))
 }
 
 pub(super) fn hget(cx: &mut Context, args: &mut Args) -> CommandResult {
@@ -28,7 +28,7 @@ pub(super) fn hstrlen(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn hmget(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let hash = cx.db.read::<Hash>(args.key()?)?;
+    let hash = cx.db.read_fields(args.key()?)?;
     cx.reply.array(args.len());
     for field in args.rest() {
         cx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field)));
@@ -37,7 +37,7 @@ pub(super) fn hmget(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn hlen(cx: &mut Context, args: &mut Args) -> CommandResult {
-    cx.reply.count(cx.db.read::<Hash>(args.key()?)?.map_or(0, HashRef::len));
+    cx.reply.count(cx.db.read_fields(args.key()?)?.map_or(0, |hash| hash.len()));
     Ok(())
 }
 

@@ -83,3 +83,23 @@ fn random_fields_come_in_pairs_in_resp3() {
     assert_eq!(db.run("HRANDFIELD h 2 WITHVALUES"), "[[a, 1]]");
     assert_eq!(db.run("HGETALL h"), "{a: 1}");
 }
+
+#[test]
+fn a_read_of_one_field_hides_all_that_have_expired_and_removes_only_a_few() {
+    let mut db = Fixture::new();
+    db.run("HSET h lasting 1");
+    for number in 0..1000 {
+        db.run(&format!("HSETEX h PX 10 FIELDS 1 f{number} v"));
+    }
+    db.now_ms += 11;
+    assert_eq!(db.run("HMGET h f999 lasting"), "[nil, 1]");
+    assert_eq!(db.run("HTTL h FIELDS 2 f999 lasting"), "[-2, -1]");
+    assert_eq!((db.run("HLEN h"), db.run("EXISTS h")), ("1".into(), "1".into()));
+    let stored = db.data.keyspace().iter(0).next().unwrap().get::<slotmesh_store::Hash>();
+    assert_eq!(stored.unwrap().len(), 1001 - 4 * 64);
+    assert_eq!(db.run("HKEYS h"), "[lasting]");
+
+    db.run("HPEXPIRE h 10 FIELDS 1 lasting");
+    db.now_ms += 11;
+    assert_eq!((db.run("HLEN h"), db.run("TYPE h")), ("0".into(), "none".into()));
+}

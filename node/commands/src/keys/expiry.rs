@@ -1,6 +1,8 @@
 //! Setting and reading the time at which a key ends.
 
-use crate::{Args, CommandResult, Context, Error, Event};
+use slotmesh_protocol::resp::Argv;
+
+use crate::{Args, CommandResult, Context, Error, Event, Keyword};
 
 /// The way in which a command states a time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +20,7 @@ impl Clock {
     }
 
     /// A time as this clock shows it, to the nearest unit.
-    fn reading(self, at_ms: u64, now_ms: u64) -> i64 {
+    pub(crate) fn reading(self, at_ms: u64, now_ms: u64) -> i64 {
         let ms = at_ms.saturating_sub(self.origin_ms(now_ms));
         (ms.saturating_add(self.unit_ms() / 2) / self.unit_ms()) as i64
     }
@@ -47,8 +49,9 @@ pub(crate) fn expire_at(cx: &mut Context, key: &[u8], at_ms: i64) {
     }
 }
 
+/// `NX`, `XX`, `GT` and `LT`: when a key or field may be given a new expiry time.
 #[derive(Default)]
-struct Conditions {
+pub(crate) struct Conditions {
     has_none: bool,
     has_one: bool,
     later: bool,
@@ -56,9 +59,9 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(args: &mut Args) -> CommandResult<Conditions> {
+    pub(crate) fn parse(options: Argv) -> CommandResult<Conditions> {
         let mut only = Conditions::default();
-        while let Some(word) = args.keyword() {
+        for word in options.iter().map(Keyword::new) {
             match word.upper() {
                 b"NX" => only.has_none = true,
                 b"XX" => only.has_one = true,
@@ -76,8 +79,8 @@ impl Conditions {
         }
     }
 
-    /// A key with no expiry counts as ending later than any time.
-    fn allow(&self, current_ms: Option<u64>, new_ms: i64) -> bool {
+    /// No expiry counts as ending later than any time.
+    pub(crate) fn allow(&self, current_ms: Option<u64>, new_ms: i64) -> bool {
         let Some(current_ms) = current_ms else { return !self.has_one && !self.later };
         let current_ms = current_ms as i64;
         !self.has_none
@@ -88,7 +91,7 @@ impl Conditions {
 
 pub(super) fn set(cx: &mut Context, args: &mut Args, clock: Clock) -> CommandResult {
     let (key, amount) = (args.key()?, args.integer());
-    let conditions = Conditions::parse(args)?;
+    let conditions = Conditions::parse(args.rest())?;
     let at_ms = clock.to_unix_ms(amount?, cx.now_ms).ok_or_else(|| invalid_expiry(args))?;
     let entry = cx.db.peek_entry(key);
     let applies = entry.is_some_and(|entry| conditions.allow(entry.expires_at_ms(), at_ms));

@@ -8,7 +8,7 @@ pub(crate) mod scan;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use expiry::{Clock, expire_at, invalid_expiry};
+pub(crate) use expiry::{Clock, Conditions, expire_at, invalid_expiry};
 pub use inspect::encoding_of;
 pub(crate) use inspect::help;
 use slotmesh_protocol::command::Cmd;

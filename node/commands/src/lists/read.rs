@@ -3,6 +3,7 @@
 use slotmesh_store::{End, List, ListRef};
 
 use crate::collections::Indexes;
+use crate::collections::parse_limit;
 use crate::{Args, CommandResult, Context, Error};
 
 /// The position of an item, given an index that counts from the end if negative.
@@ -88,10 +89,4 @@ fn parse_rank(args: &mut Args) -> CommandResult<i64> {
         )),
         rank => Ok(rank),
     }
-}
-
-/// Zero means no limit.
-fn parse_limit(args: &mut Args, if_negative: &'static str) -> CommandResult<usize> {
-    let limit = args.integer_or(0..=i64::MAX, Error::new(if_negative))?;
-    Ok(if limit == 0 { usize::MAX } else { limit as usize })
 }

@@ -4,7 +4,7 @@ use slotmesh_protocol::resp::Argv;
 use slotmesh_store::{Member, Packing, Set, SetRef, Typed};
 
 use super::members::reply_members;
-use crate::collections::{NO_KEYS, parse_cardinality_limit, store};
+use crate::collections::{NO_KEYS, parse_limit, store};
 use crate::{Args, CommandResult, Context, Db, Error, Event};
 
 #[derive(Clone, Copy)]
@@ -54,7 +54,7 @@ pub(super) fn sintercard(cx: &mut Context, args: &mut Args) -> CommandResult {
     let too_many = Error::new("ERR Number of keys can't be greater than number of args");
     let (keys, mut limit) = (args.take(key_count).or(Err(too_many))?, usize::MAX);
     while args.accept("LIMIT") {
-        limit = parse_cardinality_limit(args)?;
+        limit = parse_limit(args, "ERR LIMIT can't be negative")?;
     }
     args.end()?;
     cx.reply.count(intersection(read_all(&cx.db, keys)?).take(limit).count());

@@ -5,7 +5,7 @@ use slotmesh_protocol::number::parse_f64;
 use slotmesh_store::{Member, SetRef, SortedSetRef, ValueRef};
 
 use super::{Layout, collect};
-use crate::collections::{parse_cardinality_limit, store};
+use crate::collections::{parse_limit, store};
 use crate::{Args, CommandResult, Context, Db, Error, Event};
 
 type Scored<'a> = (Member<'a>, f64);
@@ -142,7 +142,7 @@ impl Operation {
 pub(super) fn zintercard(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (sources, mut limit) = (Source::parse_all(&cx.db, args)?, usize::MAX);
     while args.accept("LIMIT") {
-        limit = parse_cardinality_limit(args)?;
+        limit = parse_limit(args, "ERR LIMIT can't be negative")?;
     }
     args.end()?;
     cx.reply.count(intersection(sources, Aggregate::Sum).take(limit).count());

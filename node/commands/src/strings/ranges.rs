@@ -5,13 +5,18 @@ use slotmesh_store::Text;
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
 const TOO_LONG: Error = Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
+/// A string that outgrows its room gets as much again up to this, and beyond that an eighth more.
+const MAX_DOUBLED_BYTES: usize = 1 << 20;
 
 /// Lengthens `text` to at least `len` bytes, with zeros.
 pub(crate) fn pad(text: &mut Text, len: usize) -> CommandResult<&mut [u8]> {
     let bytes = text.bytes_mut();
     if len > bytes.len() {
         let no_room = |_| Error::new("OOM not enough memory for a string of that size");
-        bytes.try_reserve(len - bytes.len()).map_err(no_room)?;
+        if len > bytes.capacity() {
+            let spare = bytes.len().min(MAX_DOUBLED_BYTES).max(bytes.len() / 8);
+            bytes.try_reserve_exact(spare.max(len - bytes.len())).map_err(no_room)?;
+        }
         bytes.resize(len, 0);
     }
     Ok(bytes)

@@ -78,3 +78,12 @@ fn lcs_gives_the_text_its_length_or_its_parts() {
         "[matches, [[[4, 6], [6, 8], 3], [[1, 3], [0, 2], 3]], len, 6]"
     );
 }
+
+#[test]
+fn a_long_string_that_grows_by_a_byte_gains_an_eighth_of_room() {
+    let mut db = Fixture::new();
+    db.run("SETRANGE k 16000000 x");
+    db.run("APPEND k y");
+    let bytes = db.data.keyspace().iter(0).next().unwrap().memory_bytes();
+    assert!((18_000_000..18_100_000).contains(&bytes), "{bytes}");
+}

@@ -202,6 +202,11 @@ impl<'a> HashRef<'a> {
         self.expiries().map_or(0, Ranking::len)
     }
 
+    /// How many fields have an expiry before `now_ms`.
+    pub fn expired_len(self, now_ms: u64) -> usize {
+        self.expiries().map_or(0, |times| times.partition_point(|_, at_ms| (at_ms as u64) < now_ms))
+    }
+
     /// The fields that have an expiry, with its time, soonest first.
     pub fn expiring(self) -> impl Iterator<Item = (&'a [u8], u64)> {
         let times = self.expiries().into_iter();

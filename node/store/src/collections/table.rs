@@ -84,6 +84,9 @@ impl Bucket {
         if self.len() < MAX_BUCKET_RECORDS && self.page.has_room(new.bytes()) {
             return self.push(new.hash, new.key, new.value);
         }
+        if self.len() == 1 {
+            return self.add_beside(new, spill);
+        }
         let old = std::mem::take(self);
         let mut records: SmallVec<[Moving; MAX_BUCKET_RECORDS + 1]> = (0..old.len())
             .map(|index| old.get(index))
@@ -92,6 +95,19 @@ impl Bucket {
             .collect();
         records.sort_unstable();
         *self = Bucket::fill(&records, spill);
+    }
+
+    /// Gives `new` a bucket of its own, so that the one record here is not copied, however long.
+    fn add_beside(&mut self, new: Moving, spill: &mut Spill<Self>) {
+        let mut other = Bucket::default();
+        other.push(new.hash, new.key, new.value);
+        let key = self.get(0).0;
+        let (old, added) = ((hash_of(key), key), (new.hash, new.key));
+        let separator = Separator::between(old.min(added), old.max(added));
+        if added < old {
+            std::mem::swap(self, &mut other);
+        }
+        spill.push((separator, other));
     }
 
     /// Halves sorted `records` until each part fits a bucket. Returns the first, spills the rest.

@@ -94,11 +94,6 @@ impl Entry {
         with_type!(self.kind(), T => Value::from(self.copy::<T>()))
     }
 
-    /// Like [`Entry::to_value`], if the value is a `T`.
-    pub fn to_typed<T: Typed>(&self) -> Option<T> {
-        self.holds::<T>().then(|| self.copy())
-    }
-
     /// The 24 bits that eviction keeps: a time of last use, or a count of uses.
     #[inline]
     pub fn usage(&self) -> u32 {
