@@ -2,6 +2,7 @@
 
 mod blocking;
 mod commands;
+mod contention;
 mod failures;
 mod history;
 mod linearizability;

@@ -103,3 +103,18 @@ fn the_proxy_hides_a_slot_that_moves_key_by_key() {
         let_clients_run();
     });
 }
+
+#[test]
+fn a_blocked_move_follows_a_destination_that_has_left() {
+    let cluster = Cluster::start(3, 0, &["--hz", "1"]);
+    let proxy = cluster.proxy(&[]);
+    let (mut client, mut waiter, mut node) =
+        (proxy.client(), proxy.client(), cluster.nodes[0].client());
+    client.call("RPUSH {b}to old");
+    waiter.send("BLMOVE {f}from {b}to LEFT RIGHT 0");
+    slotmesh_harness::wait_until("the wait", || node.info("blocked_clients") == "1");
+    Reshard::open(&cluster, 0, 1).finish();
+    node.call("RPUSH {f}from job");
+    waiter.check_next("job");
+    client.check("LRANGE {b}to 0 -1", "[old, job]");
+}

@@ -16,7 +16,8 @@ const MAX_IDLE_INTERPRETERS: usize = 64;
 /// and the others.
 const MAX_IDLE_BYTES: usize = 16 << 20;
 const MAX_SPARE_IDLE_BYTES: usize = 1 << 20;
-/// An interpreter never forgets a script, so it is replaced after compiling this many.
+/// An interpreter never forgets a script, so it is replaced after compiling this many, or once
+/// they take half of what a script may use.
 const MAX_COMPILED_SCRIPTS: usize = 50_000;
 /// How long a dropped run may take to unwind before its interpreter is given up.
 const MAX_UNWINDING_STEPS: usize = 3;
@@ -82,12 +83,13 @@ impl Pool {
             .map_err(|error| Error::new(format!("Cannot start a Lua interpreter: {error}")))
     }
 
-    fn offer(&self, vm: Vm) {
+    fn offer(&self, vm: Vm, memory_limit_bytes: usize) {
         let (mut idle, session) = (self.0.borrow_mut(), vm.session());
         let allowance = if idle.is_empty() { MAX_IDLE_BYTES } else { MAX_SPARE_IDLE_BYTES };
         // The collector lets garbage grow in proportion to what is live.
         let is_lean = vm.memory_bytes() <= allowance + 3 * session.compiled_bytes.get()
-            && session.compiled_count.get() <= MAX_COMPILED_SCRIPTS;
+            && session.compiled_count.get() <= MAX_COMPILED_SCRIPTS
+            && vm.memory_bytes() <= memory_limit_bytes / 2;
         if vm.is_idle() && is_lean && idle.len() < MAX_IDLE_INTERPRETERS {
             session.code.take();
             idle.push(vm);
@@ -237,6 +239,6 @@ impl Drop for Run {
             vm.session().is_cancelled.set(true);
             let _ = (0..MAX_UNWINDING_STEPS).all(|_| vm.resume() == Pause::Working);
         }
-        self.pool.offer(vm);
+        self.pool.offer(vm, self.memory_limit_bytes);
     }
 }

@@ -194,7 +194,10 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
         }
         match waiter.request().map(|it| it.keys().any(|key| mesh::is_locked(node, key))) {
             Some(true) => return node.blocking.stalled.push((db, key.to_vec())),
-            Some(false) => attempt(node, ticket),
+            Some(false) => match redirection(node, ticket) {
+                Some(error) => finish(node, ticket, |reply| reply.error(error.as_bytes())),
+                None => attempt(node, ticket),
+            },
             None => remote::signal(node, ticket, db, key),
         }
     }

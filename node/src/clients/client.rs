@@ -19,7 +19,7 @@ pub(crate) enum Transport {
     Session {
         link: ClientId,
         session: u64,
-        is_abandoned: bool,
+        presence: crate::mesh::Presence,
     },
     /// Another part of the node feeds it requests and takes its replies.
     Internal,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotmesh_protocol::tls::HANDSHAKE_TIMEOUT;
 
 use super::output::enforce_limit;
-use super::{ClientId, Closing, Interruption, Role, interrupt, retry};
+use super::{ClientId, Closing, Interruption, Role, Transport, interrupt, retry};
 use crate::node::Node;
 use crate::{admin, mesh, pubsub, replication, tracking, transaction};
 
@@ -25,7 +25,10 @@ pub(crate) fn close(node: &mut Node, id: ClientId) {
 
 pub(crate) fn close_after_reply(node: &mut Node, id: ClientId) {
     let client = &mut node.clients[id];
-    if client.closing == Closing::No {
+    if matches!((&client.transport, &client.role), (Transport::Internal, Role::Link(_))) {
+        // No flush would ever close it, and it may hold locks.
+        close(node, id);
+    } else if client.closing == Closing::No {
         client.closing = Closing::AfterReply;
         node.clients.make_unflushed(id);
     }

@@ -14,7 +14,7 @@ use std::time::Instant;
 pub(crate) use client::{Client, Closing, ReplyMode, Role, Transport};
 pub(crate) use lifetime::{close, close_after_reply, remove_closed, tick};
 pub(crate) use output::{flush, flush_one, push};
-pub(crate) use reading::{enqueue, on_event, run_ready, serve};
+pub(crate) use reading::{enqueue, on_event, request_limits, run_ready, serve};
 use slab::Slab;
 pub(crate) use suspension::{
     Interruption, Suspension, interrupt, postpone, resume, resume_after, retry, suspend, time_out,

@@ -157,6 +157,7 @@ fn run_queue(node: &mut Node, id: ClientId) {
         client.db = db;
         client.output.reply.set_protocol(protocol);
         dispatch::process(node, id, argv.argv(), Request::parse(argv.argv()));
+        mesh::take_turn(node, id);
         mesh::deliver_if_session(node, id);
     }
 }
@@ -174,6 +175,16 @@ fn run_bytes(node: &mut Node, id: ClientId, bytes: &[u8], consumed: &mut usize) 
     has_more
 }
 
+/// The limits for a client that has logged in.
+#[inline]
+pub(crate) fn request_limits(node: &Node) -> RequestLimits {
+    RequestLimits {
+        max_bulk_bytes: node.settings.proto_max_bulk_len,
+        max_request_bytes: node.settings.client_query_buffer_limit,
+        ..RequestLimits::default()
+    }
+}
+
 /// Runs one batch, and says whether another may follow.
 fn run_batch(
     node: &mut Node,
@@ -185,12 +196,8 @@ fn run_batch(
     if !node.clients[id].may_run() {
         return false;
     }
-    let limits = RequestLimits {
-        max_bulk_bytes: node.settings.proto_max_bulk_len,
-        max_request_bytes: node.settings.client_query_buffer_limit,
-        unauthenticated: access::must_log_in(node, id),
-        ..RequestLimits::default()
-    };
+    let limits =
+        RequestLimits { unauthenticated: access::must_log_in(node, id), ..request_limits(node) };
     let mut frames = Frames::new();
     let client = &mut node.clients[id];
     if let Err(error) = parse_batch(client, bytes, *consumed, &limits, parsers, &mut frames) {

@@ -75,7 +75,11 @@ fn call_handler<'a>(
 ) -> CommandResult<Option<Box<Wait>>> {
     let args = Args::new(request.spec, request.argv);
     if let Some(handler) = slotmesh_commands::handler(request.spec.id) {
-        let expired = if caller.is_replay() { ExpiredKeys::Keep } else { scope.expired };
+        let expired = match request.spec.id {
+            _ if caller.is_replay() => ExpiredKeys::Keep,
+            Cmd::Scan | Cmd::Keys | Cmd::Randomkey => mesh::expiry_in_walks(node, scope.expired),
+            _ => scope.expired,
+        };
         let scope =
             Scope { expired, touches: caller.touches_keys, hashed: request.hashed, ..scope };
         return node.data.run(handler, args, scope, reply);

@@ -170,6 +170,7 @@ pub(super) fn give_turn(node: &mut Node, id: ClientId) {
     node.mesh.turn_holder = None;
 }
 
-fn take_turn(node: &mut Node, id: ClientId) -> bool {
+/// A turn is for one request, even if that is refused before it comes to the gate.
+pub(crate) fn take_turn(node: &mut Node, id: ClientId) -> bool {
     node.mesh.turn_holder.take_if(|holder| *holder == id).is_some()
 }

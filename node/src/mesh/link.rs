@@ -6,10 +6,11 @@
 
 use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::{Argv, Protocol, Reply};
 
 use crate::clients::{self, Client, ClientId, Interruption, Role, Transport};
-use crate::dispatch::{Call, Origin};
+use crate::dispatch::{Call, Origin, Request};
 use crate::node::Node;
 use crate::replication;
 use crate::transaction::{self, Watcher};
@@ -49,6 +50,16 @@ impl SessionHeader {
         out.extend(self.db.to_le_bytes());
         out.push(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
     }
+}
+
+/// Whether the client of a session with deferred requests is still there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Presence {
+    Here,
+    /// Its requests run up to the first that blocks, which must not take an element for nobody.
+    Left,
+    /// As in Redis, what it sent after that one never runs.
+    Abandoned,
 }
 
 #[derive(Default)]
@@ -106,19 +117,21 @@ pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
     let was_waiting = id.is_some_and(|id| clients::interrupt(node, id, how));
     if how == Interruption::Gone {
         transaction::unwatch(node, Watcher::Session(session));
-        if let Some(id) = id.filter(|_| was_waiting) {
-            abandon(node, id);
+        if let Some(Transport::Session { presence, .. }) =
+            id.map(|id| &mut node.clients[id].transport)
+        {
+            *presence = if was_waiting { Presence::Abandoned } else { Presence::Left };
         }
     }
     call.reply.integer(was_waiting.into());
     Ok(())
 }
 
-/// As in Redis, what a client has sent after the command that it left blocked in never runs.
-fn abandon(node: &mut Node, id: ClientId) {
-    if let Transport::Session { is_abandoned, .. } = &mut node.clients[id].transport {
-        *is_abandoned = true;
+fn is_abandoned(presence: &mut Presence, next: Argv) -> bool {
+    if *presence == Presence::Left && Request::parse(next).is_ok_and(|it| it.has(Flags::BLOCKING)) {
+        *presence = Presence::Abandoned;
     }
+    *presence == Presence::Abandoned
 }
 
 #[inline]
@@ -138,7 +151,9 @@ pub(crate) fn switch_session(node: &mut Node, id: ClientId, header: SessionHeade
 #[inline]
 pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -> bool {
     let client = &mut node.clients[id];
-    if let Transport::Session { is_abandoned: true, .. } = client.transport {
+    if let Transport::Session { presence, .. } = &mut client.transport
+        && is_abandoned(presence, argv)
+    {
         client.output.reply.error("ERR the client has left");
         return true;
     }
@@ -160,7 +175,7 @@ pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -
 pub(crate) fn defer_if_link(node: &mut Node, id: ClientId) -> ClientId {
     let parent = &mut node.clients[id];
     let Some(session) = link_of(parent).map(|link| link.session) else { return id };
-    let transport = Transport::Session { link: id, session, is_abandoned: false };
+    let transport = Transport::Session { link: id, session, presence: Presence::Here };
     let mut client = Client::new(transport, node.clock.now());
     (client.peer, client.local, client.db) = (parent.peer, parent.local, parent.db);
     (client.login, client.routing) = (parent.login.clone(), parent.routing.clone());

@@ -25,16 +25,17 @@ use std::time::Duration;
 
 pub(crate) use exec::{intent, requests_within, route};
 pub(crate) use fence::{check_fence, fence_after, mark_refusal};
-pub(crate) use gate::{Interception, intercept};
+pub(crate) use gate::{Interception, intercept, take_turn};
 pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{
-    Link, SessionHeader, defer_if_link, deliver_if_session, mark_if_deferred,
+    Link, Presence, SessionHeader, defer_if_link, deliver_if_session, mark_if_deferred,
     queue_behind_deferred, release_if_session, sessions_of, switch_session,
 };
 use mio::event::Event;
 pub(crate) use participant::check_service;
 pub(crate) use participant::holds_any;
 pub(crate) use report::PART;
+use slotmesh_commands::ExpiredKeys;
 use slotmesh_protocol::command::Cmd;
 pub(crate) use trial::{escapes_trial, has_escaped};
 pub(crate) use wire::try_again;
@@ -103,6 +104,15 @@ pub(crate) fn is_locked(node: &Node, key: &[u8]) -> bool {
         || crate::migration::is_untouchable(node, key)
 }
 
+/// What a command that walks the keyspace does with expired keys. It waits for no lock, so it must
+/// not delete one that a draft may have renewed.
+pub(crate) fn expiry_in_walks(node: &Node, usual: ExpiredKeys) -> ExpiredKeys {
+    match usual {
+        ExpiredKeys::Delete if !node.mesh.locks.is_empty() => ExpiredKeys::Hide,
+        usual => usual,
+    }
+}
+
 /// Whether no cross-shard operation is under way here. During a pause of writes, those that have
 /// begun still commit, so the replication offset is final only once this holds.
 pub(crate) fn is_quiet(node: &Node) -> bool {
@@ -112,7 +122,11 @@ pub(crate) fn is_quiet(node: &Node) -> bool {
 /// Whether a request carries on or ends something that was begun before a pause.
 pub(crate) fn outlasts_pause(node: &Node, caller: &Caller, request: Request) -> bool {
     match request.spec.id {
-        Cmd::MeshLock => node.mesh.holds.includes(caller),
+        // A try must never wait, so it goes through and is told that the keys are busy.
+        Cmd::MeshLock => {
+            node.mesh.holds.includes(caller)
+                || request.argv.get(2) == Some(wire::Manner::Try.word().as_bytes())
+        }
         Cmd::MeshCancel => true,
         _ => gate::is_from_coordinator(request),
     }

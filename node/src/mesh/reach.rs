@@ -45,9 +45,15 @@ impl Reach {
 
 /// What is known to be touched before the command runs.
 pub(super) fn footprint(request: Request) -> Footprint {
+    if bypasses_drafts(request) { Footprint::Everything } else { Footprint::of(request.keys()) }
+}
+
+/// Whether the command works on a node's real data, so that its operation must never start again.
+pub(super) fn bypasses_drafts(request: Request) -> bool {
     match Reach::of(request) {
-        Reach::Keyspace => Footprint::Everything,
-        _ => Footprint::of(request.keys()),
+        Reach::Keyspace => true,
+        Reach::Masters => request.has(Flags::WRITE),
+        _ => false,
     }
 }
 

@@ -153,3 +153,11 @@ fn the_first_line_declares_flags() {
         assert_eq!(compile(body), Err(format!("ERR {error}")));
     }
 }
+
+#[test]
+fn scripts_that_have_run_do_not_use_up_the_memory_of_later_ones() {
+    let (engine, padding) = (Engine::default(), "x".repeat(1 << 20));
+    for number in 0..40 {
+        assert_eq!(finish(start(&engine, &format!("return #'{number:02}{padding}'"))), ":1048578");
+    }
+}

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use slotmesh_protocol::command::Flags;
-use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol};
+use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, RequestLimits};
 use slotmesh_protocol::slot::Slot;
 
 use super::{Encoded, bulk, is_error, items};
-use crate::clients::Interruption;
+use crate::clients::{self, Interruption};
 use crate::dispatch::{Caller, Origin};
 use crate::mesh::layout::{self, Layout, Shard};
 use crate::mesh::link::SessionHeader;
@@ -16,6 +16,10 @@ use crate::mesh::locks::Footprint;
 use crate::mesh::peers::{self, Answer, PeerId};
 use crate::mesh::port::{Port, Promise};
 use crate::mesh::wire::{Action, Ending, Lock, Manner, Message, Op, TRY_AGAIN, Verdict};
+use crate::node::Node;
+
+/// The most that RESP adds to an argument.
+const FRAMING_BYTES: usize = 16;
 
 /// Why an attempt cannot go on. With all but the last, nothing has been written.
 pub(super) enum Abort {
@@ -70,12 +74,16 @@ pub(super) struct Attempt {
     links: BTreeMap<Shard, PeerId>,
     held: Footprint,
     ends_watches: bool,
+    /// A node closes a link on which a message exceeds these.
+    limits: RequestLimits,
 }
 
 impl Attempt {
     pub(super) async fn begin(port: &Rc<Port>, caller: Caller, protocol: Protocol) -> Self {
-        let (layout, session) =
-            port.ask(|node| (layout::current(node), node.mesh.new_session())).await;
+        let ask = |node: &mut Node| {
+            (layout::current(node), node.mesh.new_session(), clients::request_limits(node))
+        };
+        let (layout, session, limits) = port.ask(ask).await;
         Attempt {
             port: Rc::clone(port),
             layout,
@@ -90,6 +98,7 @@ impl Attempt {
             links: BTreeMap::new(),
             held: Footprint::of([]),
             ends_watches: false,
+            limits,
         }
     }
 
@@ -194,7 +203,22 @@ impl Attempt {
             let link = self.port.ask(move |node| peers::connect(node, master)).await;
             self.links.insert(shard, link.map_err(Abort::Lost)?);
         }
-        Ok(self.send(self.links[&shard], lock.encode()))
+        let message = lock.encode();
+        self.check_size(&message)?;
+        Ok(self.send(self.links[&shard], message))
+    }
+
+    fn check_size(&self, message: &Message) -> Result<(), Abort> {
+        let words = message.0.argv();
+        let limit = if words.iter().any(|word| word.len() > self.limits.max_bulk_bytes) {
+            "proto-max-bulk-len"
+        } else if message.0.byte_len() + words.len() * FRAMING_BYTES > self.limits.max_request_bytes
+        {
+            "client-query-buffer-limit"
+        } else {
+            return Ok(());
+        };
+        Err(Abort::Refused(format!("ERR what must be sent between shards exceeds {limit}")))
     }
 
     /// The link to a shard on which this attempt holds locks.
@@ -222,6 +246,7 @@ impl Attempt {
             Op { action: *action, db: *db, argv: argv.argv() }.encode(message);
             indices.push(index);
         }
+        steps.values().try_for_each(|(message, _)| self.check_size(message))?;
         // A shard that is only published to has no key to lock, but needs a hold all the same.
         let strangers = steps.keys().filter(|shard| !self.links.contains_key(shard));
         let holds = strangers.map(|shard| (*shard, self.new_lock(Manner::Try, Footprint::of([]))));

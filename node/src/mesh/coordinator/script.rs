@@ -8,6 +8,7 @@ use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
 
 use super::{Abort, Attempt, Encoded, commands, encode};
+use crate::clients::Interruption;
 use crate::dispatch::{Intent, Nesting, Request};
 use crate::node::Node;
 use crate::scripting::{self, Policy};
@@ -77,7 +78,9 @@ async fn drive(
         }
         if !threshold.is_zero() && started.elapsed() > threshold {
             attempt.port.is_killable.set(true);
-            if attempt.port.interruption.get().is_some() {
+            // What cannot be taken back is finished, whether or not anybody waits for it.
+            let ends_it = |how| how != Interruption::Gone || !attempt.is_irrevocable;
+            if attempt.port.interruption.get().is_some_and(ends_it) {
                 return Err(Abort::Refused("ERR Script killed by user with SCRIPT KILL...".into()));
             }
         }

@@ -75,10 +75,14 @@ pub(crate) fn holds_any(node: &Node, test: impl Fn(&[u8]) -> bool) -> bool {
 pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
     node.cluster.as_ref().ok_or(Error::new("ERR This instance has cluster support disabled"))?;
     let (holder, lock) = (holder(call.caller)?, Lock::parse(&mut call.args)?);
-    let locks = &mut node.mesh.locks;
+    let (locks, is_paused) = (&mut node.mesh.locks, node.pause.holds_writes());
     let is_granted = match node.mesh.holds.all.get(&holder) {
         Some(hold) => locks.extend(hold.ticket, &lock.footprint),
-        None if lock.manner == Manner::Try && locks.is_contended(lock.footprint.keys()) => false,
+        None if lock.manner == Manner::Try
+            && (is_paused || locks.is_contended(lock.footprint.keys())) =>
+        {
+            false
+        }
         None => {
             let (ticket, is_granted) = locks.claim(Claimant::Hold(holder), lock.footprint.clone());
             let mut hold = Hold { ticket, asked: None, draft: None, messages: Vec::new() };
