@@ -1,13 +1,14 @@
 //! The settings of `slotmesh proxy`.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::LogLevel;
 use crate::source::{Invocation, Syntax};
-use crate::table::{Table, settings};
+use crate::table::{Change, Setting, Table, settings};
 
 const HOUR_MS: u64 = 3_600_000;
 
@@ -31,17 +32,21 @@ settings! {
     /// The settings of a proxy.
     pub struct ProxySettings {
         /// The address that clients connect to.
-        listen: SocketAddr = "127.0.0.1:6379", Listen;
+        listen: SocketAddr = "127.0.0.1:6379", Listen, fixed;
         /// Nodes to learn the cluster from, as HOST:PORT,HOST:PORT. One live seed is enough.
         seeds: Vec<String> = "", List(Peer);
         /// In place of seeds: sentinels to learn a master from, as HOST:PORT,HOST:PORT.
         sentinels: Vec<String> = "", List(Peer);
         /// The name that the sentinels know the master by.
-        master_name: Option<String> = "", Optional(Text);
+        master_name: Option<String> = "", Optional(Text), fixed;
         /// Threads that serve clients; 0 is one per core.
-        threads: usize = "0", Number(0, 1024);
+        threads: usize = "0", Number(0, 1024), fixed;
         /// The address of /metrics, /healthz and /readyz.
-        metrics_listen: Option<SocketAddr> = "", Optional(Listen);
+        metrics_listen: Option<SocketAddr> = "", Optional(Listen), fixed;
+        /// A path through which a new proxy takes over the ports of the running one.
+        handover_socket: Option<PathBuf> = "", Optional(Text), fixed;
+        /// How long clients may take to finish once the proxy is stopped or replaced.
+        drain_timeout: Duration = "10s", Time(0, HOUR_MS);
         /// fast or strict. Strict makes MGET, MSET, DEL and their like atomic across shards, and
         /// runs a pipeline in order across them.
         consistency: Consistency = "fast", Choice;
@@ -89,5 +94,37 @@ impl ProxySettings {
             return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
         }
         Ok(settings)
+    }
+
+    /// The names of the settings in which `other` differs.
+    pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+        self.differences_among(Self::table().iter(), other)
+    }
+
+    /// Those of them that change only with a restart.
+    pub fn fixed_differences(&self, other: &Self) -> Vec<&'static str> {
+        self.differences_among(Self::fixed_rows(), other)
+    }
+
+    /// These settings, but with `running`'s value for each that changes only with a restart.
+    pub fn with_fixed_of(mut self, running: &Self) -> Self {
+        for row in Self::fixed_rows() {
+            row.assign(&mut self, &[&(row.show)(running)], Occurrence::First)
+                .expect("a setting reads what it shows");
+        }
+        self
+    }
+
+    fn fixed_rows() -> impl Iterator<Item = &'static Setting<Self>> {
+        Self::table().iter().filter(|row| row.change == Change::AtStart)
+    }
+
+    fn differences_among(
+        &self,
+        rows: impl Iterator<Item = &'static Setting<Self>>,
+        other: &Self,
+    ) -> Vec<&'static str> {
+        let differing = rows.filter(|row| (row.show)(self) != (row.show)(other));
+        differing.map(|row| row.name.as_str()).collect()
     }
 }

@@ -6,6 +6,7 @@ pub mod acl;
 pub mod client;
 pub mod command;
 mod crc16;
+pub mod descriptors;
 pub mod glob;
 pub mod monitoring;
 pub mod number;

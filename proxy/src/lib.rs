@@ -7,14 +7,18 @@
 //!
 //! The proxy knows nothing of how a node stores data, and keeps nothing that outlives a client.
 
+mod activation;
 mod buffer;
 mod clock;
 mod commands;
 mod control;
 mod feeds;
 mod forward;
+mod handover;
 mod link;
+mod listeners;
 mod metrics;
+mod reload;
 mod routes;
 mod session;
 mod shared;
@@ -23,18 +27,20 @@ mod worker;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
+use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::monitoring::Probe;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::oneshot;
 
+use crate::control::Control;
+use crate::handover::Predecessor;
+use crate::listeners::Listeners;
 use crate::shared::Shared;
 use crate::worker::{Mailbox, Worker};
-
-const LISTEN_BACKLOG: i32 = 4096;
 
 /// Why the proxy could not start.
 #[derive(Debug, thiserror::Error)]
@@ -42,22 +48,44 @@ pub enum Error {
     /// An address could not be bound. `setting` is the name of the setting that gave it.
     #[error("cannot listen on {address}: {cause}; choose another address with --{setting}")]
     Listen { setting: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("cannot use the handover-socket {}: {cause}", path.display())]
+    Handover { path: PathBuf, cause: io::Error },
     #[error("{0}")]
     Settings(&'static str),
     #[error("cannot start the proxy: {0}")]
     System(#[from] io::Error),
 }
 
-/// Runs a proxy until SIGTERM or SIGINT.
+impl Error {
+    fn handover(path: &Path) -> impl FnOnce(io::Error) -> Error {
+        |cause| Error::Handover { path: path.into(), cause }
+    }
+}
+
+/// Runs a proxy until SIGTERM or SIGINT, or until another has replaced it.
 pub fn run(settings: ProxySettings) -> Result<(), Error> {
+    run_reloading(settings.clone(), || Ok(settings.clone()))
+}
+
+/// As [`run`], and on each SIGHUP [reloads](Proxy::reload) what `read_again` gives.
+pub fn run_reloading(
+    settings: ProxySettings,
+    read_again: impl Fn() -> Result<ProxySettings, slotmesh_config::Error>,
+) -> Result<(), Error> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
         let proxy = Proxy::start(settings)?;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => proxy.hang_up(read_again()),
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = proxy.shared.end_of_service() => break,
+            }
         }
+        tracing::info!("the proxy drains");
         proxy.stop();
         Ok(())
     })
@@ -67,39 +95,69 @@ pub fn run(settings: ProxySettings) -> Result<(), Error> {
 pub struct Proxy {
     address: SocketAddr,
     shared: Arc<Shared>,
-    /// Dropped to end the control thread.
-    running: Option<oneshot::Sender<()>>,
+    /// As they were given, before ports and threads were chosen.
+    first_settings: ProxySettings,
+    control: Control,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Proxy {
     /// Binds the addresses and starts to serve. Requests are held until a seed has answered.
+    ///
+    /// If another proxy listens on `handover-socket`, this waits until it can serve in its place.
     pub fn start(mut settings: ProxySettings) -> Result<Proxy, Error> {
         check(&settings)?;
-        raise_open_file_limit();
-        let clients = listen("listen", settings.listen)?;
-        let metrics = settings.metrics_listen.map(|at| listen("metrics-listen", at)).transpose()?;
-        let address = clients.local_addr()?;
-        settings.listen = address;
-        settings.metrics_listen = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
+        let first_settings = settings.clone();
+        let descriptors = Descriptors::raise_limit();
+        settings.max_clients = descriptors.fit("max-clients", settings.max_clients);
         if settings.threads == 0 {
             settings.threads = thread::available_parallelism()?.get();
         }
 
+        let (predecessor, mut listeners) = inherit(&settings)?;
+        let clients = listeners.tcp("listen", settings.listen)?;
+        let metrics = settings.metrics_listen.map(|at| listeners.tcp("metrics-listen", at));
+        let metrics = metrics.transpose()?;
+        let path = settings.handover_socket.clone().unwrap_or_default();
+        let successors =
+            settings.handover_socket.as_ref().map(|path| handover::listen(path, &mut listeners));
+        let successors = successors.transpose().map_err(Error::handover(&path))?;
+        let sockets = listeners.finish();
+        settings.listen = clients.local_addr()?;
+        settings.metrics_listen = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
+
+        let mut proxy = Proxy::start_threads(settings, first_settings, descriptors)?;
+        if let Some(predecessor) = &predecessor {
+            predecessor.catch_up(&proxy.shared).map_err(Error::handover(&path))?;
+        }
+        proxy.control.accept_clients(clients)?;
+        metrics.map(|listener| proxy.control.serve_metrics(listener)).transpose()?;
+        if let Some(predecessor) = predecessor {
+            predecessor.relieve();
+            tracing::info!("took over from the proxy at {}", path.display());
+        }
+        successors.map(|listener| proxy.control.await_successor(listener, sockets)).transpose()?;
+        tracing::info!("the proxy listens on {}", proxy.address);
+        Ok(proxy)
+    }
+
+    fn start_threads(
+        settings: ProxySettings,
+        first_settings: ProxySettings,
+        descriptors: Descriptors,
+    ) -> io::Result<Proxy> {
         let polls: Vec<_> =
             (0..settings.threads).map(|_| mio::Poll::new()).collect::<io::Result<_>>()?;
         let mailboxes = polls.iter().map(Mailbox::new).collect::<io::Result<_>>()?;
-        let shared = Arc::new(Shared::new(settings, mailboxes));
-        let (running, stopped) = oneshot::channel();
-        let mut proxy = Proxy { address, shared, running: Some(running), threads: Vec::new() };
+        let address = settings.listen;
+        let shared = Arc::new(Shared::new(settings, descriptors, mailboxes));
+        let control = Control::start(shared.clone())?;
+        let mut proxy = Proxy { address, shared, first_settings, control, threads: Vec::new() };
         for (index, poll) in polls.into_iter().enumerate() {
             let shared = proxy.shared.clone();
-            proxy
-                .spawn(format!("proxy-{index}"), move || Worker::new(index, poll, shared).run())?;
+            let thread = thread::Builder::new().name(format!("proxy-{index}"));
+            proxy.threads.push(thread.spawn(move || Worker::new(index, poll, shared).run())?);
         }
-        let control = control::prepare(proxy.shared.clone(), clients, metrics, stopped)?;
-        proxy.spawn("proxy-control".into(), control)?;
-        tracing::info!("the proxy listens on {address}");
         Ok(proxy)
     }
 
@@ -113,20 +171,15 @@ impl Proxy {
         self.shared.ready()
     }
 
-    /// Takes no more requests, gives those under way a few seconds to finish, and ends the threads.
+    /// Takes no more clients, gives those that it has `drain-timeout` to finish, and ends the threads.
     pub fn stop(self) {
         drop(self);
-    }
-
-    fn spawn(&mut self, name: String, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        self.threads.push(thread::Builder::new().name(name).spawn(body)?);
-        Ok(())
     }
 }
 
 impl Drop for Proxy {
     fn drop(&mut self) {
-        self.running = None;
+        self.control.stop_accepting();
         self.shared.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::begin_drain));
         for thread in self.threads.drain(..) {
             if thread.join().is_err() {
@@ -158,20 +211,18 @@ fn check(settings: &ProxySettings) -> Result<(), Error> {
     }
 }
 
-fn listen(setting: &'static str, address: SocketAddr) -> Result<TcpListener, Error> {
-    let bind = || {
-        let listener = TcpListener::bind(address)?;
-        socket2::SockRef::from(&listener).listen(LISTEN_BACKLOG)?;
-        listener.set_nonblocking(true)?;
-        Ok(listener)
-    };
-    bind().map_err(|cause| Error::Listen { setting, address, cause })
-}
-
-fn raise_open_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
+/// The proxy that this one replaces, if any, and the sockets that are listening already.
+fn inherit(settings: &ProxySettings) -> Result<(Option<Predecessor>, Listeners), Error> {
+    if let Some(path) = &settings.handover_socket
+        && let Some((predecessor, sockets)) =
+            Predecessor::find(path).map_err(Error::handover(path))?
+    {
+        let listeners = Listeners::new(sockets);
+        if !listeners.has_inherited(&settings.listen.into()) {
+            let cause = format!("the proxy there does not listen on {}", settings.listen);
+            return Err(Error::handover(path)(io::Error::other(cause)));
+        }
+        return Ok((Some(predecessor), listeners));
     }
+    Ok((None, Listeners::new(activation::take_sockets())))
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use slotmesh_protocol::command::{self, Cmd};
 use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
 
-use crate::shared::Shared;
+use crate::shared::{Phase, Shared};
 
 /// Each bucket ends at twice the one before, from 64 µs to about 34 s, and the last has no end.
 const LATENCY_BUCKETS: usize = 21;
@@ -51,6 +51,30 @@ struct CommandCounters {
 pub(crate) struct AcceptCounters {
     pub(crate) accepted: Counter,
     pub(crate) rejected: Counter,
+}
+
+/// How SIGHUP has fared.
+#[derive(Default)]
+pub(crate) struct Reloads {
+    applied: Counter,
+    refused: Counter,
+    last_was_refused: Counter,
+}
+
+impl Reloads {
+    pub(crate) fn record(&self, was_applied: bool) {
+        self.last_was_refused.set((!was_applied).into());
+        if was_applied { &self.applied } else { &self.refused }.add(1);
+    }
+
+    fn report(&self, metrics: &mut Metrics) {
+        for (outcome, count) in [("applied", &self.applied), ("refused", &self.refused)] {
+            let (name, help) = ("slotmesh_proxy_reloads_total", "Reloads of the settings.");
+            metrics.counter(name, help, &[("outcome", outcome)], count.get() as f64);
+        }
+        let (name, help) = ("slotmesh_proxy_last_reload_refused", "Whether the last was refused.");
+        metrics.gauge(name, help, &[], self.last_was_refused.get() as f64);
+    }
 }
 
 /// One worker's counters, on cache lines of their own.
@@ -160,7 +184,7 @@ impl Shared {
     fn connection_metrics(&self, metrics: &mut Metrics) {
         let clients = self.clients.load(Relaxed) as f64;
         metrics.gauge("slotmesh_proxy_clients", "Connected clients.", &[], clients);
-        let limit = self.settings.max_clients as f64;
+        let limit = self.settings().max_clients as f64;
         metrics.gauge("slotmesh_proxy_max_clients", "The max-clients setting.", &[], limit);
         let (name, count) = ("slotmesh_proxy_connections_total", self.accepts.accepted.get());
         metrics.counter(name, "Clients accepted.", &[], count as f64);
@@ -192,11 +216,16 @@ impl Probe for Shared {
         self.event_metrics(&mut metrics);
         self.connection_metrics(&mut metrics);
         self.route_metrics(&mut metrics);
+        self.reloads.report(&mut metrics);
         metrics.finish()
     }
 
     fn ready(&self) -> Result<(), String> {
-        self.routes.load().coverage()
+        match self.phase() {
+            Phase::Stopping => Err("the proxy is stopping".into()),
+            // Whoever asks a replaced proxy means its port, which is still served.
+            Phase::Serving | Phase::Replaced => self.routes.load().coverage(),
+        }
     }
 }
 

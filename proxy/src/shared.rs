@@ -6,15 +6,29 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use slotmesh_config::ProxySettings;
+use slotmesh_protocol::descriptors::Descriptors;
 use tokio::sync::watch;
 
 use crate::control::Catalog;
-use crate::metrics::{AcceptCounters, Counters};
+use crate::metrics::{AcceptCounters, Counters, Reloads};
 use crate::routes::Routes;
 use crate::worker::{Mailbox, Worker};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Serving,
+    /// It drains, and nobody accepts on its ports.
+    Stopping,
+    /// It drains, and a successor accepts on its ports.
+    Replaced,
+}
+
 pub(crate) struct Shared {
-    pub(crate) settings: ProxySettings,
+    /// Workers keep a copy, in [`Worker::settings`].
+    pub(crate) settings: watch::Sender<Arc<ProxySettings>>,
+    pub(crate) reloads: Reloads,
+    phase: watch::Sender<Phase>,
+    pub(crate) descriptors: Descriptors,
     pub(crate) started: Instant,
     /// Random. Added to client IDs, it makes session IDs that differ between proxies.
     pub(crate) instance: u64,
@@ -33,9 +47,16 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn new(settings: ProxySettings, mailboxes: Vec<Mailbox>) -> Shared {
+    pub(crate) fn new(
+        settings: ProxySettings,
+        descriptors: Descriptors,
+        mailboxes: Vec<Mailbox>,
+    ) -> Shared {
         Shared {
-            settings,
+            settings: watch::Sender::new(Arc::new(settings)),
+            reloads: Reloads::default(),
+            phase: watch::Sender::new(Phase::Serving),
+            descriptors,
             started: Instant::now(),
             instance: getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)) >> 1,
             routes: ArcSwap::default(),
@@ -49,6 +70,26 @@ impl Shared {
         }
     }
 
+    /// The settings as they are now. This takes a lock, so it is not for a request's path.
+    pub(crate) fn settings(&self) -> Arc<ProxySettings> {
+        self.settings.borrow().clone()
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        *self.phase.borrow()
+    }
+
+    /// Only the first call counts.
+    pub(crate) fn leave_service(&self, next: Phase) {
+        self.phase
+            .send_modify(|phase| *phase = if *phase == Phase::Serving { next } else { *phase });
+    }
+
+    pub(crate) async fn end_of_service(&self) -> Phase {
+        let mut phases = self.phase.subscribe();
+        phases.wait_for(|phase| *phase != Phase::Serving).await.map_or(Phase::Stopping, |it| *it)
+    }
+
     /// The mailbox of the worker that serves, or would serve, the client with this ID.
     pub(crate) fn mailbox_of(&self, client_id: u64) -> &Mailbox {
         &self.mailboxes[(client_id % self.mailboxes.len() as u64) as usize]
@@ -60,9 +101,10 @@ impl Shared {
     }
 
     /// The command that logs in to a node, if one is needed.
-    pub(crate) fn login(&self) -> Option<Vec<&[u8]>> {
-        let password = self.settings.backend_password.as_deref()?;
-        let words = [Some("AUTH"), self.settings.backend_user.as_deref(), Some(password)];
-        Some(words.into_iter().flatten().map(str::as_bytes).collect())
+    pub(crate) fn login(&self) -> Option<Vec<Vec<u8>>> {
+        let settings = self.settings();
+        let password = settings.backend_password.as_deref()?;
+        let words = [Some("AUTH"), settings.backend_user.as_deref(), Some(password)];
+        Some(words.into_iter().flatten().map(Vec::from).collect())
     }
 }

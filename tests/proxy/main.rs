@@ -8,6 +8,7 @@ mod large;
 mod limits;
 mod mock;
 mod moves;
+mod operation;
 mod pubsub;
 mod random;
 mod recovery;

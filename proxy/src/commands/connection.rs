@@ -56,7 +56,7 @@ pub(super) fn echo(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Rep
 
 fn auth(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
     match argv.len() {
-        2 if worker.shared.settings.password.is_none() => {
+        2 if worker.settings.password.is_none() => {
             return Err("ERR AUTH <password> called without any password configured for the \
                         default user. Are you sure your configuration is correct?"
                 .into());
@@ -70,7 +70,7 @@ fn auth(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Repl
 }
 
 fn log_in(worker: &mut Worker, client: ClientKey, user: &[u8], given: &[u8]) -> Outcome {
-    let password = worker.shared.settings.password.as_ref();
+    let password = worker.settings.password.as_ref();
     let is_right = password.is_none_or(|password| password.as_bytes().ct_eq(given).into());
     if user != ONLY_USER.as_bytes() || !is_right {
         return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
@@ -150,7 +150,7 @@ fn reset(worker: &mut Worker, client: ClientKey, _: Argv<'_>, reply: &mut Reply)
     let session = &mut worker.sessions[client];
     session.transaction = None;
     (session.db, session.protocol, session.reply_mode) = (0, Protocol::Resp2, ReplyMode::On);
-    session.authenticated = worker.shared.settings.password.is_none();
+    session.authenticated = worker.settings.password.is_none();
     session.identity.name.clear();
     session.identity.no_evict = false;
     reply.status("RESET");

@@ -124,7 +124,7 @@ impl Worker {
 
     /// Holds a request until a seed has said what kind of cluster this is.
     fn await_routes(&mut self, client: ClientKey, spec: &Spec) -> Flow {
-        let deadline = self.sessions[client].last_active + self.shared.settings.failover_hold;
+        let deadline = self.sessions[client].last_active + self.settings.failover_hold;
         if self.now < deadline {
             self.wake_at(client, deadline);
             return Flow::Later;

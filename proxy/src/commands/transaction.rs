@@ -212,7 +212,7 @@ impl Worker {
             transaction.bytes += argv.byte_len() + (argv.argv().len() + 1) * FRAMING_BYTES;
             transaction.commands.push((spec, argv));
         }
-        if transaction.bytes > self.shared.settings.max_request_size / 2 {
+        if transaction.bytes > self.settings.max_request_size / 2 {
             return Err("ERR the transaction exceeds half of max-request-size".into());
         }
         Ok(())

@@ -77,7 +77,7 @@ impl Worker {
                 new_keys.entry(self.routes.slot_of(&key.1)).or_default().insert(key.1);
             }
         }
-        if watches.bytes > self.shared.settings.max_request_size / 2 {
+        if watches.bytes > self.settings.max_request_size / 2 {
             watches.lost = true;
             return Err("ERR the watched keys exceed half of max-request-size".into());
         }

@@ -11,7 +11,7 @@ use slotmesh_protocol::command::{self, Cmd, Flags};
 use slotmesh_protocol::monitoring::Probe;
 use slotmesh_protocol::topology::Address;
 
-use crate::shared::Shared;
+use crate::shared::{Phase, Shared};
 
 /// How many nodes are told. More than one, so that a frozen node hides no proxy.
 const LISTENERS: usize = 3;
@@ -31,10 +31,11 @@ impl Announcer {
         shared: &Shared,
         interval: Duration,
     ) -> io::Result<()> {
-        if self.last.is_none_or(|last| last.elapsed() >= MIN_INTERVAL) && is_listener(node, shared)
-        {
+        let is_due = self.last.is_none_or(|last| last.elapsed() >= MIN_INTERVAL);
+        // A successor speaks for the same address.
+        if is_due && shared.phase() != Phase::Replaced && is_listener(node, shared) {
             self.last = Some(Instant::now());
-            let listen = shared.settings.listen.to_string();
+            let listen = shared.settings().listen.to_string();
             // A refusal costs only this proxy's row on the dashboard.
             connection.call(&["MESH", "PROXY", &listen, &report(shared, interval)]).await?;
         }
@@ -68,7 +69,7 @@ fn report(shared: &Shared, interval: Duration) -> String {
     }
     let latency = Vec::from_iter(at_most_micros.iter().map(|(bound, n)| format!("{bound}={n}")));
 
-    let settings = &shared.settings;
+    let settings = shared.settings();
     let mut text = String::new();
     for (name, value) in [
         ("version", env!("CARGO_PKG_VERSION").to_owned()),

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use slotmesh_protocol::topology::{Address, Node};
+use slotmesh_protocol::topology::Address;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
+use super::addresses;
 use super::catalog::equip;
 use super::merge::{self, Survey};
 use super::watcher::{News, Watcher};
@@ -19,6 +20,7 @@ const MAX_UNREAD_NEWS: usize = 64;
 struct Follower {
     shared: Arc<Shared>,
     seeds: Vec<Address>,
+    members: Vec<Address>,
     survey: Survey,
     watchers: BTreeMap<Address, AbortHandle>,
     news: mpsc::Sender<News>,
@@ -26,13 +28,22 @@ struct Follower {
 
 pub(super) async fn follow(shared: Arc<Shared>) {
     let (news, mut inbox) = mpsc::channel(MAX_UNREAD_NEWS);
-    let seeds = shared.settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect();
-    let mut follower =
-        Follower { shared, seeds, survey: Survey::new(), watchers: BTreeMap::new(), news };
-    follower.watch(&[]);
+    let mut reloads = shared.settings.subscribe();
+    let seeds = addresses(&shared.settings().seeds);
+    let (members, survey, watchers) = Default::default();
+    let mut follower = Follower { shared, seeds, members, survey, watchers, news };
+    follower.watch();
     let mut batch = Vec::new();
-    while inbox.recv_many(&mut batch, MAX_UNREAD_NEWS).await > 0 {
-        batch.drain(..).for_each(|news| follower.note(news));
+    loop {
+        tokio::select! {
+            _ = inbox.recv_many(&mut batch, MAX_UNREAD_NEWS) => {
+                batch.drain(..).for_each(|news| follower.note(news));
+            }
+            _ = reloads.changed() => {
+                follower.seeds = addresses(&follower.shared.settings().seeds);
+                follower.watch();
+            }
+        }
         let current = follower.shared.routes.load_full();
         if let Some(routes) = follower.next_routes(&current).filter(|routes| *routes != *current) {
             install(&follower.shared, routes, &current).await;
@@ -72,16 +83,17 @@ impl Follower {
             routes.backends.iter_mut().for_each(|backend| backend.healthy = false);
             return Some(routes);
         }
-        self.watch(&lines);
+        self.members = lines.iter().map(|line| line.address.clone()).collect();
+        self.watch();
         // How to speak to a master is known only once it has been tried.
         let mut owners = lines.iter().filter(|line| !line.slots.is_empty());
         let all_tried = owners.all(|line| self.survey[&line.address].tried);
         all_tried.then(|| merge::cluster_routes(&lines, &self.survey, current))
     }
 
-    /// Watches the seeds and these members, and no others.
-    fn watch(&mut self, members: &[Node]) {
-        let wanted = || self.seeds.iter().chain(members.iter().map(|member| &member.address));
+    /// Watches the seeds and the members, and no others.
+    fn watch(&mut self) {
+        let wanted = || self.seeds.iter().chain(&self.members);
         let unwanted = |address: &Address, _: &mut _| !wanted().any(|kept| kept == address);
         for (address, watcher) in self.watchers.extract_if(.., unwanted) {
             watcher.abort();

@@ -1,5 +1,6 @@
 //! The control thread: accepts clients, follows the cluster and serves the metrics.
 
+mod accept;
 mod announce;
 mod catalog;
 mod follow;
@@ -7,78 +8,128 @@ mod merge;
 mod sentinels;
 mod watcher;
 
-use std::io::{self, Write};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 
 pub(crate) use catalog::Catalog;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::monitoring;
 use slotmesh_protocol::topology::Address;
+use socket2::Socket;
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use crate::shared::Shared;
+use crate::handover;
+use crate::shared::{Phase, Shared};
 
-/// The pause after a failed accept, which mostly means that descriptors have run out.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-
-/// Does the part of starting that can fail, and returns the thread's body.
-pub(crate) fn prepare(
+/// The running control thread. Dropping it ends the thread.
+pub(crate) struct Control {
     shared: Arc<Shared>,
-    clients: std::net::TcpListener,
-    metrics: Option<std::net::TcpListener>,
-    stopped: oneshot::Receiver<()>,
-) -> io::Result<impl FnOnce() + Send> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    {
-        let _context = runtime.enter();
-        runtime.spawn(accept(TcpListener::from_std(clients)?, shared.clone()));
-        if let Some(metrics) = metrics {
-            let routes = monitoring::routes(shared.clone());
-            runtime.spawn(monitoring::serve(TcpListener::from_std(metrics)?, routes));
-        }
-        if shared.settings.sentinels.is_empty() {
-            runtime.spawn(follow::follow(shared));
-        } else {
-            runtime.spawn(sentinels::follow(shared));
-        }
-    }
-    Ok(move || {
-        // The sender never sends; it is dropped.
-        let _ = runtime.block_on(stopped);
-        runtime.shutdown_background();
-    })
+    runtime: Handle,
+    thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+    /// One for each task that accepts, which closes it by ending.
+    acceptors: Vec<mpsc::Receiver<()>>,
 }
 
-/// Hands clients to the workers in turn.
-async fn accept(listener: TcpListener, shared: Arc<Shared>) {
-    loop {
-        match listener.accept().await.and_then(|(stream, _)| stream.into_std()) {
-            Ok(mut stream) if shared.clients.load(Relaxed) >= shared.settings.max_clients => {
-                shared.accepts.rejected.add(1);
-                // A client that cannot be told is turned away all the same.
-                let _ = stream.write(b"-ERR max number of clients reached\r\n");
+impl Control {
+    /// Begins to follow the cluster.
+    pub(crate) fn start(shared: Arc<Shared>) -> io::Result<Control> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        if shared.settings().sentinels.is_empty() {
+            runtime.spawn(follow::follow(shared.clone()));
+        } else {
+            runtime.spawn(sentinels::follow(shared.clone()));
+        }
+        let (handle, (running, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        let thread = thread::Builder::new().name("proxy-control".into()).spawn(move || {
+            // The sender never sends; it is dropped.
+            let _ = runtime.block_on(stopped);
+            runtime.shutdown_background();
+        })?;
+        let thread = Some((running, thread));
+        Ok(Control { shared, runtime: handle, thread, acceptors: Vec::new() })
+    }
+
+    pub(crate) fn accept_clients(&mut self, listener: std::net::TcpListener) -> io::Result<()> {
+        let listener = self.adopt(|| TcpListener::from_std(listener))?;
+        self.spawn_acceptor(accept::accept(listener, self.shared.clone()));
+        Ok(())
+    }
+
+    /// Goes on while the proxy drains, unless a successor answers in its place.
+    pub(crate) fn serve_metrics(&self, listener: std::net::TcpListener) -> io::Result<()> {
+        let listener = self.adopt(|| TcpListener::from_std(listener))?;
+        let shared = self.shared.clone();
+        self.runtime.spawn(async move {
+            tokio::select! {
+                () = monitoring::serve(listener, monitoring::routes(shared.clone())) => {}
+                Phase::Replaced = shared.end_of_service() => {}
             }
-            Ok(stream) => {
-                shared.clients.fetch_add(1, Relaxed);
-                shared.accepts.accepted.add(1);
-                let id = shared.accepts.accepted.get();
-                shared.mailbox_of(id).post(move |worker| worker.admit_client(id, stream));
+        });
+        Ok(())
+    }
+
+    pub(crate) fn await_successor(
+        &mut self,
+        listener: UnixListener,
+        sockets: Vec<Socket>,
+    ) -> io::Result<()> {
+        let listener = self.adopt(|| tokio::net::UnixListener::from_std(listener))?;
+        let shared = self.shared.clone();
+        self.spawn_acceptor(async move {
+            tokio::select! {
+                () = handover::await_successor(listener, sockets, shared.clone()) => {}
+                _ = shared.end_of_service() => {}
             }
-            Err(error) => {
-                tracing::warn!("cannot accept a client: {error}");
-                tokio::time::sleep(ACCEPT_RETRY).await;
-            }
+        });
+        Ok(())
+    }
+
+    /// When this returns, every client that was accepted is in a worker's mailbox.
+    pub(crate) fn stop_accepting(&mut self) {
+        self.shared.leave_service(Phase::Stopping);
+        for acceptor in self.acceptors.drain(..) {
+            let _ = acceptor.recv();
         }
     }
+
+    fn adopt<T>(&self, register: impl FnOnce() -> T) -> T {
+        let _context = self.runtime.enter();
+        register()
+    }
+
+    fn spawn_acceptor(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        let (running, ended) = mpsc::channel();
+        self.acceptors.push(ended);
+        self.runtime.spawn(async move {
+            task.await;
+            drop(running);
+        });
+    }
+}
+
+impl Drop for Control {
+    fn drop(&mut self) {
+        let Some((running, thread)) = self.thread.take() else { return };
+        drop(running);
+        if thread.join().is_err() {
+            tracing::error!("the proxy's control thread had crashed");
+        }
+    }
+}
+
+/// The addresses of a setting that lists peers.
+fn addresses(texts: &[String]) -> Vec<Address> {
+    texts.iter().filter_map(|text| Address::parse(text)).collect()
 }
 
 /// Connects to a node and logs in.
 async fn connect(address: &Address, shared: &Shared) -> io::Result<Connection> {
     let peer = (address.host.as_str(), address.port);
-    let mut connection = Connection::connect(peer, shared.settings.connect_timeout).await?;
+    let mut connection = Connection::connect(peer, shared.settings().connect_timeout).await?;
     if let Some(login) = shared.login() {
         connection.query(&login).await?;
     }

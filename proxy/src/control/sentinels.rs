@@ -13,8 +13,8 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::follow::install;
-use super::merge;
 use super::watcher::{News, Watcher};
+use super::{addresses, merge};
 use crate::routes::{Role, Routes};
 use crate::shared::Shared;
 
@@ -38,18 +38,24 @@ enum Answer {
 }
 
 pub(super) async fn follow(shared: Arc<Shared>) {
-    let sentinels = shared.settings.sentinels.iter().filter_map(|text| Address::parse(text));
-    let sentinels = Vec::from_iter(sentinels);
-    let (board, mut answers) = watch::channel(vec![Answer::Awaited; sentinels.len()]);
-    for (place, sentinel) in sentinels.into_iter().enumerate() {
-        tokio::spawn(Asker { sentinel, place, board: board.clone(), shared: shared.clone() }.run());
-    }
+    let mut reloads = shared.settings.subscribe();
+    let mut sentinels = addresses(&shared.settings().sentinels);
+    let mut askers = JoinSet::new();
+    let mut answers = ask_all(&sentinels, &mut askers, &shared);
     let (news, mut inbox) = mpsc::channel(1);
     let mut followed: Option<Claim> = None;
     let mut watcher = JoinSet::new();
     loop {
         let routes = tokio::select! {
-            _ = answers.changed() => {
+            _ = reloads.changed() => {
+                let wanted = addresses(&shared.settings().sentinels);
+                if wanted != sentinels {
+                    askers.shutdown().await;
+                    (answers, sentinels) = (ask_all(&wanted, &mut askers, &shared), wanted);
+                }
+                continue;
+            }
+            Ok(()) = answers.changed() => {
                 let Some(claim) = choose(&answers.borrow_and_update(), followed.as_ref()) else {
                     continue;
                 };
@@ -70,6 +76,19 @@ pub(super) async fn follow(shared: Arc<Shared>) {
             install(&shared, routes, &current).await;
         }
     }
+}
+
+/// Starts an asker for each sentinel, and gives the board on which they post.
+fn ask_all(
+    sentinels: &[Address],
+    askers: &mut JoinSet<()>,
+    shared: &Arc<Shared>,
+) -> watch::Receiver<Vec<Answer>> {
+    let (board, answers) = watch::channel(vec![Answer::Awaited; sentinels.len()]);
+    for (place, sentinel) in sentinels.iter().cloned().enumerate() {
+        askers.spawn(Asker { sentinel, place, board: board.clone(), shared: shared.clone() }.run());
+    }
+    answers
 }
 
 /// The claim to follow from now on, if there are grounds to choose.
@@ -132,7 +151,7 @@ impl Asker {
     }
 
     async fn connect(&self) -> io::Result<Connection> {
-        let settings = &self.shared.settings;
+        let settings = self.shared.settings();
         let peer = (self.sentinel.host.as_str(), self.sentinel.port);
         let mut connection = Connection::connect(peer, settings.connect_timeout).await?;
         if let Some(password) = settings.sentinel_password.as_deref() {
@@ -147,7 +166,8 @@ impl Asker {
         // An old master that is back takes writes and loses them, so a switch must not wait for
         // the next question. If the subscription is refused, the questions still find it.
         events.send(&["SUBSCRIBE", "+promoted-slave", "+switch-master"]).await?;
-        let name = self.shared.settings.master_name.as_deref().unwrap_or_default();
+        let settings = self.shared.settings();
+        let name = settings.master_name.as_deref().unwrap_or_default();
         let mut doubt = self.shared.doubt.subscribe();
         loop {
             // In this order the address is never older than the epoch.

@@ -1,8 +1,9 @@
 //! Keeps asking one node for its view of the cluster. Each node has its own watcher, so a frozen
 //! one delays no news of the others.
 
+use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ use crate::shared::Shared;
 const CALM_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between questions, however much the workers doubt the routes.
 const URGENT_INTERVAL: Duration = Duration::from_millis(20);
+/// How often the name of a node that answers is resolved again.
+const NAME_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What a node has said.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,28 +61,38 @@ impl Watcher {
 
     pub(super) async fn run(mut self) {
         loop {
-            let Err(error) = self.converse().await;
-            self.report(Err(error.to_string())).await;
+            if let Err(error) = self.converse().await {
+                self.report(Err(error.to_string())).await;
+            }
             self.pause().await;
         }
     }
 
-    async fn converse(&mut self) -> io::Result<std::convert::Infallible> {
+    /// Ends without an error if the node's name has come to mean another address.
+    async fn converse(&mut self) -> io::Result<()> {
         let mut connection = connect(&self.address, &self.shared).await?;
+        let (address, peer) = (self.address.clone(), connection.stream().peer_addr()?);
+        tokio::select! {
+            Err(error) = self.keep_asking(&mut connection) => Err(error),
+            () = renaming(&address, peer) => Ok(()),
+        }
+    }
+
+    async fn keep_asking(&mut self, connection: &mut Connection) -> io::Result<Infallible> {
         let (mut known_traits, mut announcer) = (None, Announcer::default());
         loop {
-            let topology = read_topology(&mut connection).await?;
+            let topology = read_topology(connection).await?;
             let traits = match known_traits {
                 Some(traits) => traits,
-                None => self.read_traits(&mut connection, topology.is_some()).await?,
+                None => self.read_traits(connection, topology.is_some()).await?,
             };
             known_traits = Some(traits);
-            let readable = self.shared.settings.read_from == ReadFrom::Replicas
-                && is_in_sync(&mut connection).await?;
+            let readable = self.shared.settings().read_from == ReadFrom::Replicas
+                && is_in_sync(connection).await?;
             self.report(Ok(Report { traits, topology, readable })).await;
             if traits.speaks_mesh {
                 let (node, interval) =
-                    ((&self.address, &mut connection), CALM_INTERVAL * self.scale());
+                    ((&self.address, &mut *connection), CALM_INTERVAL * self.scale());
                 announcer.announce_if_due(node, &self.shared, interval).await?;
             }
             self.pause().await;
@@ -128,6 +141,20 @@ impl Watcher {
         let unsettled = !routes.is_known() || routes.masters().any(|master| !master.healthy);
         let patience = if unsettled { CALM_INTERVAL / 10 } else { CALM_INTERVAL };
         let _ = timeout(patience * scale, self.doubt.changed()).await;
+    }
+}
+
+/// Waits until `address` no longer resolves to `peer`. A lookup that fails changes nothing.
+async fn renaming(address: &Address, peer: SocketAddr) {
+    if address.host.parse::<IpAddr>().is_ok() {
+        return std::future::pending().await;
+    }
+    loop {
+        sleep(NAME_INTERVAL).await;
+        let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
+        if found.is_ok_and(|mut all| all.all(|it| it.ip() != peer.ip())) {
+            return tracing::info!("{address} no longer means {peer}");
+        }
     }
 }
 

@@ -43,7 +43,7 @@ impl Topic {
                 true => self.subscribe(worker, client, listener, names, &mut reply),
                 false => self.unsubscribe(worker, listener, names, &mut reply),
             })?;
-            Outcome::Ok((reply, worker.shared.settings.failover_hold))
+            Outcome::Ok((reply, worker.settings.failover_hold))
         });
         let (confirmations, hold) = changed.await?;
         let patience =
@@ -61,7 +61,7 @@ impl Topic {
         reply: &mut Reply,
     ) -> Outcome {
         let added: usize = names.iter().map(|name| name.len() + SUBSCRIPTION_BYTES).sum();
-        if listener.wanted_bytes + added > worker.shared.settings.max_client_buffer {
+        if listener.wanted_bytes + added > worker.settings.max_client_buffer {
             return Err("ERR the subscriptions exceed max-client-buffer".into());
         }
         for name in names {

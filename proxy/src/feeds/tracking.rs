@@ -128,7 +128,7 @@ pub(crate) async fn set_tracking(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
         let session = &mut worker.sessions[client];
         session.tracking = Some(Box::new(tracking.succeed(session.tracking.as_deref())?));
         worker.start_tracking(client);
-        Outcome::Ok(worker.shared.settings.connect_timeout)
+        Outcome::Ok(worker.settings.connect_timeout)
     });
     // A feed that starts later than this invalidates everything when it does.
     cx.until(|worker, _| worker.tracker.is_complete(), started.await?).await;

@@ -16,6 +16,7 @@ use smallvec::SmallVec;
 
 use super::{Call, Channel, Effect, Reach, Refusal, Target};
 use crate::clock::Moment;
+use crate::link::{Orphan, Progress};
 use crate::routes::{BackendId, Routes};
 use crate::session::ClientKey;
 use crate::worker::Worker;
@@ -160,14 +161,15 @@ impl Worker {
 
     /// Deals with a call that its link will not answer.
     #[cold]
-    pub(crate) fn lose_call(
-        &mut self,
-        call: Call,
-        request: Vec<u8>,
-        was_sent: bool,
-        timed_out: bool,
-    ) {
-        if was_sent && call.plan.effect == Effect::Write {
+    pub(crate) fn lose_call(&mut self, orphan: Orphan, timed_out: bool) {
+        let Orphan { call, request, progress } = orphan;
+        let may_have_effect = match call.plan.effect {
+            Effect::Read => false,
+            Effect::Write => progress != Progress::Unsent,
+            // A master that is only slow will yet pop for it, so it must not be sent again.
+            Effect::Blocking => timed_out && progress == Progress::Sent,
+        };
+        if may_have_effect {
             self.check_overtaking(call, &request);
             self.counters.events.unknown_outcomes.add(1);
             self.deliver(call.ticket, UNKNOWN_OUTCOME);
@@ -259,7 +261,7 @@ impl Worker {
         }
         let session = &self.sessions[client];
         let held = session.recovery.held.front()?;
-        let hold = self.shared.settings.failover_hold;
+        let hold = self.settings.failover_hold;
         let expired =
             session.recovery.outage.is_some_and(|outage| self.now.since(outage.since) >= hold);
         let is_prompt = held.redirect.is_some() && held.call.plan.attempts <= MAX_PROMPT_REDIRECTS;

@@ -9,7 +9,7 @@ use slotmesh_protocol::slot::Slot;
 
 use super::{CROSSSLOT, Call, Channel, Effect, Plan, Script, Target, Ticket, Timeout};
 use crate::commands::Flow;
-use crate::link::{Context, Lane, LinkKey, Owner, Purpose};
+use crate::link::{Context, Lane, LinkKey, Orphan, Owner, Progress, Purpose};
 use crate::routes::{BackendId, Dialect, HUB, Routes};
 use crate::session::{Awaiting, ClientKey, Footprint, Order};
 use crate::worker::Worker;
@@ -110,7 +110,7 @@ impl Worker {
     #[inline]
     pub(crate) fn order_of(&self, reach: Reach) -> Order {
         let unsteady = reach.many_keys && self.routes.dialect == Dialect::Cluster;
-        let ordered = reach.open_ended || self.shared.settings.consistency == Consistency::Strict;
+        let ordered = reach.open_ended || self.settings.consistency == Consistency::Strict;
         match (reach.many_slots, unsteady, ordered) {
             (true, ..) | (_, true, true) => Order::Alone,
             (_, true, false) => Order::Unsteady,
@@ -123,7 +123,7 @@ impl Worker {
     #[inline]
     fn may_read_replica(&self, client: ClientKey, spec: &Spec) -> bool {
         use Cmd::{Hscan, Sscan, Zscan};
-        self.shared.settings.read_from == ReadFrom::Replicas && {
+        self.settings.read_from == ReadFrom::Replicas && {
             let session = &self.sessions[client];
             spec.flags.contains(Flags::READONLY)
                 // A cursor means nothing to another node.
@@ -207,7 +207,8 @@ impl Worker {
         let context = self.context_of(client);
         let link = to.and_then(|backend| self.link_for(backend, call, context));
         let (Some(backend), Some(link)) = (to, link) else {
-            return self.lose_call(call, request.to_vec(), false, false);
+            let orphan = Orphan { call, request: request.to_vec(), progress: Progress::Unsent };
+            return self.lose_call(orphan, false);
         };
         if asking {
             self.ask_aside(link, context, &[b"ASKING"]);

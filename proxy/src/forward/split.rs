@@ -130,7 +130,7 @@ impl Worker {
             self.refuse(client, Some(spec.id), LookupError::Arity(spec.id).message(argv));
             return Flow::Taken;
         }
-        if argv.len() == 1 + step || self.shared.settings.consistency == Consistency::Strict {
+        if argv.len() == 1 + step || self.settings.consistency == Consistency::Strict {
             return self.forward(client, spec, argv, request);
         }
         let mut gather = self.pools.gathers.pop().unwrap_or_default();

@@ -9,7 +9,7 @@ use super::wire::{Heard, Request};
 use super::{End, Lane, Link, LinkKey, Owner, Purpose};
 use crate::buffer::{self, Received};
 use crate::clock::Moment;
-use crate::forward::{Call, Effect, Refusal};
+use crate::forward::{Call, Refusal};
 use crate::worker::Worker;
 
 /// How many times one link is read in a turn, so that clients are written to in between.
@@ -217,14 +217,9 @@ impl Worker {
             Purpose::Pinned(client) => self.lose_pinned_link(client),
             _ => {}
         }
-        for mut orphan in link.wire.into_orphans() {
-            let may_yet_run = end == End::TimedOut && orphan.was_sent && !orphan.was_deferred;
-            if may_yet_run && orphan.call.plan.effect == Effect::Blocking {
-                // A master that is only slow will pop for it, so it must not be sent again.
-                orphan.call.plan.effect = Effect::Write;
-            }
+        for orphan in link.wire.into_orphans() {
             self.sessions[orphan.call.ticket.client].calls_in_flight -= 1;
-            self.lose_call(orphan.call, orphan.request, orphan.was_sent, end == End::TimedOut);
+            self.lose_call(orphan, end == End::TimedOut);
         }
     }
 }

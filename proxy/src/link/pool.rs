@@ -8,6 +8,7 @@ use std::time::Duration;
 use mio::Interest;
 use mio::event::Event;
 use mio::unix::SourceFd;
+use rustix::io::Errno;
 use slab::Slab;
 use slotmesh_protocol::resp::{Protocol, encode_command};
 use slotmesh_protocol::stream::Stream;
@@ -27,6 +28,7 @@ const LINK_KEEPALIVE_SECS: u64 = 15;
 const RECONNECT_DELAY: Duration = Duration::from_millis(20);
 /// Silence for this long makes the proxy look for a failover.
 const SUSPICIOUS_SILENCE: Duration = Duration::from_millis(100);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_AFTER: Duration = Duration::from_secs(1);
 /// How long an unused private link is kept.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -53,6 +55,8 @@ pub(crate) struct Links {
     waiting: bool,
     /// Whether any link has gone past [`MAX_QUEUED_BYTES`] since the last check.
     congested: bool,
+    /// When a lack of descriptors may be logged again.
+    next_warning: Moment,
 }
 
 impl Index<LinkKey> for Links {
@@ -254,8 +258,17 @@ impl Worker {
             return None;
         }
         let key = self.connect(backend, lane, purpose).inspect_err(|error| {
-            tracing::debug!("cannot connect to {}: {error}", self.routes.backend(backend).address);
-            self.links.delay_reconnect(backend, self.now);
+            let address = &self.routes.backend(backend).address;
+            // That says nothing of the node, and must not keep a shared link from opening.
+            if Errno::from_io_error(error) == Some(Errno::MFILE) {
+                if self.now >= self.links.next_warning {
+                    self.links.next_warning = self.now + WARNING_INTERVAL;
+                    tracing::warn!("cannot connect to {address}: {error}");
+                }
+            } else {
+                tracing::debug!("cannot connect to {address}: {error}");
+                self.links.delay_reconnect(backend, self.now);
+            }
         });
         let key = key.ok()?;
         self.counters.events.links.add(1);
@@ -266,6 +279,10 @@ impl Worker {
     fn connect(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> io::Result<LinkKey> {
         let peer = self.routes.backend(backend).socket;
         let socket = Stream::connect(peer, None, &self.routes.backend(backend).address.host)?;
+        let is_private = !matches!(purpose, Purpose::Shared | Purpose::Invalidations);
+        if is_private && !self.shared.descriptors.admits_private_link(&socket) {
+            return Err(Errno::MFILE.into());
+        }
         buffer::tune(&socket, LINK_KEEPALIVE_SECS)?;
         let key = LinkKey(self.links.all.vacant_key());
         let interest = Interest::READABLE | Interest::WRITABLE;
@@ -298,8 +315,8 @@ impl Worker {
         let mut setup: Vec<Vec<u8>> =
             self.shared.login().iter().map(|auth| encoded(auth)).collect();
         if let Lane::Plain { protocol, db, to_replica } = lane {
-            setup.extend((protocol == Protocol::Resp3).then(|| encoded(&[b"HELLO", b"3"])));
-            setup.extend((db != 0).then(|| encoded(&[b"SELECT", db.to_string().as_bytes()])));
+            setup.extend((protocol == Protocol::Resp3).then(|| encoded(&["HELLO", "3"])));
+            setup.extend((db != 0).then(|| encoded(&["SELECT", &db.to_string()])));
             setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
         }
         let last: &[&[u8]] = match (lane, purpose) {
@@ -329,7 +346,7 @@ impl Worker {
             if silence < SUSPICIOUS_SILENCE {
                 continue;
             }
-            let settings = &self.shared.settings;
+            let settings = &self.settings;
             if link.wire.is_greeting() && silence > settings.connect_timeout {
                 overdue.push((key, End::Failed("no answer within connect-timeout".into())));
             } else if self.routes.backend(link.backend).is_written_off() {
@@ -381,8 +398,8 @@ impl Worker {
     }
 }
 
-fn encoded(command: &[&[u8]]) -> Vec<u8> {
+fn encoded(command: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut request = Vec::new();
-    encode_command(&mut request, command);
+    encode_command(&mut request, &Vec::from_iter(command.iter().map(AsRef::as_ref)));
     request
 }

@@ -71,10 +71,17 @@ pub(crate) enum Heard<'a> {
 pub(crate) struct Orphan {
     pub(crate) call: Call,
     pub(crate) request: Vec<u8>,
-    /// Whether the node may have received all of it.
-    pub(crate) was_sent: bool,
-    /// Whether the node has said that it must wait.
-    pub(crate) was_deferred: bool,
+    pub(crate) progress: Progress,
+}
+
+/// How far a call had got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Progress {
+    Unsent,
+    /// The node may have received all of it.
+    Sent,
+    /// The node has said that it must wait.
+    Deferred,
 }
 
 #[derive(Default)]
@@ -298,17 +305,16 @@ impl Wire {
     /// The calls without a reply, each client's in order.
     pub(super) fn into_orphans(mut self) -> Vec<Orphan> {
         let deferred = std::mem::take(&mut self.deferred).into_values().flatten();
-        let deferred = deferred.map(|(owner, request)| (owner, request, true, true));
+        let deferred = deferred.map(|(owner, request)| (owner, request, Progress::Deferred));
         let asked = self.asked.iter().map(|asked| {
             let request = self.slice(asked.start, asked.end).to_vec();
-            (asked.owner, request, asked.end <= self.written, false)
+            let is_sent = asked.end <= self.written;
+            (asked.owner, request, if is_sent { Progress::Sent } else { Progress::Unsent })
         });
-        let orphans = deferred.chain(asked).filter_map(
-            |(owner, request, was_sent, was_deferred)| match owner {
-                Owner::Client(call) => Some(Orphan { call, request, was_sent, was_deferred }),
-                _ => None,
-            },
-        );
+        let orphans = deferred.chain(asked).filter_map(|(owner, request, progress)| match owner {
+            Owner::Client(call) => Some(Orphan { call, request, progress }),
+            _ => None,
+        });
         orphans.collect()
     }
 }
@@ -355,8 +361,8 @@ mod tests {
     fn a_request_that_is_written_in_part_was_not_sent() {
         let mut wire = wire();
         wire.mark_written(wire.unwritten().len() - 1);
-        let sent: Vec<bool> = wire.into_orphans().iter().map(|orphan| orphan.was_sent).collect();
-        assert_eq!(sent, [true, true, false]);
+        let progress = Vec::from_iter(wire.into_orphans().iter().map(|orphan| orphan.progress));
+        assert_eq!(progress, [Progress::Sent, Progress::Sent, Progress::Unsent]);
     }
 
     #[test]

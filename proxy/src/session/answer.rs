@@ -113,7 +113,7 @@ impl Worker {
     /// Checked before bytes are added, so that one reply of any size gets through.
     #[inline]
     fn enforce_output_limit(&mut self, client: ClientKey) {
-        if self.sessions[client].replies.buffered_bytes() > self.shared.settings.max_client_buffer {
+        if self.sessions[client].replies.buffered_bytes() > self.settings.max_client_buffer {
             self.drop_client(client, "its unread replies exceed max-client-buffer");
         }
     }

@@ -64,6 +64,10 @@ impl Ordering {
         Ordering { gate: Gate::default(), window: FIRST_WINDOW.min(max_window), max_window }
     }
 
+    pub(crate) fn set_max_window(&mut self, max_window: usize) {
+        (self.window, self.max_window) = (self.window.min(max_window), max_window);
+    }
+
     /// Whether any request may join the `count` that are under way.
     #[inline]
     pub(crate) fn has_room(&self, count: usize) -> bool {

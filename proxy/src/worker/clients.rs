@@ -34,7 +34,7 @@ impl Worker {
             client_token(entry.key()),
             interest,
         )?;
-        let session = Session::new(id, socket, &self.shared.settings, self.now)?;
+        let session = Session::new(id, socket, &self.settings, self.now)?;
         self.clients_by_id.insert(id, entry.key());
         entry.insert(session);
         Ok(())
@@ -49,6 +49,9 @@ impl Worker {
         if self.sessions[client].wants_input() {
             self.read_client(client);
             self.take_requests(client);
+        }
+        if let Some(drain) = self.drain {
+            self.usher_out(client, drain);
         }
         self.sessions[client].has_news = false;
     }
@@ -65,7 +68,7 @@ impl Worker {
         let Some(socket) = &session.socket else { return };
         let before = session.input.len();
         // A stranger is given no room to pile up requests in.
-        let room = if session.authenticated { self.shared.settings.max_client_buffer } else { 0 };
+        let room = if session.authenticated { self.settings.max_client_buffer } else { 0 };
         if session.input_has_request && before > room {
             return self.drop_client(client, "its waiting requests exceed max-client-buffer");
         }

@@ -1,11 +1,13 @@
 //! A worker thread's state and loop.
 //!
 //! A turn has four phases: read the nodes' answers, take up the clients' requests, write to the
-//! nodes, write to the clients. So each socket is written at most once, with all that the turn has
-//! for it. Code elsewhere never removes a client or link, and writes only a large reply, to save
-//! copying it; otherwise it marks the client or link for its phase.
+//! nodes, write to the clients. So the small requests or replies that a turn has for a socket go in
+//! one write. A large one is written by itself from where it lies, to save copying it, and a large
+//! reply as soon as it has come. Apart from that, code elsewhere never writes to or removes a client
+//! or link, but marks it for its phase.
 
 mod clients;
+mod drain;
 mod mail;
 mod upkeep;
 
@@ -19,6 +21,7 @@ pub(crate) use mail::Mailbox;
 use mio::event::Event;
 use mio::{Events, Poll, Token};
 use slab::Slab;
+use slotmesh_config::ProxySettings;
 use slotmesh_protocol::pace::Pace;
 use slotmesh_protocol::resp::RequestLimits;
 
@@ -43,6 +46,14 @@ pub(crate) fn link_token(link: LinkKey) -> Token {
     Token(link.0 * 2 + 1)
 }
 
+fn request_limits(settings: &ProxySettings) -> RequestLimits {
+    RequestLimits {
+        max_bulk_bytes: settings.max_bulk_size,
+        max_request_bytes: settings.max_request_size,
+        ..RequestLimits::default()
+    }
+}
+
 /// Memory for reuse, by purpose, as the purposes differ in size.
 #[derive(Default)]
 pub(crate) struct Pools {
@@ -56,6 +67,7 @@ pub(crate) struct Pools {
 pub(crate) struct Worker {
     pub(crate) index: usize,
     pub(crate) shared: Arc<Shared>,
+    pub(crate) settings: Arc<ProxySettings>,
     pub(crate) counters: Arc<Counters>,
     pub(crate) routes: Arc<Routes>,
     pub(crate) limits: RequestLimits,
@@ -73,21 +85,18 @@ pub(crate) struct Worker {
     /// The input whose requests are being taken up, if links may keep parts of it.
     pub(crate) large_input: Option<Rc<Buffer>>,
     timers: upkeep::Timers,
+    drain: Option<drain::Drain>,
     pace: Pace,
 }
 
 impl Worker {
     pub(crate) fn new(index: usize, poll: Poll, shared: Arc<Shared>) -> Worker {
-        let now = Instant::now();
+        let (now, settings) = (Instant::now(), shared.settings());
         Worker {
             index,
             counters: shared.counters[index].clone(),
             routes: shared.routes.load_full(),
-            limits: RequestLimits {
-                max_bulk_bytes: shared.settings.max_bulk_size,
-                max_request_bytes: shared.settings.max_request_size,
-                ..RequestLimits::default()
-            },
+            limits: request_limits(&settings),
             poll,
             now: Moment::of(now, shared.started),
             sessions: Slab::new(),
@@ -100,7 +109,17 @@ impl Worker {
             large_input: None,
             pace: Pace::new(now),
             timers: upkeep::Timers::default(),
+            drain: None,
+            settings,
             shared,
+        }
+    }
+
+    pub(crate) fn adopt_settings(&mut self) {
+        self.settings = self.shared.settings();
+        self.limits = request_limits(&self.settings);
+        for (_, session) in &mut self.sessions {
+            session.order.set_max_window(self.settings.max_pipeline);
         }
     }
 
@@ -125,7 +144,7 @@ impl Worker {
     fn turn(&mut self, events: &Events, batch: &mut Vec<ClientKey>) {
         let now = Instant::now();
         self.now = Moment::of(now, self.shared.started);
-        self.pace.begin_turn(now, Duration::from_micros(self.shared.settings.batch_window_us));
+        self.pace.begin_turn(now, Duration::from_micros(self.settings.batch_window_us));
         let mut has_mail = false;
         for event in events {
             match event.token() {

@@ -1,4 +1,4 @@
-//! What a worker does because time has passed, the routes have changed, or the proxy is stopping.
+//! What a worker does because time has passed or the routes have changed.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -7,14 +7,12 @@ use ahash::AHashMap;
 
 use super::Worker;
 use crate::clock::Moment;
-use crate::session::{ClientKey, Life};
+use crate::session::ClientKey;
 
 /// How often links are checked for silence while any is owed an answer.
 const LINK_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// How often spare memory and connections are given back.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
-/// How long requests under way may take once the proxy is told to stop.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(super) struct Timers {
@@ -23,7 +21,6 @@ pub(super) struct Timers {
     alarm_of: AHashMap<ClientKey, Moment>,
     next_link_check: Moment,
     next_sweep: Moment,
-    drain_deadline: Option<Moment>,
 }
 
 impl Timers {
@@ -55,7 +52,7 @@ impl Worker {
         let soonest = [
             timers.alarms.first().map(|(at, _)| *at),
             needs_checks.then_some(timers.next_link_check),
-            timers.drain_deadline,
+            self.drain.map(|drain| drain.deadline),
         ];
         soonest.into_iter().flatten().fold(timers.next_sweep, Moment::min).since(self.now)
     }
@@ -112,19 +109,5 @@ impl Worker {
             }
         }
         affected.into_iter().for_each(|client| self.touch(client));
-    }
-
-    pub(crate) fn begin_drain(&mut self) {
-        self.timers.drain_deadline = Some(self.now + DRAIN_TIMEOUT);
-        let clients: Vec<ClientKey> = self.sessions.iter().map(|(client, _)| client).collect();
-        for client in clients {
-            self.sessions[client].life = Life::Closing;
-            self.touch(client);
-        }
-    }
-
-    pub(super) fn has_drained(&self) -> bool {
-        let is_quiet = || self.sessions.is_empty() && !self.links.have_work();
-        self.timers.drain_deadline.is_some_and(|deadline| is_quiet() || self.now >= deadline)
     }
 }

@@ -47,6 +47,11 @@ impl Server {
         Self::new("proxy", &[&["--seeds", &join(seeds), "--threads", "2"], args].concat()).started()
     }
 
+    /// A proxy that is yet to be started, with just these arguments.
+    pub fn stopped_proxy(args: &[&str]) -> Self {
+        Self::new("proxy", args)
+    }
+
     #[track_caller]
     pub fn dashboard(seeds: &[SocketAddr], args: &[&str]) -> Self {
         Self::new("dashboard", &[&["--seeds", &join(seeds)], args].concat()).started()

@@ -1,0 +1,64 @@
+//! Closes each client at a moment that costs it nothing, once the proxy has left service.
+//!
+//! A client that is between requests is closed when it has been quiet for a second, or the drain
+//! has lasted that long: so one that connects, sends a few commands and leaves never notices. One
+//! that is never between requests is served for half of `drain-timeout`. Then it starts nothing but
+//! the rest of a transaction, and has the other half to finish.
+
+use std::time::Duration;
+
+use super::Worker;
+use crate::clock::Moment;
+use crate::session::{ClientKey, Life};
+
+const QUIET_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub(super) struct Drain {
+    began: Moment,
+    last_call: Moment,
+    pub(super) deadline: Moment,
+}
+
+impl Worker {
+    pub(crate) fn begin_drain(&mut self) {
+        let (now, timeout) = (self.now, self.settings.drain_timeout);
+        self.drain =
+            Some(Drain { began: now, last_call: now + timeout / 2, deadline: now + timeout });
+        let clients: Vec<ClientKey> = self.sessions.iter().map(|(client, _)| client).collect();
+        clients.into_iter().for_each(|client| self.touch(client));
+    }
+
+    /// Lets a client start no further request, if its time has come.
+    #[cold]
+    pub(super) fn usher_out(&mut self, client: ClientKey, drain: Drain) {
+        let session = &mut self.sessions[client];
+        if session.life != Life::Open || session.transaction.is_some() || session.watches.is_some()
+        {
+            return;
+        }
+        let is_between_requests = session.last_command.is_some()
+            && session.is_settled()
+            && session.input.is_empty()
+            && session.agenda.is_empty()
+            && !session.readiness.readable;
+        let quiet_at = session.last_active.min(drain.began) + QUIET_TIME;
+        let due = if is_between_requests { quiet_at.min(drain.last_call) } else { drain.last_call };
+        if self.now < due {
+            return self.wake_at(client, due);
+        }
+        session.life = Life::Closing;
+        self.wake_at(client, self.now);
+    }
+
+    pub(super) fn has_drained(&self) -> bool {
+        let Some(drain) = self.drain else { return false };
+        if self.now < drain.deadline {
+            return self.sessions.is_empty() && !self.links.have_work();
+        }
+        if !self.sessions.is_empty() {
+            tracing::warn!("cut off {} clients at drain-timeout", self.sessions.len());
+        }
+        true
+    }
+}

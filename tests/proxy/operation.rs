@@ -1,0 +1,162 @@
+//! Reloading, stopping and replacing a proxy, and starting one with bad seeds.
+
+use std::fs;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread;
+
+use slotmesh_harness::{Client, Port, Process, Server, Signal, http_get, wait_until};
+use tempfile::TempDir;
+
+use crate::Setup;
+
+/// A proxy that has its settings in a file, and `flags` after it.
+fn proxy_with_file(text: &str, flags: &[&str]) -> Server {
+    let mut proxy = Server::stopped_proxy(&[&["proxy.yaml", "--threads", "1"], flags].concat());
+    fs::write(proxy.dir().join("proxy.yaml"), text).unwrap();
+    proxy.start();
+    proxy
+}
+
+fn readiness(proxy: &Server) -> u16 {
+    http_get(proxy.metrics_address(), "/readyz").status
+}
+
+#[test]
+fn one_live_seed_is_enough() {
+    let (setup, dead) = (Setup::new(&[]), Port::reserve());
+    let mut frozen = Server::node(&[]);
+    frozen.freeze();
+    let live = setup.cluster.nodes[1].port();
+    let seeds = format!("seeds: {},{},localhost:{live}\n", dead.address(), frozen.address());
+    proxy_with_file(&seeds, &["--connect-timeout", "1h"]).client().ok("MSET a 1 b 2 c 3");
+}
+
+#[test]
+fn a_drain_lets_transactions_and_waits_finish() {
+    let mut setup = Setup::new(&["--drain-timeout", "1h"]);
+    let [mut idle, mut open, mut watching, mut waiting] = [(); 4].map(|()| setup.client());
+    idle.check("PING", "PONG");
+    open.ok("MULTI");
+    watching.ok("WATCH a");
+    waiting.send("BLPOP q 0");
+    setup.wait_for_blocked(1);
+    setup.proxy.process().signal(Signal::TERM);
+    idle.check_closed();
+    assert_eq!(readiness(&setup.proxy), 503);
+    assert!(Client::try_connect(setup.proxy.address()).is_err());
+
+    open.check("RPUSH q x", "QUEUED");
+    open.check("EXEC", "[1]");
+    waiting.check_next("[q, x]");
+    watching.send_bytes(b"MULTI\r\nINCR a\r\nEXEC\r\n");
+    ["OK", "QUEUED", "[1]"].into_iter().for_each(|reply| watching.check_next(reply));
+    [open, watching, waiting].iter_mut().for_each(Client::check_closed);
+    assert!(setup.proxy.wait().success());
+}
+
+#[test]
+fn a_drain_ends_at_its_timeout() {
+    let node = Server::node(&[]);
+    let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "200ms"]);
+    let mut open = proxy.client();
+    open.ok("MULTI");
+    open.check("INCR a", "QUEUED");
+    proxy.stop();
+    open.check_closed();
+    assert!(proxy.log().contains("at drain-timeout"));
+    node.client().check("GET a", "(nil)");
+}
+
+/// Proxies of one node that share their ports and `handover-socket`.
+struct Line {
+    node: Server,
+    ports: [Port; 2],
+    dir: TempDir,
+}
+
+impl Line {
+    fn new() -> Line {
+        let ports = [(); 2].map(|()| Port::reserve());
+        Line { node: Server::node(&[]), ports, dir: TempDir::new().unwrap() }
+    }
+
+    fn launch(&self, more: &str) -> Process {
+        let [clients, metrics] = self.ports.each_ref().map(Port::address);
+        let (seed, path) = (self.node.address(), self.dir.path().join("handover"));
+        let flags = format!(
+            "proxy --threads 1 --drain-timeout 1h --seeds {seed} --listen {clients} \
+             --metrics-listen {metrics} {more}"
+        );
+        let flags = flags.split_whitespace().map(|it| it.replace("PATH", path.to_str().unwrap()));
+        Process::slotmesh(&Vec::from_iter(flags))
+    }
+
+    fn start(&self) -> Process {
+        let mut proxy = self.launch("--handover-socket PATH");
+        proxy.wait_for_output("the proxy listens");
+        proxy
+    }
+
+    fn client(&self) -> Client {
+        Client::connect(self.ports[0].address())
+    }
+}
+
+/// Ends a loop on another thread, also when the test fails.
+struct Stopper<'a>(&'a AtomicBool);
+
+impl Drop for Stopper<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+#[test]
+fn a_proxy_is_replaced_with_no_connection_refused_or_reset() {
+    const MAX_CONNECTIONS: usize = 10_000;
+    let line = Line::new();
+    let (mut proxy, is_over, served) = (line.start(), AtomicBool::new(false), AtomicUsize::new(0));
+    thread::scope(|scope| {
+        let _stopper = Stopper(&is_over);
+        let caller = scope.spawn(|| {
+            for count in (1..=MAX_CONNECTIONS).take_while(|_| !is_over.load(Relaxed)) {
+                line.client().check("INCR n", &count.to_string());
+                served.store(count, Relaxed);
+            }
+        });
+        for _ in 0..3 {
+            let before = served.load(Relaxed);
+            wait_until("clients", || served.load(Relaxed) > before + 20 || caller.is_finished());
+            let successor = line.start();
+            assert!(proxy.wait().success());
+            assert_eq!(http_get(line.ports[1].address(), "/readyz").status, 200);
+            proxy = successor;
+        }
+    });
+    line.client().check("GET n", &served.into_inner().to_string());
+}
+
+#[test]
+fn a_proxy_that_cannot_serve_or_is_a_stranger_takes_nothing_over() {
+    let (line, other) = (Line::new(), Port::reserve());
+    let mut proxy = line.start();
+    let other = other.address();
+    for (flags, complaint) in [
+        (String::new(), "cannot listen on"),
+        (format!("--handover-socket PATH --listen {other}"), "does not listen on"),
+        (
+            format!("--handover-socket PATH --seeds {other} --connect-timeout 20ms"),
+            "no seed has answered",
+        ),
+    ] {
+        let mut failing = line.launch(&flags);
+        assert_eq!(failing.wait().code(), Some(1));
+        assert!(failing.output().contains(complaint), "{}", failing.output());
+        line.client().ok("SET k v");
+    }
+    // A killed proxy leaves its socket file, which is in nobody's way.
+    proxy.signal(Signal::KILL);
+    proxy.wait();
+    let _proxy = line.start();
+    line.client().check("GET k", "v");
+}
