@@ -49,7 +49,7 @@ impl Transit {
 
 fn parse_ranges(text: &str) -> Option<SlotSet> {
     let mut slots = SlotSet::new();
-    for range in text.split(',') {
+    for range in text.split_terminator(',') {
         let (first, last) = range.split_once('-')?;
         for number in first.parse::<u16>().ok()?..=last.parse().ok()? {
             slots.insert(slotmesh_protocol::slot::Slot::new(number)?);
@@ -79,5 +79,7 @@ mod tests {
         let transit = Transit::parse(&text).unwrap();
         assert_eq!((transit.slots.len(), transit.to_string()), (101, text.clone()));
         assert_eq!(Transit::parse(&text.replace("200-200", "200-16384")), None);
+        let empty = Transit { slots: Arc::new(SlotSet::new()), ..transit };
+        assert_eq!(Transit::parse(&empty.to_string()), Some(empty));
     }
 }

@@ -9,6 +9,7 @@ const READ_BYTES: u64 = 256 * 1024;
 const MAX_TAIL_GUESSES: usize = 64;
 /// So many whole commands before a tear are not taken for part of a value.
 const SEVERAL_COMMANDS: usize = 2;
+const TRANSACTION_ENDS: [&[u8]; 3] = [b"EXEC", b"DISCARD", b"RESET"];
 
 #[derive(Debug, thiserror::Error)]
 #[error("at offset {offset}: {cause}")]
@@ -69,8 +70,9 @@ pub(super) fn scan(
             let argv = parser.argv(rest);
             let name = argv.get(0).ok_or_else(|| damage("a command is empty".into()))?;
             if name.eq_ignore_ascii_case(b"MULTI") {
-                transaction = Some(offset);
-            } else if name.eq_ignore_ascii_case(b"EXEC") {
+                // A second one is refused, and the transaction that the first began goes on.
+                transaction.get_or_insert(offset);
+            } else if TRANSACTION_ENDS.iter().any(|end| name.eq_ignore_ascii_case(end)) {
                 transaction = None;
             }
             run(argv, offset).map_err(damage)?;
@@ -149,6 +151,13 @@ mod tests {
             start += unit.len();
             assert_eq!(ending(&text[..start]), Ok(Ending::Clean));
         }
+    }
+
+    #[test]
+    fn a_transaction_begins_and_ends_where_it_does_for_a_client() {
+        assert_eq!(ending(&[DEL, MULTI, DEL, MULTI, DEL].concat()), Ok(Ending::Torn(20)));
+        let discarded = [MULTI, DEL, "*1\r\n$7\r\nDISCARD\r\n", DEL].concat();
+        assert_eq!(ending(&discarded), Ok(Ending::Clean));
     }
 
     #[test]
