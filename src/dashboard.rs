@@ -3,21 +3,35 @@
 use clap::Args;
 use slotmesh_config::DashboardSettings;
 
-use crate::logging;
+use crate::logging::Log;
+use crate::role::{Invocation, Role};
 
 #[derive(Args)]
 #[command(
-    override_usage = "slotmesh dashboard [FILE] [--SETTING VALUE]...",
+    override_usage = "slotmesh dashboard [--check] [FILE] [--SETTING VALUE]...",
     after_help = DashboardSettings::help()
 )]
 pub struct Options {
-    /// A YAML file, then settings as flags, which win over it
-    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    settings: Vec<String>,
+    #[command(flatten)]
+    pub invocation: Invocation,
 }
 
-pub fn run(options: &Options) -> anyhow::Result<()> {
-    let settings = DashboardSettings::load(&options.settings)?;
-    logging::start(settings.loglevel, None)?;
-    crate::block_on(async { Ok(slotmesh_dashboard::run(settings).await?) })
+impl Role for DashboardSettings {
+    const NAME: &str = "dashboard";
+
+    fn load(args: &[String]) -> Result<Self, slotmesh_config::Error> {
+        DashboardSettings::load(args)
+    }
+
+    fn log(&self) -> Log {
+        Log { level: self.loglevel, format: self.log_format, file: None }
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        Ok(self.tls().check()?)
+    }
+
+    fn serve(self, _: &[String]) -> anyhow::Result<()> {
+        crate::block_on(async { Ok(slotmesh_dashboard::run(self).await?) })
+    }
 }

@@ -5,12 +5,14 @@ mod dashboard;
 mod logging;
 mod node;
 mod proxy;
+mod role;
 mod sentinel;
 mod up;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use slotmesh_config::{DashboardSettings, NodeSettings, ProxySettings, SentinelSettings};
 
 #[global_allocator]
 static ALLOCATOR: slotmesh_node::Allocator = slotmesh_node::Allocator;
@@ -41,23 +43,17 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::Up(options) => block_on(up::run(options)),
-        Command::Node(options) => node::run(&options),
-        Command::Proxy(options) => proxy::run(&options),
-        Command::Dashboard(options) => dashboard::run(&options),
-        Command::Sentinel(options) => sentinel::run(&options),
-        Command::Cluster(options) => match block_on(async { Ok(cluster::run(options).await) }) {
-            Ok(code) => return code,
-            Err(error) => Err(error),
-        },
+        Command::Up(options) => block_on(up::run(options)).map(|()| ExitCode::SUCCESS),
+        Command::Node(options) => options.invocation.run::<NodeSettings>(),
+        Command::Proxy(options) => options.invocation.run::<ProxySettings>(),
+        Command::Dashboard(options) => options.invocation.run::<DashboardSettings>(),
+        Command::Sentinel(options) => options.invocation.run::<SentinelSettings>(),
+        Command::Cluster(options) => block_on(async { Ok(cluster::run(options).await) }),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("slotmesh: {}", describe(&error));
-            ExitCode::FAILURE
-        }
-    }
+    outcome.unwrap_or_else(|error| {
+        eprintln!("slotmesh: {}", describe(&error));
+        ExitCode::FAILURE
+    })
 }
 
 fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {

@@ -3,35 +3,40 @@
 use clap::Args;
 use slotmesh_config::NodeSettings;
 
-use crate::logging;
+use crate::logging::Log;
+use crate::role::{Invocation, Role};
 
 #[derive(Args)]
 #[command(
-    override_usage = "slotmesh node [FILE] [--DIRECTIVE VALUE...]...",
+    override_usage = "slotmesh node [--check] [FILE] [--DIRECTIVE VALUE...]...",
     after_help = NodeSettings::help() + "\nSo is every other directive of Redis 7.2; see docs/configuration.md."
 )]
 pub struct Options {
-    /// A YAML or redis.conf file, then directives as flags, which win over it
-    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    settings: Vec<String>,
+    #[command(flatten)]
+    pub invocation: Invocation,
 }
 
-pub fn run(options: &Options) -> anyhow::Result<()> {
-    let settings = NodeSettings::load(&options.settings)?;
-    logging::start(
-        settings.loglevel,
-        settings.logfile.as_ref().map(|file| settings.dir.join(file)),
-    )?;
-    if !settings.without_effect.is_empty() {
-        tracing::warn!(
-            "these directives have no effect here: {}",
-            settings.without_effect.join(", ")
-        );
+impl Role for NodeSettings {
+    const NAME: &str = "node";
+
+    fn load(args: &[String]) -> Result<Self, slotmesh_config::Error> {
+        NodeSettings::load(args)
     }
-    let logs_to_file = settings.logfile.is_some();
-    let outcome = slotmesh_node::run(settings);
-    if let (Err(error), true) = (&outcome, logs_to_file) {
-        tracing::error!("{error}");
+
+    fn log(&self) -> Log {
+        let file = self.logfile.as_ref().map(|file| self.dir.join(file));
+        Log { level: self.loglevel, format: self.log_format, file }
     }
-    Ok(outcome?)
+
+    fn without_effect(&self) -> &[&str] {
+        &self.without_effect
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        Ok(slotmesh_node::check(self)?)
+    }
+
+    fn serve(self, _: &[String]) -> anyhow::Result<()> {
+        Ok(slotmesh_node::run(self)?)
+    }
 }

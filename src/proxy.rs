@@ -3,21 +3,35 @@
 use clap::Args;
 use slotmesh_config::ProxySettings;
 
-use crate::logging;
+use crate::logging::Log;
+use crate::role::{Invocation, Role};
 
 #[derive(Args)]
 #[command(
-    override_usage = "slotmesh proxy [FILE] [--SETTING VALUE]...",
+    override_usage = "slotmesh proxy [--check] [FILE] [--SETTING VALUE]...",
     after_help = ProxySettings::help()
 )]
 pub struct Options {
-    /// A YAML file, then settings as flags, which win over it
-    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    settings: Vec<String>,
+    #[command(flatten)]
+    pub invocation: Invocation,
 }
 
-pub fn run(options: &Options) -> anyhow::Result<()> {
-    let settings = ProxySettings::load(&options.settings)?;
-    logging::start(settings.loglevel, None)?;
-    Ok(slotmesh_proxy::run(settings)?)
+impl Role for ProxySettings {
+    const NAME: &str = "proxy";
+
+    fn load(args: &[String]) -> Result<Self, slotmesh_config::Error> {
+        ProxySettings::load(args)
+    }
+
+    fn log(&self) -> Log {
+        Log { level: self.loglevel, format: self.log_format, file: None }
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        Ok(slotmesh_proxy::check(self)?)
+    }
+
+    fn serve(self, args: &[String]) -> anyhow::Result<()> {
+        Ok(slotmesh_proxy::run_reloading(self, || ProxySettings::load(args))?)
+    }
 }

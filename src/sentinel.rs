@@ -3,30 +3,40 @@
 use clap::Args;
 use slotmesh_config::SentinelSettings;
 
-use crate::logging;
+use crate::logging::Log;
+use crate::role::{Invocation, Role};
 
 #[derive(Args)]
 #[command(
-    override_usage = "slotmesh sentinel FILE [--DIRECTIVE VALUE...]...",
+    override_usage = "slotmesh sentinel [--check] FILE [--DIRECTIVE VALUE...]...",
     after_help = SentinelSettings::help() + "\nThe masters to watch are named in FILE; see docs/sentinel.md."
 )]
 pub struct Options {
-    /// A YAML or sentinel.conf file, which is rewritten, then directives as flags
-    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    settings: Vec<String>,
+    #[command(flatten)]
+    pub invocation: Invocation,
 }
 
-pub fn run(options: &Options) -> anyhow::Result<()> {
-    let settings = SentinelSettings::load(&options.settings)?;
-    logging::start(
-        settings.loglevel,
-        settings.logfile.as_ref().map(|file| settings.dir.join(file)),
-    )?;
-    if !settings.without_effect.is_empty() {
-        tracing::warn!(
-            "these directives have no effect here: {}",
-            settings.without_effect.join(", ")
-        );
+impl Role for SentinelSettings {
+    const NAME: &str = "sentinel";
+
+    fn load(args: &[String]) -> Result<Self, slotmesh_config::Error> {
+        SentinelSettings::load(args)
     }
-    crate::block_on(async { Ok(slotmesh_sentinel::server::run(settings).await?) })
+
+    fn log(&self) -> Log {
+        let file = self.logfile.as_ref().map(|file| self.dir.join(file));
+        Log { level: self.loglevel, format: self.log_format, file }
+    }
+
+    fn without_effect(&self) -> &[&str] {
+        &self.without_effect
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        Ok(slotmesh_sentinel::server::check(self)?)
+    }
+
+    fn serve(self, _: &[String]) -> anyhow::Result<()> {
+        crate::block_on(async { Ok(slotmesh_sentinel::server::run(self).await?) })
+    }
 }

@@ -1,7 +1,8 @@
-//! The command line: bad settings, logging, and forming a cluster.
+//! The command line: bad settings, `--check`, logging, and forming a cluster.
 
 use std::fs;
 
+use serde_json::Value;
 use slotmesh_harness::{Cluster, Process, Server};
 
 #[test]
@@ -9,7 +10,7 @@ fn a_bad_setting_stops_every_role_naming_file_line_and_key() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("settings.yaml");
     fs::write(&path, "# one\n\nloglevle: notice\n").unwrap();
-    for role in ["node", "proxy", "dashboard"] {
+    for role in ["node", "proxy", "dashboard", "sentinel"] {
         let mut process = Process::slotmesh(&[role, path.to_str().unwrap()]);
         assert_eq!(process.wait().code(), Some(1));
         let expected = format!(
@@ -44,6 +45,70 @@ fn the_log_goes_to_logfile_at_the_current_loglevel() {
     node.stop();
     assert!(fs::read_to_string(&path).unwrap().contains("INFO"));
     assert_eq!(node.log(), "");
+}
+
+#[test]
+fn check_gives_a_verdict_and_neither_binds_nor_changes_anything() {
+    let (dir, taken) = (tempfile::tempdir().unwrap(), Server::node(&[]));
+    let (port, path) = (taken.address().port(), dir.path().join("settings"));
+    fs::write(dir.path().join("good.acl"), "user a on >secret +get\n").unwrap();
+    fs::write(dir.path().join("bad.acl"), "\nuser a on >secret +gett\n").unwrap();
+    let own = format!("port {port}\ndir {}\nlogfile log\ndaemonize yes\n", dir.path().display());
+    let front = format!("listen: {port}\nseeds: 127.0.0.1:{port}\n");
+    for (role, start, line, code, said) in [
+        ("node", &own, "aclfile good.acl\ncluster-enabled yes", 0, "no effect here: daemonize\n"),
+        ("node", &own, "aclfile bad.acl", 1, "bad.acl:2: "),
+        ("node", &own, "user a on +@raed", 1, "did you mean '+@read'?"),
+        ("node", &own, "user a on allkey", 1, "did you mean 'allkeys'?"),
+        ("node", &own, "aclfile missing.acl", 1, "missing.acl: No such file"),
+        ("node", &own, "include missing.conf", 1, "missing.conf: No such file"),
+        ("node", &own, "logfile missing/log", 1, "cannot open the logfile"),
+        ("node", &own, "port 0", 1, "nothing to listen on"),
+        ("sentinel", &own, "sentinel monitor m 127.0.0.1 1 1", 0, "settings are valid.\n"),
+        ("sentinel", &own, "user a on nopas", 1, "did you mean 'nopass'?"),
+        ("proxy", &front, "", 0, "The proxy's settings are valid.\n"),
+        ("proxy", &front, "backend-user: a", 1, "needs backend-password"),
+        ("dashboard", &front, "", 0, "The dashboard's settings are valid.\n"),
+    ] {
+        let (text, file) = (format!("{start}{line}\n"), path.to_str().unwrap());
+        fs::write(&path, &text).unwrap();
+        for args in [[role, "--check", file], [role, file, "--check"]] {
+            let mut process = Process::slotmesh(&args);
+            let (status, output) = (process.wait(), process.output());
+            assert!(status.code() == Some(code) && output.contains(said), "{line}: {output}");
+            assert!(!output.contains("secret"), "{output}");
+        }
+        assert_eq!(fs::read_to_string(&path).unwrap(), text);
+        assert_eq!(fs::read_dir(&dir).unwrap().count(), 3);
+    }
+}
+
+fn json_lines(log: &str) -> Vec<Value> {
+    log.lines().map(|line| serde_json::from_str(line).expect(line)).collect()
+}
+
+#[test]
+fn a_json_log_has_an_object_a_line_until_the_format_is_changed() {
+    let mut node = Server::node(&["--log-format", "json"]);
+    node.client().call(r#"EVAL "redis.log(redis.LOG_WARNING, 'a\\nb')" 0"#);
+    let lines = json_lines(&node.log());
+    let ready = lines.iter().find(|line| line["message"] == "Ready to accept connections").unwrap();
+    assert_eq!([&ready["level"], &ready["role"]], ["info", "node"]);
+    assert_eq!(ready["fields"]["port"], node.address().port());
+    assert_eq!(lines[lines.len() - 1]["level"], "warn");
+
+    let taken = node.address().to_string();
+    for role in ["proxy", "dashboard"] {
+        let args = [role, "--log-format", "JSON", "--seeds", &taken, "--listen", &taken];
+        let mut process = Process::slotmesh(&args);
+        assert_eq!(process.wait().code(), Some(1));
+        let last = json_lines(&process.output()).pop().unwrap();
+        assert_eq!([&last["level"], &last["role"]], ["error", role]);
+    }
+
+    node.client().ok("CONFIG SET log-format legacy");
+    node.stop();
+    assert!(node.log().contains("Z  INFO "));
 }
 
 #[test]

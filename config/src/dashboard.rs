@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
-use crate::logging::LogLevel;
+use crate::logging::{LogFormat, LogLevel};
 use crate::node::TlsAuthClients;
 use crate::source::{Invocation, Syntax};
 use crate::table::{Table, settings};
@@ -51,6 +51,8 @@ settings! {
         tls_ciphersuites: String = "", Text;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
+        /// text, or json for one object a line.
+        log_format: LogFormat = "text", Choice;
     }
 }
 

@@ -1,6 +1,6 @@
-//! The log level, which is the one setting that belongs to the whole process.
+//! The log's level and format, which are the settings that belong to the whole process.
 
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 use crate::kind::choice;
 
@@ -15,6 +15,12 @@ choice! {
     }
 }
 
+choice! {
+    /// How a message is written. `legacy` is Valkey's word for text.
+    LogFormat { Text = "text", Json = "json", Legacy = "legacy" }
+}
+
+static IS_JSON: AtomicBool = AtomicBool::new(false);
 static CURRENT: AtomicU8 = AtomicU8::new(LogLevel::Notice as u8);
 
 impl LogLevel {
@@ -26,5 +32,17 @@ impl LogLevel {
     /// Whether messages of this level are logged now.
     pub fn is_logged(self) -> bool {
         self as u8 >= CURRENT.load(Ordering::Relaxed)
+    }
+}
+
+impl LogFormat {
+    /// Makes this the format of the process's log, from now on.
+    pub fn make_current(self) {
+        IS_JSON.store(self == Self::Json, Ordering::Relaxed);
+    }
+
+    /// The format of the process's log.
+    pub fn current() -> Self {
+        if IS_JSON.load(Ordering::Relaxed) { Self::Json } else { Self::Text }
     }
 }

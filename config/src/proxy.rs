@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
-use crate::logging::LogLevel;
+use crate::logging::{LogFormat, LogLevel};
 use crate::source::{Invocation, Syntax};
 use crate::table::{Change, Setting, Table, settings};
 
@@ -82,6 +82,8 @@ settings! {
         sentinel_password: Option<String> = "", Optional(Text), secret;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
+        /// text, or json for one object a line.
+        log_format: LogFormat = "text", Choice;
     }
 }
 

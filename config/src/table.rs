@@ -6,6 +6,8 @@ use crate::source::Directive;
 
 /// How alike, from 0 to 1, a known name must be to be offered in place of a misspelt one.
 const MIN_SUGGESTION_LIKENESS: f64 = 0.5;
+/// No name is half this long, and comparing takes time and memory for each character.
+const MAX_COMPARED_CHARS: usize = 100;
 
 /// When a setting may change.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,11 +106,18 @@ pub(crate) trait Table: Default + 'static {
 
     /// The defaults, changed by each directive in turn.
     fn from_directives(directives: &[Directive]) -> Result<Self, Error> {
+        Self::from_directives_besides(directives, &[])
+    }
+
+    /// `others` are directives that the caller reads itself, and that a misspelt name may mean.
+    fn from_directives_besides(directives: &[Directive], others: &[&str]) -> Result<Self, Error> {
         let mut settings = Self::default();
         let mut seen = Vec::new();
         for Directive { name, values, origin } in directives {
             let fail = |problem| Error::at_key(origin, name, problem);
-            let setting = Self::find(name).ok_or_else(|| fail(Self::unknown(name)))?;
+            let unknown =
+                || fail(unknown(name, Self::table().iter().flat_map(Setting::names), others));
+            let setting = Self::find(name).ok_or_else(unknown)?;
             let repeated = seen.contains(&&setting.name);
             let occurrence = if repeated { Occurrence::Repeated } else { Occurrence::First };
             let words: Vec<&str> = values.iter().map(String::as_str).collect();
@@ -118,18 +127,11 @@ pub(crate) trait Table: Default + 'static {
         Ok(settings)
     }
 
-    fn unknown(name: &str) -> Problem {
-        let name = name.to_ascii_lowercase();
-        let nearest = Self::table()
-            .iter()
-            .flat_map(Setting::names)
-            .map(|known| (strsim::normalized_damerau_levenshtein(&name, known), known))
-            .max_by(|a, b| a.0.total_cmp(&b.0))
-            .filter(|(likeness, _)| *likeness >= MIN_SUGGESTION_LIKENESS);
-        match nearest {
-            Some((_, known)) => format!("unknown setting; did you mean '{known}'?"),
-            None => "unknown setting".into(),
-        }
+    /// The settings that are among `directives` and have no effect.
+    fn without_effect(directives: &[Directive]) -> Vec<&'static str> {
+        let inert = Self::table().iter().filter(|setting| setting.effect == Effect::Inert);
+        let given = inert.filter(|setting| directives.iter().any(|it| setting.is_named(&it.name)));
+        given.map(|setting| setting.name.as_str()).collect()
     }
 
     /// The documented settings as flags, for `--help`.
@@ -140,6 +142,24 @@ pub(crate) trait Table: Default + 'static {
             _ => format!("  --{name}\n         {about} [default: {default}]\n"),
         });
         format!("Settings, as flags or as keys of FILE:\n{}", entries.collect::<String>())
+    }
+}
+
+/// The problem with a name that is none of `known` and `others`, with the nearest that is.
+pub(crate) fn unknown<'a>(
+    name: &str,
+    known: impl Iterator<Item = &'a str>,
+    others: &[&'a str],
+) -> Problem {
+    let name = String::from_iter(name.chars().take(MAX_COMPARED_CHARS)).to_ascii_lowercase();
+    let nearest = known
+        .chain(others.iter().copied())
+        .map(|known| (strsim::normalized_damerau_levenshtein(&name, known), known))
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .filter(|(likeness, _)| *likeness >= MIN_SUGGESTION_LIKENESS);
+    match nearest {
+        Some((_, known)) => format!("unknown setting; did you mean '{known}'?"),
+        None => "unknown setting".into(),
     }
 }
 

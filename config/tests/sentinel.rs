@@ -72,6 +72,8 @@ fn a_bad_line_is_named_with_its_cause() {
         ("monitor n", "wrong number of arguments"),
         ("parallel-syncs other 1", "no 'sentinel monitor' line names this master"),
         ("failover-timout m 1", "did you mean 'failover-timeout'?"),
+        ("moniter n 127.0.0.1 2 1", "did you mean 'monitor'?"),
+        ("announce-prot 1 2", "did you mean 'announce-port'?"),
         ("myid 12", "40 lower-case hexadecimal digits"),
         ("notification-script m /bin/true", "does not support"),
     ] {

@@ -101,6 +101,8 @@ fn a_bad_setting_names_file_line_and_key() {
             "a.yaml:1: 'cluster_enabled': unknown setting; did you mean 'cluster-enabled'?",
         ),
         ("a.yaml", "port: 1\nsave:\n  a: b", "a.yaml:3: save: invalid type: map"),
+        ("a.conf", "inclde b", "a.conf:1: 'inclde': unknown setting; did you mean 'include'?"),
+        ("a.conf", "usr a on", "a.conf:1: 'usr': unknown setting; did you mean 'user'?"),
         ("a.yaml", "\nport 1", "a.yaml:2: expected YAML"),
         ("a.conf", "requirepass \"x", "a.conf:1: 'requirepass': unbalanced quotes"),
         ("a.conf", "port 1 2", "a.conf:1: 'port': wrong number of arguments"),
@@ -230,4 +232,20 @@ fn rewrite_wins_over_an_included_file() {
     set(&mut settings, &[("hz", "10"), ("save", "6 6")]).unwrap();
     settings.rewrite().unwrap();
     assert_eq!(NodeSettings::load(&[&path]).unwrap(), settings);
+}
+
+#[test]
+fn each_user_of_a_yaml_list_has_its_own_line() {
+    let users = load("a.yaml", "user:\n  - a on\n  # note\n  - b off ~x\n").unwrap().users;
+    assert!(users == load("a.conf", "user a on\nuser b off ~x").unwrap().users);
+    assert!(matches!(users[1].origin, Origin::Line(_, 4)));
+}
+
+#[test]
+fn a_switch_is_taken_from_the_flags_but_not_from_their_values() {
+    let mut args =
+        ["a", "--requirepass", "--check", "--save", "--check"].map(String::from).to_vec();
+    assert!(take_switch(&mut args, "--check"));
+    assert_eq!(args, ["a", "--requirepass", "--check", "--save"]);
+    assert!(!take_switch(&mut args, "--check"));
 }

@@ -35,6 +35,16 @@ pub use error::Error;
 use slotmesh_config::NodeSettings;
 pub use slotmesh_store::heap::Allocator;
 
+/// Finds what is wrong with the settings, or the ACL file and certificates that they name, without
+/// taking a port or reading the data. Like [`run`], it makes `dir` the working directory.
+pub fn check(settings: &NodeSettings) -> Result<(), Error> {
+    std::env::set_current_dir(&settings.dir).map_err(|cause| Error::file(&settings.dir, cause))?;
+    settings.tls().check()?;
+    net::check_settings(settings)?;
+    access::check_files(settings)?;
+    cluster::check_settings(settings)
+}
+
 /// Runs a node until it is told to shut down.
 pub fn run(settings: NodeSettings) -> Result<(), Error> {
     let mut node = node::Node::new(settings)?;

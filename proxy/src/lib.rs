@@ -189,7 +189,8 @@ impl Drop for Proxy {
     }
 }
 
-fn check(settings: &ProxySettings) -> Result<(), Error> {
+/// Finds what is wrong with the settings, or the files that they name, without taking a port.
+pub fn check(settings: &ProxySettings) -> Result<(), Error> {
     let has_sentinels = !settings.sentinels.is_empty();
     if settings.seeds.is_empty() && !has_sentinels {
         Err(Error::Settings("seeds must name at least one node"))

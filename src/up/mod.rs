@@ -47,13 +47,16 @@ pub struct Options {
     /// Where data and logs are kept
     #[arg(long, default_value = "slotmesh-data")]
     dir: PathBuf,
+    /// The format of those logs
+    #[arg(long, default_value = "text", value_parser = ["text", "json"], ignore_case = true)]
+    log_format: String,
 }
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut interrupt = Interrupt::listen()?;
     let mut data = DataDir::open(&options.dir, options.shards, options.replicas)?;
     let ports = Ports::check(&options, data.node_count())?;
-    let mut cluster = LocalCluster::default();
+    let mut cluster = LocalCluster { log_format: options.log_format.clone(), ..Default::default() };
     let outcome = tokio::select! {
         outcome = cluster.run(&mut data, &ports) => outcome,
         () = interrupt.next() => Ok(()),
@@ -107,6 +110,7 @@ struct LocalCluster {
     nodes: Vec<Process>,
     /// The proxy and the dashboard.
     fronts: Vec<Process>,
+    log_format: String,
 }
 
 impl LocalCluster {
@@ -152,8 +156,8 @@ impl LocalCluster {
                 ("--port", port.client.to_string()),
                 ("--bind", "127.0.0.1".into()),
                 ("--cluster-enabled", "yes".into()),
-                ("--repl-diskless-sync-delay", "0".into()),
                 ("--metrics-listen", loopback(port.metrics).to_string()),
+                ("--log-format", self.log_format.clone()),
                 ("--dir", dir.display().to_string()),
             ];
             self.nodes.push(Process::start(
@@ -196,8 +200,13 @@ impl LocalCluster {
     async fn start_fronts(&mut self, data: &DataDir, ports: &Ports) -> anyhow::Result<()> {
         let seeds =
             self.nodes.iter().map(|node| node.address.to_string()).collect::<Vec<_>>().join(",");
-        let flags =
-            |port| vec![("--listen", loopback(port).to_string()), ("--seeds", seeds.clone())];
+        let flags = |port| {
+            vec![
+                ("--listen", loopback(port).to_string()),
+                ("--seeds", seeds.clone()),
+                ("--log-format", self.log_format.clone()),
+            ]
+        };
         let proxy_flags =
             [flags(ports.proxy), vec![("--metrics-listen", loopback(ports.metrics).to_string())]]
                 .concat();

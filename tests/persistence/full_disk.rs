@@ -79,3 +79,20 @@ fn with_appendfsync_always_an_unwritten_write_is_never_acknowledged() {
     node.start();
     node.client().check("MGET a b", "[1, (nil)]");
 }
+
+#[test]
+fn a_replica_that_is_told_not_to_ignore_its_disk_exits() {
+    let master = Server::node(&[]);
+    let port = master.address().port().to_string();
+    let mut replica = Server::node(&[&AOF[..], &["--replicaof", "127.0.0.1", &port]].concat());
+    let mut client = replica.client();
+    wait_for_info(&mut client, "master_link_status", "up");
+    wait_for_info(&mut client, "aof_rewrite_scheduled", "0");
+    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    limit_files(&mut replica, Some(50_000));
+    fill(&mut master.client(), "key", 1000);
+    wait_for_info(&mut client, "aof_last_write_status", "err");
+    client.check_eventually("DBSIZE", "1000");
+    client.send("CONFIG SET replica-ignore-disk-write-errors no");
+    assert_eq!(replica.wait().code(), Some(1));
+}

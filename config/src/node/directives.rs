@@ -10,7 +10,7 @@ use super::network::*;
 use super::persistence::*;
 use super::users::UserLine;
 use crate::kind::*;
-use crate::logging::LogLevel;
+use crate::logging::{LogFormat, LogLevel};
 use crate::table::settings;
 
 const PORT: Number = Number(0, 65535);
@@ -53,6 +53,8 @@ settings! {
         // The process
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
+        /// text, or json for one object a line.
+        log_format: LogFormat = "text", Choice;
         /// The file to log to, instead of standard output.
         logfile: Option<PathBuf> = "", Optional(Text), fixed;
         pidfile: Option<PathBuf> = "", Optional(Text), fixed;
@@ -140,7 +142,7 @@ settings! {
         replica_announce_ip: Option<String> = "", Optional(Announced::Word), alias("slave-announce-ip");
         replica_announce_port: u16 = "0", PORT, alias("slave-announce-port");
         replica_ignore_maxmemory: bool = "yes", YesNo, alias("slave-ignore-maxmemory");
-        replica_ignore_disk_write_errors: bool = "no", YesNo, inert;
+        replica_ignore_disk_write_errors: bool = "yes", YesNo;
         repl_diskless_sync: bool = "yes", YesNo;
         repl_diskless_sync_delay: u64 = "5", Number(0, INT), inert;
         repl_diskless_sync_max_replicas: usize = "0", Number(0, INT), inert;

@@ -3,13 +3,17 @@
 use super::{NodeSettings, UserLine};
 use crate::error::Error;
 use crate::source::{Directive, Invocation, Syntax};
-use crate::table::{Effect, REFUSAL, Table};
+use crate::table::{REFUSAL, Table};
 
 /// How far above the client port the cluster bus listens, unless `cluster-port` is set.
 pub const BUS_PORT_OFFSET: u16 = 10_000;
 
 /// Directives that hold no value of their own, and that it would be unsafe to skip.
 const REFUSED: [&str; 2] = ["rename-command", "loadmodule"];
+/// The directives that are not in the table.
+const OTHERS: [&str; 4] = ["user", "include", REFUSED[0], REFUSED[1]];
+const INSTEAD_OF_RENAMING: &str =
+    "; an ACL rule takes a command away, as in 'user default on >PASSWORD ~* &* +@all -flushall'";
 
 impl NodeSettings {
     /// Reads a command line of the form `[FILE] [--DIRECTIVE VALUE...]...`. The file is YAML or
@@ -48,19 +52,16 @@ impl NodeSettings {
         let is_refused =
             |given: &&Directive| REFUSED.iter().any(|name| name.eq_ignore_ascii_case(&given.name));
         if let Some(given) = directives.iter().find(is_refused) {
-            return Err(Error::at_key(&given.origin, &given.name, REFUSAL));
+            let is_renaming = given.name.eq_ignore_ascii_case("rename-command");
+            let advice = if is_renaming { INSTEAD_OF_RENAMING } else { "" };
+            return Err(Error::at_key(&given.origin, &given.name, [REFUSAL, advice].concat()));
         }
-        let mut settings = Self::from_directives(directives)?;
+        let mut settings = Self::from_directives_besides(directives, &OTHERS)?;
         if let Some(line) = users.first().filter(|_| settings.aclfile.is_some()) {
             return Err(Error::at_key(&line.origin, "user", "not allowed together with aclfile"));
         }
         settings.users = users;
-        settings.without_effect = Self::table()
-            .iter()
-            .filter(|setting| setting.effect == Effect::Inert)
-            .filter(|setting| directives.iter().any(|given| setting.is_named(&given.name)))
-            .map(|setting| setting.name.as_str())
-            .collect();
+        settings.without_effect = Self::without_effect(directives);
         Ok(settings)
     }
 

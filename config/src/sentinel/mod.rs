@@ -13,10 +13,10 @@ pub use state::{SentinelState, WatchedMaster, is_host, is_master_name};
 
 use crate::error::{Error, Origin};
 use crate::kind::*;
-use crate::logging::LogLevel;
+use crate::logging::{LogFormat, LogLevel};
 use crate::node::{BindAddress, Interface, TlsAuthClients, UserLine};
 use crate::source::{Directive, Invocation, Syntax, text};
-use crate::table::{Effect, Table, settings};
+use crate::table::{Table, settings};
 
 settings! {
     /// The settings of a sentinel.
@@ -35,6 +35,8 @@ settings! {
         metrics_listen: Option<SocketAddr> = "", Optional(Listen);
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
+        /// text, or json for one object a line.
+        log_format: LogFormat = "text", Choice;
         /// The file to log to, in place of standard output.
         logfile: Option<PathBuf> = "", Optional(Text);
         /// The directory that a relative logfile is in.
@@ -89,6 +91,9 @@ settings! {
     }
 }
 
+/// The directives that are not in the table.
+const OTHERS: [&str; 3] = ["sentinel", "user", "include"];
+
 impl SentinelSettings {
     /// Reads a command line of the form `FILE [--DIRECTIVE VALUE...]...`. The file is YAML or in
     /// sentinel.conf syntax, and flags win over it.
@@ -104,14 +109,15 @@ impl SentinelSettings {
         for given in take(&mut directives, "user") {
             users.extend(UserLine::of_directive(&given)?);
         }
-        let without_effect = Self::table()
-            .iter()
-            .filter(|setting| setting.effect == Effect::Inert)
-            .filter(|setting| directives.iter().any(|given| setting.is_named(&given.name)))
-            .map(|setting| setting.name.as_str())
-            .collect();
+        let without_effect = Self::without_effect(&directives);
         let file = SentinelFile::new(path, text);
-        Ok(Self { state, file, users, without_effect, ..Self::from_directives(&directives)? })
+        Ok(Self {
+            state,
+            file,
+            users,
+            without_effect,
+            ..Self::from_directives_besides(&directives, &OTHERS)?
+        })
     }
 }
 

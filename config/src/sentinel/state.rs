@@ -8,9 +8,23 @@ use crate::error::{Error, Origin};
 use crate::kind::{Kind, LONG, Number, Problem, WRONG_COUNT, YesNo};
 use crate::node::MasterAddress;
 use crate::source::{Directive, Syntax, conf, yaml};
-use crate::table::{REFUSAL, Table};
+use crate::table::{REFUSAL, Setting, Table, unknown};
 
 const MAX_NAME_BYTES: usize = 255;
+
+/// The lines that are not options of the sentinel or of a master.
+const OTHER_LINES: &[&str] = &[
+    "monitor",
+    "myid",
+    "current-epoch",
+    "config-epoch",
+    "leader-epoch",
+    "known-replica",
+    "known-slave",
+    "known-sentinel",
+    "deny-scripts-reconfig",
+];
+const REFUSED_LINES: &[&str] = &["notification-script", "client-reconfig-script", "rename-command"];
 
 /// What a sentinel was told and has learnt.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -113,21 +127,8 @@ impl SentinelState {
             }
             // There are no scripts, so they cannot be reconfigured whatever this says.
             ("deny-scripts-reconfig", [value]) => drop(YesNo.parse(value)?),
-            ("notification-script" | "client-reconfig-script" | "rename-command", _) => {
-                return Err(REFUSAL.into());
-            }
-            (
-                "monitor"
-                | "myid"
-                | "current-epoch"
-                | "config-epoch"
-                | "leader-epoch"
-                | "known-replica"
-                | "known-slave"
-                | "known-sentinel"
-                | "deny-scripts-reconfig",
-                _,
-            ) => return Err(WRONG_COUNT.into()),
+            _ if REFUSED_LINES.contains(&directive) => return Err(REFUSAL.into()),
+            _ if OTHER_LINES.contains(&directive) => return Err(WRONG_COUNT.into()),
             _ => self.set_option(directive, values)?,
         }
         Ok(())
@@ -137,8 +138,11 @@ impl SentinelState {
         let outcome = match (SentinelOptions::find(option), MasterOptions::find(option), values) {
             (Some(_), _, [value]) => self.options.set(option, value),
             (_, Some(_), [name, value]) => self.master(name)?.options.set(option, value),
-            (None, None, [_]) => return Err(SentinelOptions::unknown(option)),
-            (None, None, _) => return Err(MasterOptions::unknown(option)),
+            (None, None, _) => {
+                let own = SentinelOptions::table().iter().flat_map(Setting::names);
+                let options = own.chain(MasterOptions::table().iter().flat_map(Setting::names));
+                return Err(unknown(option, options, &[OTHER_LINES, REFUSED_LINES].concat()));
+            }
             _ => return Err(WRONG_COUNT.into()),
         };
         outcome.map_err(|error| error.to_string())
@@ -238,15 +242,9 @@ fn yaml_items(
     path: &Path,
     text: &str,
 ) -> Result<Vec<(Vec<String>, Origin)>, Error> {
-    let mut dashes = (1..)
-        .zip(text.lines())
-        .skip_while(|(_, line)| yaml::key_of(line) != Some(&list.name))
-        .skip(1)
-        .take_while(|(_, line)| yaml::key_of(line).is_none())
-        .filter(|(_, line)| line.trim_start().starts_with('-'))
-        .map(|(number, _)| Origin::Line(path.into(), number));
+    let mut origins = yaml::item_origins(&list.name, path, text);
     let read = |item: &String| {
-        let origin = dashes.next().unwrap_or_else(|| list.origin.clone());
+        let origin = origins.next().unwrap_or_else(|| list.origin.clone());
         let words = conf::split(item).map_err(|cause| Error::at_key(&origin, "sentinel", cause))?;
         Ok((words, origin))
     };

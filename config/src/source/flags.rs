@@ -20,6 +20,21 @@ pub(super) fn parse(args: &[&str]) -> Result<Vec<Directive>, Error> {
     Ok(directives)
 }
 
+/// Removes a flag that takes no value, except where it is another flag's value, and says whether it
+/// was there.
+pub fn take_switch(args: &mut Vec<String>, switch: &str) -> bool {
+    let (count, mut is_value) = (args.len(), false);
+    args.retain(|arg| {
+        if std::mem::take(&mut is_value) {
+            return true;
+        }
+        let flag = arg.strip_prefix("--").filter(|_| arg != switch);
+        is_value = flag.is_some_and(|flag| awaits_value(&directive(flag)));
+        arg != switch
+    });
+    args.len() < count
+}
+
 /// A flag's first value may itself begin with `--`. A bare `--save` turns saving off.
 fn awaits_value(directive: &Directive) -> bool {
     directive.values.is_empty() && !directive.name.eq_ignore_ascii_case("save")

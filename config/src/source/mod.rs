@@ -7,6 +7,8 @@ pub(crate) mod yaml;
 
 use std::path::{Path, PathBuf};
 
+pub use flags::take_switch;
+
 use crate::error::{Error, Origin};
 
 /// One setting as it was written, not yet checked.

@@ -32,7 +32,33 @@ pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
         }
         Ok(Directive { name, values, origin })
     };
-    entries.map_err(invalid)?.into_iter().map(directive).collect()
+    let mut directives = Vec::new();
+    for entry in entries.map_err(invalid)? {
+        let given = directive(entry)?;
+        let is_list_of_lines = given.values.first().is_some_and(|first| first.contains(' '));
+        if given.name.eq_ignore_ascii_case("user") && is_list_of_lines {
+            let mut origins = item_origins(&given.name, path, text);
+            directives.extend(given.values.iter().map(|line| Directive {
+                name: given.name.clone(),
+                values: line.split_ascii_whitespace().map(String::from).collect(),
+                origin: origins.next().unwrap_or_else(|| given.origin.clone()),
+            }));
+        } else {
+            directives.push(given);
+        }
+    }
+    Ok(directives)
+}
+
+/// Where the items of a setting stand, if it is a list with an item on each line.
+pub(crate) fn item_origins(name: &str, path: &Path, text: &str) -> impl Iterator<Item = Origin> {
+    (1..)
+        .zip(text.lines())
+        .skip_while(move |(_, line)| key_of(line) != Some(name))
+        .skip(1)
+        .take_while(|(_, line)| key_of(line).is_none())
+        .filter(|(_, line)| line.trim_start().starts_with('-'))
+        .map(|(number, _)| Origin::Line(path.into(), number))
 }
 
 /// A second pass that takes each scalar as it was written, so that the password `0x10` does not

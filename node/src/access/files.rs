@@ -5,7 +5,7 @@ use std::path::Path;
 
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::{NodeSettings, UserLine};
-use slotmesh_protocol::acl::{self, BadRule, RuleError, User};
+use slotmesh_protocol::acl::{self, User};
 
 use super::users::{self, Account, DEFAULT_NAME};
 use crate::dispatch::Call;
@@ -22,6 +22,10 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
         node.access.users.put(&name, user);
     }
     Ok(())
+}
+
+pub(crate) fn check_files(settings: &NodeSettings) -> Result<(), crate::Error> {
+    read(settings).map(drop).map_err(crate::Error::Settings)
 }
 
 /// The users that the settings ask for, the default one included. An error names file and line.
@@ -51,15 +55,7 @@ fn parse(line: &UserLine, all_channels: bool) -> Result<User, String> {
         return Err("Usernames can't contain spaces or null characters".into());
     }
     let rules = line.rules.iter().map(String::as_bytes);
-    User::new(all_channels).changed(rules, all_channels).map_err(|BadRule { rule, cause }| {
-        match cause {
-            RuleError::UnknownName => {
-                format!("Error in applying operation '{}': {cause}", rule.escape_ascii())
-            }
-            // Any other rule may be a password, or part of one.
-            _ => cause.to_string(),
-        }
-    })
+    User::new(all_channels).changed(rules, all_channels).map_err(|bad| bad.describe())
 }
 
 fn acl_file(node: &Node) -> CommandResult<&Path> {

@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 
 pub(crate) use checks::{check, check_debug_is_on, permits};
-pub(crate) use files::{copy_users_to_settings, start};
+pub(crate) use files::{check_files, copy_users_to_settings, start};
 pub(crate) use log::PART;
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::Cmd;

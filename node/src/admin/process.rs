@@ -88,6 +88,7 @@ pub(super) fn lolwut(node: &mut Node, call: &mut Call) -> CommandResult {
 fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
     match name {
         "loglevel" => node.settings.loglevel.make_current(),
+        "log-format" => node.settings.log_format.make_current(),
         "dir" => {
             let entered = std::env::set_current_dir(&node.settings.dir);
             let dir = entered.and_then(|()| std::env::current_dir());

@@ -25,6 +25,7 @@ pub(crate) use driver::{keep_alive, on_event, start, turn, turn_meanwhile};
 pub(crate) use routing::{ClientRouting, Placement, route, serves_key};
 use slotmesh_cluster::{Offset, State};
 use slotmesh_commands::CommandResult;
+use slotmesh_config::NodeSettings;
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::NodeId;
 
@@ -148,4 +149,11 @@ pub(crate) fn publish(node: &mut Node, space: Space, channel: &[u8], message: &[
         cluster.counters.note_publication(sharded, cluster.bus.post(link, &parcel, limit));
     }
     node.net.wake_at(node.clock.now());
+}
+
+pub(crate) fn check_settings(given: &NodeSettings) -> Result<(), crate::Error> {
+    if given.cluster_enabled {
+        settings::of(given).map_err(crate::Error::Settings)?;
+    }
+    Ok(())
 }

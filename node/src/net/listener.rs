@@ -25,6 +25,8 @@ const MAX_ACCEPTS_PER_TURN: usize = 1000;
 /// How many TLS clients beyond `maxclients` may be shaking hands, only to be told of the limit.
 const MAX_SURPLUS_CLIENTS: usize = 32;
 
+const NOTHING_TO_LISTEN_ON: &str = "nothing to listen on: set port, tls-port or unixsocket";
+
 pub(super) struct Listeners {
     sockets: Vec<Socket>,
     /// Which of them are on `tls-port`.
@@ -50,9 +52,7 @@ impl Listeners {
             sockets.push(listen_unix(path, settings).map_err(|cause| Error::file(path, cause))?);
         }
         if sockets.is_empty() {
-            return Err(Error::Settings(
-                "nothing to listen on: set port, tls-port or unixsocket".into(),
-            ));
+            return Err(Error::Settings(NOTHING_TO_LISTEN_ON.into()));
         }
         Ok(Listeners { sockets, tls, unix_path: settings.unixsocket.clone(), has_backlog: false })
     }
@@ -68,6 +68,12 @@ impl Drop for Listeners {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+pub(crate) fn check_settings(settings: &NodeSettings) -> Result<(), Error> {
+    let has_port = (settings.port != 0 || settings.tls_port != 0) && !settings.bind.is_empty();
+    let listens = has_port || settings.unixsocket.is_some();
+    listens.then_some(()).ok_or_else(|| Error::Settings(NOTHING_TO_LISTEN_ON.into()))
 }
 
 /// Listens on `port` of every address in `bind`. An error names `setting` as the one to change.

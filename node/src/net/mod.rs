@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub(crate) use listener::{accept, listen_on_all, room_for_clients, tick};
+pub(crate) use listener::{accept, check_settings, listen_on_all, room_for_clients, tick};
 use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Waker};

@@ -125,6 +125,10 @@ pub(crate) fn check(node: &mut Node, cmd: Cmd, intent: Intent) -> CommandResult 
     if !intent.has(Flags::WRITE) && cmd != Cmd::Ping {
         return Ok(());
     }
+    check_disk(node)
+}
+
+fn check_disk(node: &Node) -> CommandResult {
     let settings = &node.settings;
     if node.persistence.saves.history.failures > 0
         && settings.stop_writes_on_bgsave_error
@@ -167,6 +171,14 @@ pub(crate) fn turn(node: &mut Node) {
     snapshot::tidy(node);
     save::turn(node);
     aof::turn(node);
+    // A replica cannot refuse its master's writes, so this is its only way to take none.
+    if !node.settings.replica_ignore_disk_write_errors
+        && crate::replication::is_replica(node)
+        && let Err(cause) = check_disk(node)
+    {
+        tracing::error!(%cause, "Exiting, as replica-ignore-disk-write-errors is no");
+        std::process::exit(1);
+    }
 }
 
 #[inline]

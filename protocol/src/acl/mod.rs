@@ -2,6 +2,7 @@
 //!
 //! It knows nothing of connections or files, so every role can judge by the same rules.
 
+mod advice;
 mod commands;
 mod selector;
 #[cfg(test)]

@@ -18,7 +18,7 @@ impl Users {
         for line in &settings.users {
             let fail = |problem: String| Error::User(line.origin.clone(), problem);
             let user = User::new(true).changed(line.rules.iter().map(String::as_bytes), true);
-            let user = user.map_err(|bad| fail(bad.cause.to_string()))?;
+            let user = user.map_err(|bad| fail(bad.describe()))?;
             let with_keys = user.changed([b"allkeys".as_slice()], true);
             if user.is_enabled() && !with_keys.is_ok_and(|user| user.is_unrestricted()) {
                 return Err(fail("a sentinel cannot limit a user's commands or channels".into()));

@@ -50,6 +50,20 @@ pub enum Error {
     System(#[from] io::Error),
 }
 
+/// Finds what is wrong with the settings, or the files that they name, without taking a port or
+/// saving any state.
+pub fn check(settings: &SentinelSettings) -> Result<(), Error> {
+    if settings.port == 0 && settings.tls_port == 0 {
+        return Err(Error::NoPort);
+    }
+    access::Users::new(settings)?;
+    settings.tls().check()?;
+    // The file is replaced by another, so it is its directory that must be writable.
+    let path = settings.file.path().canonicalize()?;
+    let writable = rustix::fs::access(path.parent().unwrap_or(&path), rustix::fs::Access::WRITE_OK);
+    writable.map_err(|cause| Error::Save(path, cause.into()))
+}
+
 /// Serves until SIGTERM, SIGINT or `SHUTDOWN`.
 pub async fn run(settings: SentinelSettings) -> Result<(), Error> {
     let mut terminate = signal(SignalKind::terminate())?;

@@ -1,20 +1,30 @@
 //! Sends the process's log to standard output or to a file.
 
+mod line;
+
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use slotmesh_config::LogLevel;
+use slotmesh_config::{LogFormat, LogLevel};
 use tracing::Level;
 use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
-/// Starts logging. The level follows later calls of [`LogLevel::make_current`].
-pub fn start(level: LogLevel, file: Option<PathBuf>) -> anyhow::Result<()> {
+/// What a role's settings say of its log.
+pub struct Log {
+    pub level: LogLevel,
+    pub format: LogFormat,
+    pub file: Option<PathBuf>,
+}
+
+/// Starts logging. The level and format follow later calls of their `make_current`.
+pub fn start(role: &'static str, Log { level, format, file }: Log) -> anyhow::Result<()> {
     level.make_current();
-    let colour =
+    format.make_current();
+    let has_colour =
         file.is_none() && io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let writer = match file {
         None => BoxMakeWriter::new(io::stdout),
@@ -31,9 +41,8 @@ pub fn start(level: LogLevel, file: Option<PathBuf>) -> anyhow::Result<()> {
         }
     };
     let format = tracing_subscriber::fmt::layer()
-        .with_target(false)
-        .with_ansi(colour)
-        .log_internal_errors(false);
+        .log_internal_errors(false)
+        .event_format(line::Formatter { role, has_colour });
     let filter = dynamic_filter_fn(|message, _| level_of(*message.level()).is_logged());
     tracing_subscriber::registry().with(format.with_writer(writer).with_filter(filter)).init();
     Ok(())

@@ -1,0 +1,91 @@
+//! How every role starts: its command line, `--check`, its log, and its last words.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::Args;
+use rustix::fs::Access;
+use slotmesh_config::{LogFormat, LogLevel};
+
+use crate::logging::{self, Log};
+
+/// A role, by its settings.
+pub trait Role: Sized {
+    const NAME: &str;
+
+    fn load(args: &[String]) -> Result<Self, slotmesh_config::Error>;
+
+    fn log(&self) -> Log;
+
+    /// The directives that were given and have no effect.
+    fn without_effect(&self) -> &[&str] {
+        &[]
+    }
+
+    /// Finds what would stop [`Role::serve`], as far as that takes no port and changes no file.
+    fn check(&self) -> anyhow::Result<()>;
+
+    /// `args` are those that the settings were loaded from.
+    fn serve(self, args: &[String]) -> anyhow::Result<()>;
+}
+
+#[derive(Args)]
+pub struct Invocation {
+    /// Check the settings and the files that they name, and exit with 0 or 1
+    #[arg(long)]
+    check: bool,
+    /// A settings file, then settings as flags, which win over it
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    settings: Vec<String>,
+}
+
+impl Invocation {
+    pub fn run<R: Role>(mut self) -> anyhow::Result<ExitCode> {
+        self.check |= slotmesh_config::take_switch(&mut self.settings, "--check");
+        let role = R::load(&self.settings)?;
+        if self.check { check(&role) } else { serve(role, &self.settings) }
+    }
+}
+
+fn check<R: Role>(role: &R) -> anyhow::Result<ExitCode> {
+    if let Some(warning) = warning(role) {
+        eprintln!("slotmesh: warning: {warning}");
+    }
+    if let Some(path) = role.log().file {
+        check_appendable(&path)
+            .with_context(|| format!("cannot open the logfile {}", path.display()))?;
+    }
+    role.check()?;
+    println!("The {}'s settings are valid.", R::NAME);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn check_appendable(path: &Path) -> std::io::Result<()> {
+    let created_in = std::path::absolute(path)?.parent().map(PathBuf::from).unwrap_or_default();
+    if path.is_dir() {
+        return Err(std::io::ErrorKind::IsADirectory.into());
+    }
+    Ok(rustix::fs::access(if path.exists() { path } else { &created_in }, Access::WRITE_OK)?)
+}
+
+fn serve<R: Role>(role: R, args: &[String]) -> anyhow::Result<ExitCode> {
+    let log = role.log();
+    let logs_to_file = log.file.is_some();
+    logging::start(R::NAME, log)?;
+    if let Some(warning) = warning(&role) {
+        tracing::warn!("{warning}");
+    }
+    let Err(error) = role.serve(args) else { return Ok(ExitCode::SUCCESS) };
+    let is_json = LogFormat::current() == LogFormat::Json && LogLevel::Warning.is_logged();
+    if logs_to_file || is_json {
+        tracing::error!("{}", crate::describe(&error));
+    }
+    // Collectors merge standard error into the log, where a line of text would not parse.
+    if is_json && !logs_to_file { Ok(ExitCode::FAILURE) } else { Err(error) }
+}
+
+fn warning(role: &impl Role) -> Option<String> {
+    let names = role.without_effect().join(", ");
+    (!names.is_empty()).then(|| format!("these directives have no effect here: {names}"))
+}
