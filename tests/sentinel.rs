@@ -42,7 +42,14 @@ impl Group {
 
     fn proxy(&self) -> Server {
         let sentinels = Vec::from_iter(self.sentinels.iter().map(Server::address));
-        let passwords = ["--sentinel-password", "watch", "--backend-password", "data"];
+        let passwords = [
+            "--sentinel-password",
+            "watch",
+            "--backend-password",
+            "data",
+            "--trust-clients",
+            "yes",
+        ];
         let proxy = Server::proxy_of_sentinels(&sentinels, "m", &passwords);
         proxy.client().check_eventually("EXISTS nothing", "0");
         proxy

@@ -26,3 +26,11 @@ read-from: master
 # How long requests wait for a shard that has no working master. Keep it above the nodes'
 # cluster-node-timeout, so that clients see a pause and no error.
 failover-hold: 30s
+
+# Clients log in as the nodes' users. If the nodes ask for a password, so does the proxy, which
+# itself needs a login with every right. See docs/access.md.
+# backend-user: mesh
+# backend-password-file: /etc/slotmesh/mesh.secret
+
+# While the default user has no password, only clients on this machine are served.
+protected-mode: yes

@@ -70,8 +70,12 @@ settings! {
         max_request_size: usize = "1gb", Size(1 << 10, 1 << 33);
         /// A client is dropped when its unread replies, or its waiting requests, exceed this.
         max_client_buffer: usize = "256mb", Size(1 << 20, 1 << 40);
-        /// The password that clients must give.
+        /// Gives this proxy a default user of its own, with this password and every right.
         password: Option<String> = "", Optional(Text), secret;
+        /// The same with no password: clients need not log in, whatever the nodes ask of theirs.
+        trust_clients: bool = "no", YesNo;
+        /// Whether to take only local clients while the default user has no password.
+        protected_mode: bool = "yes", YesNo;
         /// The user that the proxy logs in to nodes as.
         backend_user: Option<String> = "", Optional(Text);
         /// The password that the proxy gives to nodes.

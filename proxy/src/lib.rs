@@ -7,6 +7,7 @@
 //!
 //! The proxy knows nothing of how a node stores data, and keeps nothing that outlives a client.
 
+mod access;
 mod activation;
 mod buffer;
 mod clock;
@@ -205,6 +206,8 @@ pub fn check(settings: &ProxySettings) -> Result<(), Error> {
     } else if settings.consistency == Consistency::Strict && settings.read_from != ReadFrom::Master
     {
         Err(Error::Settings("consistency strict needs read-from master, as replicas lag"))
+    } else if settings.trust_clients && settings.password.is_some() {
+        Err(Error::Settings("give password or trust-clients, not both"))
     } else if settings.backend_user.is_some() && settings.backend_password.is_none() {
         Err(Error::Settings("backend-user needs backend-password"))
     } else {

@@ -186,6 +186,11 @@ impl Shared {
         metrics.gauge("slotmesh_proxy_clients", "Connected clients.", &[], clients);
         let limit = self.settings().max_clients as f64;
         metrics.gauge("slotmesh_proxy_max_clients", "The max-clients setting.", &[], limit);
+        for (reason, count) in self.access.log().totals() {
+            let help = "Failed logins, and requests that a user's rules refused.";
+            let labels = [("reason", reason.name())];
+            metrics.counter("slotmesh_proxy_access_denied_total", help, &labels, count as f64);
+        }
         let (name, count) = ("slotmesh_proxy_connections_total", self.accepts.accepted.get());
         metrics.counter(name, "Clients accepted.", &[], count as f64);
         let (name, count) =
@@ -224,7 +229,10 @@ impl Probe for Shared {
         match self.phase() {
             Phase::Stopping => Err("the proxy is stopping".into()),
             // Whoever asks a replaced proxy means its port, which is still served.
-            Phase::Serving | Phase::Replaced => self.routes.load().coverage(),
+            Phase::Serving | Phase::Replaced => self.routes.load().coverage().and_then(|()| {
+                let is_known = self.access.directory().is_known();
+                if is_known { Ok(()) } else { Err("no node has said who its users are".into()) }
+            }),
         }
     }
 }

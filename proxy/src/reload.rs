@@ -27,6 +27,7 @@ impl Proxy {
         next.loglevel.make_current();
         shared.settings.send_replace(Arc::new(next));
         shared.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::adopt_settings));
+        shared.review_users(&shared.routes.load());
         shared.doubt.send_replace(());
         Ok(())
     }

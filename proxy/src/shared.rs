@@ -9,6 +9,7 @@ use slotmesh_config::ProxySettings;
 use slotmesh_protocol::descriptors::Descriptors;
 use tokio::sync::watch;
 
+use crate::access::Access;
 use crate::control::Catalog;
 use crate::metrics::{AcceptCounters, Counters, Reloads};
 use crate::routes::Routes;
@@ -36,6 +37,7 @@ pub(crate) struct Shared {
     /// Signalled by a worker that suspects the routes to be out of date.
     pub(crate) doubt: watch::Sender<()>,
     pub(crate) catalog: Catalog,
+    pub(crate) access: Access,
     /// One for each worker.
     pub(crate) mailboxes: Vec<Mailbox>,
     /// One for each worker.
@@ -52,8 +54,10 @@ impl Shared {
         descriptors: Descriptors,
         mailboxes: Vec<Mailbox>,
     ) -> Shared {
+        let settings = Arc::new(settings);
         Shared {
-            settings: watch::Sender::new(Arc::new(settings)),
+            access: Access::new(settings.clone()),
+            settings: watch::Sender::new(settings),
             reloads: Reloads::default(),
             phase: watch::Sender::new(Phase::Serving),
             descriptors,
@@ -96,6 +100,8 @@ impl Shared {
     }
 
     pub(crate) fn publish(&self, routes: Routes) {
+        // First, so that no request is routed before it can be judged.
+        self.review_users(&routes);
         self.routes.store(Arc::new(routes));
         self.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::adopt_routes));
     }

@@ -153,6 +153,6 @@ fn nodes_with_a_password_coordinate_a_transaction() {
     let (first, second) = (cluster.key_on(0, "k"), cluster.key_on(1, "k"));
     cluster.nodes.iter().for_each(|node| node.client().ok("CONFIG SET requirepass x"));
     let proxy = cluster.proxy(&["--backend-password", "x"]);
-    let transaction = format!("MULTI; INCR {first}; INCR {second}; EXEC");
-    assert_eq!(replies(&mut proxy.client(), &transaction), "OK; QUEUED; QUEUED; [1, 1]");
+    let transaction = format!("AUTH x; MULTI; INCR {first}; INCR {second}; EXEC");
+    assert_eq!(replies(&mut proxy.client(), &transaction), "OK; OK; QUEUED; QUEUED; [1, 1]");
 }

@@ -1,5 +1,6 @@
 //! The proxy, in front of real nodes and of scripted ones.
 
+mod access;
 mod blocking;
 mod connection;
 mod failover;
@@ -15,6 +16,7 @@ mod recovery;
 mod scripts;
 mod tracking;
 mod transactions;
+mod users;
 
 use slotmesh_harness::{Client, Cluster, Server, Value, show, wait_until};
 

@@ -116,7 +116,7 @@ fn serve(mut stream: TcpStream, test: &Sender<Asked>, view: impl Fn() -> String)
         match &*words[0] {
             "CLUSTER" => reply.bulk(view()),
             "PING" => reply.status("PONG"),
-            "MESH" | "CONFIG" | "FUNCTION" | "CLIENT" => reply.error("ERR unknown command"),
+            "MESH" | "ACL" | "CONFIG" | "FUNCTION" | "CLIENT" => reply.error("ERR unknown command"),
             _ => test
                 .send(Asked { command: words.join(" "), stream: stream.try_clone().ok()? })
                 .ok()?,

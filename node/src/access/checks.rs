@@ -1,12 +1,11 @@
 //! Decides whether a client may run a request, and words the refusal.
 
-use slotmesh_commands::{CommandResult, Error, Keyword};
-use slotmesh_protocol::acl::Denial;
-use slotmesh_protocol::command::{Cmd, Flags};
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::acl::{Denial, NOAUTH};
+use slotmesh_protocol::command::Flags;
 
-use super::Identity;
-use super::log::{self, Reason};
 use super::users::Account;
+use super::{Identity, log};
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
 
@@ -23,6 +22,8 @@ pub(crate) fn check(node: &mut Node, caller: &Caller, request: Request) -> Comma
     let is_unrestricted = match &node.clients[caller.client].login.0 {
         Identity::Internal => return Ok(()),
         Identity::User(account) => account.user.borrow().is_unrestricted(),
+        // The proxy has checked all but what scripts call.
+        Identity::Deputy(_) => caller.nesting != Nesting::Script,
         Identity::Guest => false,
     };
     if is_unrestricted && !request.has(Flags::PROTECTED) {
@@ -36,12 +37,12 @@ fn check_in_full(node: &mut Node, caller: &Caller, request: Request) -> CommandR
         check_debug_is_on(node, caller)?;
     }
     let Some(account) = account_of(node, caller) else {
-        let refusal = Error::new("NOAUTH Authentication required.");
+        let refusal = Error::new(NOAUTH);
         return if request.has(Flags::NO_AUTH) { Ok(()) } else { Err(refusal) };
     };
     let verdict = account.user.borrow().check(request.spec, request.argv);
     match verdict {
-        Ok(()) => check_sort(account, request),
+        Ok(()) => account.user.borrow().check_sort(request.spec, request.argv).map_err(Error::text),
         Err(denial) => {
             let name = account.name.clone();
             Err(refuse(node, caller, &name, request, denial))
@@ -58,6 +59,7 @@ pub(crate) fn check_debug_is_on(node: &Node, caller: &Caller) -> CommandResult {
 fn account_of<'a>(node: &'a Node, caller: &Caller) -> Option<&'a Account> {
     match &node.clients[caller.client].login.0 {
         Identity::User(account) => Some(account),
+        Identity::Deputy(deputy) => Some(&deputy.mandate.account),
         _ => node.access.users.open_default().map(|account| &**account),
     }
 }
@@ -69,65 +71,9 @@ pub(crate) fn permits(node: &Node, caller: &Caller, request: Request) -> bool {
         || account_of(node, caller).is_some_and(allows)
 }
 
-/// The patterns of `SORT` can reach any key, so they are for those who may read all keys.
-fn check_sort(account: &Account, Request { spec, argv, .. }: Request) -> CommandResult {
-    let is_sort = matches!(spec.id, Cmd::Sort | Cmd::SortRo);
-    if !is_sort || account.user.borrow().may_read_any_key(spec, argv) {
-        return Ok(());
-    }
-    let mut words = argv.iter().skip(2);
-    while let Some(word) = words.next() {
-        let option = match Keyword::new(word).upper() {
-            b"BY" => words.next().filter(|pattern| pattern.contains(&b'*')).map(|_| "BY"),
-            b"GET" => words.next().map(|_| "GET"),
-            b"STORE" => words.next().and(None),
-            _ => None,
-        };
-        if let Some(option) = option {
-            let cause = "denied due to insufficient ACL permissions.";
-            return Err(Error::text(format!("ERR {option} option of SORT {cause}")));
-        }
-    }
-    Ok(())
-}
-
 #[cold]
 fn refuse(node: &mut Node, caller: &Caller, user: &[u8], request: Request, why: Denial) -> Error {
-    let (reason, object) = subject(request, why);
+    let (reason, object) = why.subject(request.spec, request.argv);
     log::record(node, caller, reason, object, user);
-    let brief = match why {
-        Denial::Command => explain(user, request, why),
-        _ => format!("No permissions to access a {}", reason.name()).into_bytes(),
-    };
-    match caller.nesting {
-        Nesting::None => Error::joined(&[b"NOPERM ", &brief]),
-        Nesting::Script => Error::joined(&[b"ERR ACL failure in script: ", &brief]),
-        Nesting::Transaction => Error::text(format!(
-            "NOPERM ACLs rules changed between the moment the transaction was accumulated and the \
-             EXEC call. This command is no longer allowed for the following reason: no permission \
-             to {}",
-            match why {
-                Denial::Command => "execute the command or subcommand",
-                Denial::Key(_) => "touch the specified keys",
-                Denial::Channel(_) => "access one of the channels used as arguments",
-            }
-        )),
-    }
-}
-
-/// What kind of thing was refused, and its name.
-fn subject(request: Request<'_>, denial: Denial) -> (Reason, &[u8]) {
-    match denial {
-        Denial::Command => (Reason::Command, request.spec.name.as_bytes()),
-        Denial::Key(at) => (Reason::Key, request.argv.get(at).unwrap_or_default()),
-        Denial::Channel(at) => (Reason::Channel, request.argv.get(at).unwrap_or_default()),
-    }
-}
-
-/// A denial in full, as `ACL DRYRUN` gives it.
-pub(super) fn explain(user: &[u8], request: Request, denial: Denial) -> Vec<u8> {
-    let (reason, object) = subject(request, denial);
-    let verb = if denial == Denial::Command { "run" } else { "access" };
-    let middle = format!(" has no permissions to {verb} the '");
-    [b"User ", user, middle.as_bytes(), object, b"' ", reason.name().as_bytes()].concat()
+    Error::text(why.error(user, request.spec, request.argv, log::occasion(node, caller)))
 }

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::{NodeSettings, UserLine};
-use slotmesh_protocol::acl::{self, User};
+use slotmesh_protocol::acl::{self, DEFAULT_NAME, Table, User};
 
-use super::users::{self, Account, DEFAULT_NAME};
+use super::users::{self, Account};
 use crate::dispatch::Call;
 use crate::node::Node;
 
@@ -62,20 +62,26 @@ fn acl_file(node: &Node) -> CommandResult<&Path> {
     node.settings.aclfile.as_deref().ok_or(NO_FILE)
 }
 
-/// `ACL LOAD`, which changes all or nothing. Clients of users other than the default are closed.
-pub(super) fn load(node: &mut Node, call: &mut Call) -> CommandResult {
+/// The users that the ACL file has now.
+pub(super) fn read_acl_file(node: &Node) -> CommandResult<Table> {
     acl_file(node)?;
-    let loaded = read(&node.settings).map_err(|problem| {
+    let users = read(&node.settings).map_err(|problem| {
         Error::text(format!(
             "ERR {problem}. WARNING: ACL errors detected, no change to the previously active ACL \
              rules was performed"
         ))
     })?;
+    Ok(Table::new(0, users))
+}
+
+/// `ACL LOAD`, which changes all or nothing. Clients of users other than the default are closed.
+pub(super) fn load(node: &mut Node, call: &mut Call) -> CommandResult {
+    let loaded = read_acl_file(node)?;
     let names = Vec::from_iter(node.access.users.iter().map(|account| account.name.clone()));
     for name in names.iter().filter(|name| ***name != *DEFAULT_NAME) {
         users::delete(node, call.caller, name);
     }
-    loaded.into_iter().for_each(|(name, user)| users::set(node, call.caller, &name, user));
+    loaded.iter().for_each(|(name, user)| users::set(node, call.caller, name, user.clone()));
     call.reply.ok();
     Ok(())
 }

@@ -4,6 +4,8 @@ mod checks;
 mod commands;
 mod files;
 mod log;
+mod mandate;
+mod sharing;
 mod users;
 
 use std::net::SocketAddr;
@@ -12,9 +14,11 @@ use std::rc::Rc;
 pub(crate) use checks::{check, check_debug_is_on, permits};
 pub(crate) use files::{check_files, copy_users_to_settings, start};
 pub(crate) use log::PART;
+pub(crate) use mandate::process_under_mandate;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::acl::{DEFAULT_NAME, Log, NO_PASSWORD_IS_SET, Reason, WRONGPASS};
 use slotmesh_protocol::command::Cmd;
-use users::{Account, DEFAULT_NAME, Users};
+use users::{Account, Users};
 
 use crate::clients::ClientId;
 use crate::dispatch::{Call, Family};
@@ -38,12 +42,16 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::AclLoad, files::load),
     (Cmd::AclSave, files::save),
     (Cmd::AclLog, log::show),
+    (Cmd::MeshAs, mandate::refuse),
+    (Cmd::MeshUsers, sharing::users),
 ];
 
 #[derive(Default)]
 pub(crate) struct Access {
     users: Users,
-    log: log::Log,
+    log: Log,
+    mandates: mandate::Mandates,
+    sharing: sharing::Sharing,
 }
 
 /// Who a client is.
@@ -56,6 +64,8 @@ enum Identity {
     #[default]
     Guest,
     User(Rc<Account>),
+    /// It is running a request for a client of a proxy.
+    Deputy(Rc<mandate::Deputy>),
     /// The node itself, its master or its AOF.
     Internal,
 }
@@ -69,6 +79,7 @@ impl Login {
         match &self.0 {
             Identity::Guest => DEFAULT_NAME,
             Identity::User(account) => &account.name,
+            Identity::Deputy(deputy) => &deputy.mandate.account.name,
             Identity::Internal => b"(superuser)",
         }
     }
@@ -105,18 +116,14 @@ fn is_exposed(users: &Users, peer: Option<SocketAddr>) -> bool {
 pub(crate) fn apply_requirepass(node: &mut Node) {
     let password = node.settings.requirepass.as_deref().map(str::as_bytes);
     node.access.users.default_account().user.borrow_mut().require_password(password);
+    node.access.users.edits += 1;
 }
 
 /// `AUTH [username] password`
 fn auth(node: &mut Node, call: &mut Call) -> CommandResult {
     let name = match call.args.len() {
         1 if node.access.users.default_account().user.borrow().needs_password() => DEFAULT_NAME,
-        1 => {
-            return Err(Error::new(
-                "ERR AUTH <password> called without any password configured for the default \
-                 user. Are you sure your configuration is correct?",
-            ));
-        }
+        1 => return Err(Error::new(NO_PASSWORD_IS_SET)),
         2 => call.args.bytes()?,
         _ => return Err(Error::SYNTAX),
     };
@@ -135,8 +142,8 @@ pub(crate) fn log_in(node: &mut Node, call: &Call, name: &[u8], password: &[u8])
         node.clients[call.caller.client].login = Login(Identity::User(Rc::clone(account)));
         return Ok(());
     }
-    log::record(node, call.caller, log::Reason::Auth, &call.args.argv()[0], name);
-    Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."))
+    log::record(node, call.caller, Reason::Auth, &call.args.argv()[0], name);
+    Err(Error::new(WRONGPASS))
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use slotmesh_config::{NodeSettings, PubsubDefault};
-use slotmesh_protocol::acl::User;
+use slotmesh_protocol::acl::{DEFAULT_NAME, User};
 
 use super::Identity;
 use crate::admin;
@@ -13,8 +13,6 @@ use crate::clients::Client;
 use crate::dispatch::Caller;
 use crate::node::Node;
 use crate::pubsub::Kind;
-
-pub(super) const DEFAULT_NAME: &[u8] = b"default";
 
 /// Shared with the clients that are logged in to it, so that a change binds them at once.
 pub(super) struct Account {
@@ -26,12 +24,14 @@ pub(super) struct Users {
     /// The default user is among them.
     by_name: BTreeMap<Box<[u8]>, Rc<Account>>,
     default: Rc<Account>,
+    /// Rises with every change.
+    pub(super) edits: i64,
 }
 
 impl Default for Users {
     fn default() -> Self {
         let default = Rc::new(Account { name: DEFAULT_NAME.into(), user: User::open().into() });
-        Users { by_name: [(DEFAULT_NAME.into(), Rc::clone(&default))].into(), default }
+        Users { by_name: [(DEFAULT_NAME.into(), Rc::clone(&default))].into(), default, edits: 0 }
     }
 }
 
@@ -52,11 +52,11 @@ impl Users {
     /// The default user, if a client is that without logging in.
     #[inline]
     pub(super) fn open_default(&self) -> Option<&Rc<Account>> {
-        let user = self.default.user.borrow();
-        (user.is_enabled() && !user.needs_password()).then_some(&self.default)
+        self.default.user.borrow().is_open().then_some(&self.default)
     }
 
     pub(super) fn put(&mut self, name: &[u8], user: User) {
+        self.edits += 1;
         match self.by_name.get(name) {
             Some(account) => *account.user.borrow_mut() = user,
             None => {
@@ -95,6 +95,7 @@ pub(super) fn set(node: &mut Node, caller: &Caller, name: &[u8], user: User) {
 /// Deletes a user other than the default one, and closes its clients.
 pub(super) fn delete(node: &mut Node, caller: &Caller, name: &[u8]) -> bool {
     let Some(account) = node.access.users.by_name.remove(name) else { return false };
+    node.access.users.edits += 1;
     // The rest of a transaction that is running must not keep the rights.
     account.user.replace(User::new(false));
     disconnect_where(node, caller, name, |_| true);
@@ -102,8 +103,10 @@ pub(super) fn delete(node: &mut Node, caller: &Caller, name: &[u8]) -> bool {
 }
 
 fn disconnect_where(node: &mut Node, caller: &Caller, name: &[u8], test: impl Fn(&Client) -> bool) {
-    let is_users =
-        |it: &Client| !matches!(it.login.0, Identity::Internal) && it.login.user_name() == name;
+    let is_users = |it: &Client| {
+        let login = it.login.lasting();
+        !matches!(login.0, Identity::Internal) && login.user_name() == name
+    };
     let clients =
         node.clients.iter().filter(|it| it.socket().is_some() && is_users(it) && test(it));
     for id in Vec::from_iter(clients.map(|client| client.id)) {

@@ -211,6 +211,11 @@ fn attempt(node: &mut Node, ticket: Ticket) {
     // Whoever has left must not take an element.
     let is_answered = client.is_closed()
         || waiter.request().is_some_and(|request| {
+            // The user's rights may have changed since the command began to wait.
+            if let Err(error) = crate::access::check(node, &caller, request) {
+                reply.error(error.as_bytes());
+                return true;
+            }
             let run = |node: &mut Node, caller: &mut Caller| {
                 dispatch::execute(node, caller, request, &mut reply)
             };

@@ -77,10 +77,11 @@ pub(crate) fn postpone(
     argv: Argv,
     reason: Suspension,
 ) -> ClientId {
+    let argv = node.clients[caller.client].login.to_run_again(argv);
     let id = suspend(node, caller, reason, None);
     let client = &mut node.clients[id];
     let protocol = client.output.protocol();
-    client.input.push_front(Queued { argv: argv.to_owned(), db: caller.db, protocol });
+    client.input.push_front(Queued { argv, db: caller.db, protocol });
     id
 }
 

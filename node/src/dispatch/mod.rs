@@ -20,7 +20,9 @@ use slotmesh_protocol::resp::{Argv, Reply};
 use crate::clients::{ClientId, ReplyMode, Role};
 use crate::cluster::Placement;
 use crate::node::Node;
-use crate::{blocking, effects, mesh, migration, pause, replication, stats, tracking, transaction};
+use crate::{
+    access, blocking, effects, mesh, migration, pause, replication, stats, tracking, transaction,
+};
 
 /// Runs one request of a client, and adds the reply to its output.
 #[inline]
@@ -31,6 +33,12 @@ pub(crate) fn process(
     request: Result<Request, LookupError>,
 ) {
     if mesh::queue_behind_deferred(node, id, argv) {
+        return;
+    }
+    if let Ok(request) = request
+        && request.spec.id == Cmd::MeshAs
+        && access::process_under_mandate(node, id, request)
+    {
         return;
     }
     if !node.unit.is_open() {

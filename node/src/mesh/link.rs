@@ -178,7 +178,7 @@ pub(crate) fn defer_if_link(node: &mut Node, id: ClientId) -> ClientId {
     let transport = Transport::Session { link: id, session, presence: Presence::Here };
     let mut client = Client::new(transport, node.clock.now());
     (client.peer, client.local, client.db) = (parent.peer, parent.local, parent.db);
-    (client.login, client.routing) = (parent.login.clone(), parent.routing.clone());
+    (client.login, client.routing) = (parent.login.lasting(), parent.routing.clone());
     client.last_command = parent.last_command;
     client.output.reply.set_protocol(parent.output.protocol());
     let client = node.clients.add(client);

@@ -21,6 +21,8 @@ fn is_secret(Request { spec, argv, .. }: Request, index: usize) -> bool {
     match spec.id {
         Cmd::Auth => index >= 1,
         Cmd::AclSetuser => index >= 2,
+        // What it tries may be any of the others.
+        Cmd::AclDryrun => index >= 4,
         Cmd::Hello => follows(1, "auth") || follows(2, "auth"),
         Cmd::Migrate => follows(1, "auth") || follows(1, "auth2") || follows(2, "auth2"),
         Cmd::ConfigSet => index >= 3 && NodeSettings::is_secret(&argv[index - 1]),

@@ -4,23 +4,26 @@
 
 mod advice;
 mod commands;
+mod denial;
+mod foreign;
+mod log;
 mod selector;
+mod table;
 #[cfg(test)]
 mod tests;
 mod user;
 
+pub use denial::{Denial, NO_PASSWORD_IS_SET, NOAUTH, Occasion, Reason, WRONGPASS, dry_run};
+pub use foreign::read_listed;
+pub use log::{Log, Refusal};
 pub use selector::Selector;
+pub use table::{Table, entry, read_entry, set_user};
 pub use user::User;
 
-/// Why a user may not run a request. Of several, the greatest is the one to report.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Denial {
-    Command,
-    /// The key at this position of the request.
-    Key(usize),
-    /// The channel at this position of the request.
-    Channel(usize),
-}
+/// The user that a client is until it logs in as another.
+pub const DEFAULT_NAME: &[u8] = b"default";
+/// The reply to an attempt to delete it.
+pub const DEFAULT_STAYS: &str = "ERR The 'default' user cannot be removed";
 
 /// What is wrong with a rule. It displays in Redis's words, and never repeats the rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -4,7 +4,7 @@ use super::commands::Commands;
 use super::{Denial, RuleError, is_word};
 use crate::command::{Cmd, Flags, KeyFlags, Spec};
 use crate::glob;
-use crate::resp::Argv;
+use crate::resp::{Argv, Reply};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,6 +155,18 @@ impl Selector {
         let rule = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
         let known = self.channels.as_ref();
         known.map_or_else(|| vec![b"&*".into()], |it| it.iter().map(rule).collect())
+    }
+
+    /// Its three fields in the reply to `ACL GETUSER`.
+    pub(super) fn write_fields(&self, reply: &mut Reply) {
+        for (name, rules) in [
+            ("commands", self.command_rules()),
+            ("keys", self.key_rules()),
+            ("channels", self.channel_rules()),
+        ] {
+            reply.bulk(name);
+            reply.bulk(rules.join(&b' '));
+        }
     }
 
     /// The rules that make this selector, whatever `acl-pubsub-default` says.

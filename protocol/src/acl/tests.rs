@@ -84,5 +84,26 @@ fn a_users_rules_make_the_same_user_again() {
         }
         let rules = String::from_utf8(made.rules()).unwrap();
         assert!(user(&rules) == made, "{rules}");
+        let table = Table::new(7, [(b"u".to_vec(), made)]);
+        assert!(Table::of_words(table.words().iter().map(Vec::as_slice)) == Some(table), "{rules}");
     }
+}
+
+#[test]
+fn a_stock_servers_user_is_read_only_if_all_its_rules_can_be_honoured() {
+    let read = |rules: &str| read_listed(format!("user u {rules}").as_bytes()).unwrap().1;
+    let known = user("on ~a +get (~b +set)");
+    assert!(read("on ~a alldbs +get +json.get +@json (~b +set +client|new)") == Some(known));
+    assert!(read("on ~* &* +@all -json.get").is_some_and(|user| !user.is_unrestricted()));
+    assert!(read("on ~* db=1 +@all").is_none() && read("on ~* +@all -@new").is_none());
+}
+
+#[test]
+fn a_login_is_shut_out_by_losing_its_way_in_or_any_right() {
+    let table = |rules| Table::new(0, [(b"u".to_vec(), user(rules))]);
+    let shuts_out = |next| table("on >a ~* &* +@all").shuts_out(&table(next), b"u", Some(b"a"));
+    assert!(!shuts_out("on >a >b ~* &* +@all"));
+    assert!(
+        ["on >b ~* &* +@all", "off >a ~* &* +@all", "on >a ~* +@all"].into_iter().all(shuts_out)
+    );
 }

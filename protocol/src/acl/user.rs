@@ -5,7 +5,7 @@ use subtle::{Choice, ConstantTimeEq};
 
 use super::{BadRule, Denial, RuleError, Selector};
 use crate::command::{Flags, Spec};
-use crate::resp::Argv;
+use crate::resp::{Argv, Reply};
 
 /// A password's SHA-256, in lower-case hexadecimal. The password itself is never kept.
 type PasswordHash = [u8; 64];
@@ -136,6 +136,17 @@ impl User {
         self.passwords.is_some()
     }
 
+    /// Whether anyone may be this user.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.is_enabled && !self.needs_password()
+    }
+
+    /// For a user that lacks a command which we do not know.
+    pub(super) fn short_of_every_right(self) -> Self {
+        User { is_unrestricted: false, ..self }
+    }
+
     /// Whether it has every right, so that no request needs checking.
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
@@ -188,12 +199,41 @@ impl User {
 
     /// The rules that make this user from a new one, apart by spaces.
     pub fn rules(&self) -> Vec<u8> {
-        let (own, others) = self.selectors();
+        self.rule_list().join(&b' ')
+    }
+
+    pub(super) fn rule_list(&self) -> Vec<Vec<u8>> {
         let mut rules = Vec::from_iter(self.flags().into_iter().map(Vec::from));
         rules.extend(self.password_hashes().iter().map(|hash| [b"#", &hash[..]].concat()));
-        rules.extend(own.rules());
+        rules.extend(self.rights());
+        rules
+    }
+
+    /// The rules that say what it may do, and nothing of how it logs in.
+    pub fn rights(&self) -> Vec<Vec<u8>> {
+        let (own, others) = self.selectors();
+        let mut rules = own.rules();
         rules.extend(others.iter().map(|it| [b"(", &it.rules().join(&b' ')[..], b")"].concat()));
-        rules.join(&b' ')
+        rules
+    }
+
+    /// Writes the reply to `ACL GETUSER`.
+    pub fn write(&self, reply: &mut Reply) {
+        let (flags, (own, others)) = (self.flags(), self.selectors());
+        reply.map(6);
+        reply.bulk("flags");
+        reply.set(flags.len());
+        flags.into_iter().for_each(|flag| reply.bulk(flag));
+        reply.bulk("passwords");
+        reply.array(self.password_hashes().len());
+        self.password_hashes().iter().for_each(|hash| reply.bulk(hash));
+        own.write_fields(reply);
+        reply.bulk("selectors");
+        reply.array(others.len());
+        for selector in others {
+            reply.map(3);
+            selector.write_fields(reply);
+        }
     }
 }
 

@@ -83,9 +83,9 @@ commands! {
     ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
     Readonly Readwrite
 
-    Mesh MeshAll MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys MeshImport
-    MeshKeep MeshLargekeys MeshLink MeshLock MeshProxies MeshProxy MeshResume MeshScan MeshScripts
-    MeshStep MeshUnlock MeshUnwatch MeshWait MeshWatch
+    Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys
+    MeshImport MeshKeep MeshLargekeys MeshLink MeshLock MeshProxies MeshProxy MeshResume
+    MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshUsers MeshWait MeshWatch
 }
 
 impl Cmd {

@@ -6,8 +6,8 @@ use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply};
 
-use super::connection::ONLY_USER;
 use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text};
+use crate::access::Directory;
 use crate::clock::Moment;
 use crate::feeds::{self, Topic};
 use crate::forward::Interrupt;
@@ -113,7 +113,7 @@ fn set_no_touch(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Reply)
 }
 
 /// A client's line in `CLIENT LIST`.
-fn describe(session: &Session, now: Moment) -> String {
+pub(crate) fn describe(session: &Session, now: Moment) -> String {
     let identity = &session.identity;
     let subscriptions =
         |topic| session.listener.as_ref().map_or(0, |listener| listener.count(topic));
@@ -132,7 +132,7 @@ fn describe(session: &Session, now: Moment) -> String {
     format!(
         "id={} addr={} laddr={} fd={} name={} age={} idle={} flags={} db={} sub={} psub={} ssub={} \
          multi={} qbuf={input} qbuf-free=0 argv-mem=0 multi-mem={queued_bytes} rbs=0 rbp=0 obl=0 \
-         oll={} omem={output} tot-mem={} events=r cmd={} user={ONLY_USER} redir={} resp={} \
+         oll={} omem={output} tot-mem={} events=r cmd={} user={} redir={} resp={} \
          lib-name={} lib-ver={}\n",
         session.id,
         identity.peer,
@@ -150,6 +150,7 @@ fn describe(session: &Session, now: Moment) -> String {
         session.replies.len(),
         size_of::<Session>() + input + output + queued_bytes,
         session.last_command.map_or("NULL", |cmd| cmd.spec().name),
+        text(session.login.user_name()),
         session.redirection(),
         session.protocol.version(),
         identity.library_name,
@@ -165,6 +166,7 @@ enum Filter {
     Peer(String),
     Local(String),
     OlderThan(u64),
+    User(Vec<u8>),
 }
 
 impl Filter {
@@ -184,6 +186,7 @@ impl Filter {
             Filter::Subscriber(wanted) => session.is_subscriber() == *wanted,
             Filter::Peer(address) => session.identity.peer.to_string() == *address,
             Filter::Local(address) => session.identity.local.to_string() == *address,
+            Filter::User(name) => session.login.user_name() == name,
             Filter::OlderThan(secs) => now.since(session.identity.connected_at).as_secs() >= *secs,
         }
     }
@@ -229,11 +232,12 @@ pub(super) async fn list(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
 
 pub(super) async fn kill(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     let argv = argv.argv();
-    let own_id = cx.with(|worker, client| worker.sessions[client].id).await;
+    let (own_id, users) =
+        cx.with(|worker, client| (worker.sessions[client].id, worker.users.clone())).await;
     let is_old_form = argv.len() == 3;
     let filters = match is_old_form {
         true => vec![Filter::Peer(text(&argv[2]).into_owned())],
-        false => kill_filters(argv.skip(2), own_id)?,
+        false => kill_filters(argv.skip(2), own_id, &users)?,
     };
     let tallies = cx.ask_workers(move |worker| {
         let victims = matching(worker, &filters);
@@ -252,7 +256,7 @@ pub(super) async fn kill(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     }
 }
 
-fn kill_filters(options: Argv<'_>, own_id: u64) -> Outcome<Vec<Filter>> {
+fn kill_filters(options: Argv<'_>, own_id: u64, users: &Directory) -> Outcome<Vec<Filter>> {
     let (mut filters, mut spares_self) = (Vec::new(), true);
     let mut options = options.iter();
     while let Some(name) = options.next() {
@@ -267,7 +271,7 @@ fn kill_filters(options: Argv<'_>, own_id: u64) -> Outcome<Vec<Filter>> {
             "addr" => filters.push(Filter::Peer(text(value).into_owned())),
             "laddr" => filters.push(Filter::Local(text(value).into_owned())),
             "maxage" => filters.push(Filter::OlderThan(integer(value)?.max(0) as u64)),
-            "user" if value == ONLY_USER.as_bytes() => {}
+            "user" if users.has(value) => filters.push(Filter::User(value.into())),
             "user" => return Err(format!("ERR No such user '{}'", text(value))),
             "skipme" if is(value, "yes") || is(value, "no") => spares_self = is(value, "yes"),
             _ => return Err(SYNTAX_ERROR.into()),

@@ -1,9 +1,9 @@
 //! The commands that concern a client's own connection.
 
+use slotmesh_protocol::acl::{DEFAULT_NAME, NO_PASSWORD_IS_SET};
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, Protocol, Reply};
-use subtle::ConstantTimeEq;
 
 use super::clients::checked_name;
 use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text, transaction, watch};
@@ -13,7 +13,6 @@ use crate::worker::Worker;
 
 /// The version of Redis whose behaviour the proxy has.
 const REDIS_VERSION: &str = "7.2.4";
-pub(super) const ONLY_USER: &str = "default";
 
 pub(super) fn handler(cmd: Cmd) -> Option<Local> {
     Some(match cmd {
@@ -56,26 +55,12 @@ pub(super) fn echo(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Rep
 
 fn auth(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
     match argv.len() {
-        2 if worker.settings.password.is_none() => {
-            return Err("ERR AUTH <password> called without any password configured for the \
-                        default user. Are you sure your configuration is correct?"
-                .into());
-        }
-        2 => log_in(worker, client, ONLY_USER.as_bytes(), &argv[1])?,
-        3 => log_in(worker, client, &argv[1], &argv[2])?,
+        2 if !worker.users.default_needs_password() => return Err(NO_PASSWORD_IS_SET.into()),
+        2 => worker.log_in(client, &argv[0], DEFAULT_NAME, &argv[1])?,
+        3 => worker.log_in(client, &argv[0], &argv[1], &argv[2])?,
         _ => return Err(SYNTAX_ERROR.into()),
     }
     reply.ok();
-    Ok(())
-}
-
-fn log_in(worker: &mut Worker, client: ClientKey, user: &[u8], given: &[u8]) -> Outcome {
-    let password = worker.settings.password.as_ref();
-    let is_right = password.is_none_or(|password| password.as_bytes().ct_eq(given).into());
-    if user != ONLY_USER.as_bytes() || !is_right {
-        return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
-    }
-    worker.sessions[client].authenticated = true;
     Ok(())
 }
 
@@ -100,10 +85,10 @@ fn hello(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Rep
         }
     }
     if let Some((user, password)) = login {
-        log_in(worker, client, user, password)?;
+        worker.log_in(client, &argv[0], user, password)?;
     }
     let session = &mut worker.sessions[client];
-    if !session.authenticated {
+    if session.login.is_guest() {
         return Err(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise \
                     the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the \
@@ -150,9 +135,9 @@ fn reset(worker: &mut Worker, client: ClientKey, _: Argv<'_>, reply: &mut Reply)
     let session = &mut worker.sessions[client];
     session.transaction = None;
     (session.db, session.protocol, session.reply_mode) = (0, Protocol::Resp2, ReplyMode::On);
-    session.authenticated = worker.settings.password.is_none();
     session.identity.name.clear();
     session.identity.no_evict = false;
+    worker.begin_login(client);
     reply.status("RESET");
     Ok(())
 }

@@ -112,6 +112,11 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
             section.fields.retain(|(name, _)| !name.starts_with("loading_"));
             section.set("loading", 0);
         }
+        "Stats" => {
+            for (reason, count) in shared.access.log().totals() {
+                section.values(&reason.info_field()).push(count.to_string());
+            }
+        }
         "Replication" => {
             section.fields.retain(|(name, _)| name == "master_repl_offset");
             let role = [("role", "master"), ("connected_slaves", "0")];

@@ -11,14 +11,15 @@ mod transaction;
 mod wait;
 mod watch;
 
-pub(crate) use clients::on_or_off;
-use slotmesh_protocol::command::{self, Cmd, Flags, Group, LookupError, Route, Spec};
+pub(crate) use clients::{describe as describe_client, on_or_off};
+use slotmesh_protocol::command::{self, Cmd, Group, LookupError, Route, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, ProtocolError, Reply};
 pub(crate) use transaction::Transaction;
 pub(crate) use wait::Written;
 pub(crate) use watch::Watches;
 
+use crate::access;
 use crate::feeds::Topic;
 use crate::session::{ClientKey, Life, ReplyMode, Step};
 use crate::task::Cx;
@@ -40,7 +41,7 @@ pub(crate) enum Flow {
 pub(crate) type Outcome<T = ()> = Result<T, String>;
 
 /// A command that is answered on the spot.
-type Local = fn(&mut Worker, ClientKey, Argv<'_>, &mut Reply) -> Outcome;
+pub(crate) type Local = fn(&mut Worker, ClientKey, Argv<'_>, &mut Reply) -> Outcome;
 
 pub(crate) fn is(word: &[u8], name: &str) -> bool {
     word.eq_ignore_ascii_case(name.as_bytes())
@@ -62,9 +63,13 @@ impl Worker {
             Ok(spec) => spec,
             Err(error) => return self.reject(client, argv, error),
         };
+        if !self.sessions[client].login.has_every_right()
+            && let Some(flow) = self.guard(client, spec, argv)
+        {
+            return flow;
+        }
         let session = &self.sessions[client];
         let is_plain = request[0] == b'*'
-            && session.authenticated
             && session.transaction.is_none()
             && session.listener.is_none()
             && session.tracking.is_none()
@@ -86,7 +91,8 @@ impl Worker {
         }
         let needs_no_node = spec.group == Group::Connection
             && spec.route == Route::Proxy
-            && !matches!(spec.id, Cmd::Select | Cmd::ClientTracking);
+            && !matches!(spec.id, Cmd::Select | Cmd::ClientTracking)
+            && !self.awaits_users(client, spec, argv);
         if !self.routes.is_known() && !needs_no_node {
             return self.await_routes(client, spec);
         }
@@ -109,9 +115,7 @@ impl Worker {
         let session = &self.sessions[client];
         let suits_subscriber =
             matches!(spec.id, Ping | Quit | Reset) || Topic::of(spec.id).is_some();
-        if !session.authenticated && !spec.flags.contains(Flags::NO_AUTH) {
-            Some("NOAUTH Authentication required.".into())
-        } else if session.hears_only_messages() && !suits_subscriber && session.agenda.is_empty() {
+        if session.hears_only_messages() && !suits_subscriber && session.agenda.is_empty() {
             Some(format!(
                 "ERR Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
                  RESET are allowed in this context",
@@ -123,7 +127,7 @@ impl Worker {
     }
 
     /// Holds a request until a seed has said what kind of cluster this is.
-    fn await_routes(&mut self, client: ClientKey, spec: &Spec) -> Flow {
+    pub(crate) fn await_routes(&mut self, client: ClientKey, spec: &Spec) -> Flow {
         let deadline = self.sessions[client].last_active + self.settings.failover_hold;
         if self.now < deadline {
             self.wake_at(client, deadline);
@@ -189,6 +193,11 @@ impl Worker {
             ClientKill => self.plan(client, spec, argv, clients::kill),
             ClientUnblock => self.plan(client, spec, argv, clients::unblock),
             ClientTracking => self.plan(client, spec, argv, crate::feeds::set_tracking),
+            AclLog => self.plan(client, spec, argv, access::show_log),
+            AclSave => self.plan(client, spec, argv, access::save),
+            _ if access::changes_users(spec, argv) => {
+                self.plan(client, spec, argv, move |cx, argv| access::change(cx, spec, argv))
+            }
             // The hub has every subscriber.
             PubsubChannels | PubsubNumpat | PubsubNumsub | AclCat | AclGenpass => {
                 self.forward(client, spec, argv, request)
@@ -246,7 +255,9 @@ impl Worker {
         if !self.settle(client) {
             return Flow::Later;
         }
-        let local = connection::handler(spec.id).or_else(|| clients::handler(spec.id));
+        let local = connection::handler(spec.id)
+            .or_else(|| clients::handler(spec.id))
+            .or_else(|| access::handler(spec.id));
         self.answer(client, spec, argv, local.unwrap_or(server::describe))
     }
 
@@ -280,14 +291,7 @@ impl Worker {
         if is(name, "post") || is(name, "host:") {
             self.drop_client(client, "it sent HTTP, as a web page that attacks Redis does");
         } else if error == LookupError::Arity(Cmd::Exec) {
-            self.sessions[client].transaction = None;
-            self.unwatch(client);
-            let cause = &error.message(argv)[b"ERR ".len()..];
-            self.refuse(
-                client,
-                None,
-                [b"EXECABORT Transaction discarded because of: ", cause].concat(),
-            );
+            self.abort_transaction(client, &error.message(argv)[b"ERR ".len()..]);
         } else {
             self.fail_transaction(client);
             self.refuse(client, error.spec().map(|spec| spec.id), error.message(argv));

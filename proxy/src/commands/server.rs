@@ -6,19 +6,17 @@ use slotmesh_protocol::command::{self, Cmd, Group, Route, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
 use slotmesh_protocol::slot::Slot;
 
-use super::connection::ONLY_USER;
 use super::{Outcome, is, text};
 use crate::session::ClientKey;
 use crate::worker::Worker;
 
-/// Settings that differ from node to node, or that would shut the proxy out.
-const NODE_OWN_SETTINGS: [&str; 12] = [
+/// Settings that differ from node to node.
+const NODE_OWN_SETTINGS: [&str; 11] = [
     "bind",
     "port",
     "tls-port",
     "dir",
     "dbfilename",
-    "requirepass",
     "cluster-announce-ip",
     "cluster-announce-port",
     "cluster-announce-bus-port",
@@ -37,10 +35,6 @@ pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
         Failover | Replicaof | Slaveof => "use 'slotmesh cluster failover' or 'add-node'",
         Migrate | RestoreAsking => "use 'slotmesh cluster move'",
         Shutdown => "connect to the node that is to stop",
-        AclWhoami | AclUsers | AclCat | AclGenpass | AclHelp => return None,
-        _ if spec.parent().is_some_and(|parent| parent.id == Acl) => {
-            "it has one user and a password setting"
-        }
         ScriptDebug if !is(&argv[2], "no") => "connect to a node",
         MemoryStats | LatencyHistogram => "it describes one node, so connect to that",
         ConfigSet => {
@@ -90,11 +84,6 @@ pub(super) fn describe(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut
             reply.bulk("master");
             reply.integer(0);
             reply.array(0);
-        }
-        Cmd::AclWhoami => reply.bulk(ONLY_USER),
-        Cmd::AclUsers => {
-            reply.array(1);
-            reply.bulk(ONLY_USER);
         }
         Cmd::ModuleList => reply.array(0),
         Cmd::ClusterKeyslot => reply.count(Slot::of(&argv[2]).index()),

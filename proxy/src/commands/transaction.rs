@@ -1,6 +1,9 @@
 //! `MULTI` and `EXEC`. The proxy queues the commands and sends them as one request, so neither
 //! its death nor the client's can leave half a transaction.
 
+use std::collections::BTreeMap;
+
+use slotmesh_protocol::acl::Occasion;
 use slotmesh_protocol::command::{Cmd, Flags, Group, Route, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{
@@ -8,6 +11,7 @@ use slotmesh_protocol::resp::{
 };
 
 use super::{Flow, Outcome, Watches, fanout, server};
+use crate::access::runs_script;
 use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
 use crate::link::Lane;
 use crate::routes::{Dialect, Routes};
@@ -21,6 +25,8 @@ const FRAMING_BYTES: usize = 32;
 #[derive(Default)]
 pub(crate) struct Transaction {
     commands: Vec<(&'static Spec, OwnedArgv)>,
+    /// The replies of those that their user may no longer run, by their places.
+    denials: BTreeMap<usize, Vec<u8>>,
     bytes: usize,
     /// Whether a command was refused instead of queued.
     failed: bool,
@@ -38,7 +44,9 @@ impl Transaction {
     }
 
     fn for_nodes(&self) -> impl Iterator<Item = (&'static Spec, Argv<'_>)> {
-        let commands = self.commands.iter().map(|(spec, argv)| (*spec, argv.argv()));
+        let allowed =
+            self.commands.iter().enumerate().filter(|(at, _)| !self.denials.contains_key(at));
+        let commands = allowed.map(|(_, (spec, argv))| (*spec, argv.argv()));
         commands.filter(|(spec, _)| runs_on_nodes(spec, self.is_coordinated))
     }
 
@@ -98,7 +106,7 @@ impl Transaction {
 
     /// Lays out `EXEC`'s reply from the node's, with the proxy's own commands run in their places.
     /// Also gives the database that is selected at the end, if any is.
-    fn interleave(self, reply: &[u8]) -> Option<(Vec<Step>, Option<u16>)> {
+    fn interleave(mut self, reply: &[u8]) -> Option<(Vec<Step>, Option<u16>)> {
         let header = Header::parse(reply).ok()??;
         if header.kind != b'*' || reply.starts_with(b"*-") {
             return None;
@@ -107,7 +115,11 @@ impl Transaction {
         let mut opening = Vec::new();
         write_header(&mut opening, b'*', self.len());
         let mut steps = vec![Step::Emit(opening)];
-        for (spec, argv) in self.commands {
+        for (at, (spec, argv)) in self.commands.into_iter().enumerate() {
+            if let Some(denial) = self.denials.remove(&at) {
+                steps.push(Step::Emit(denial));
+                continue;
+            }
             if !runs_on_nodes(spec, self.is_coordinated) {
                 steps.push(Step::Run(without_waiting(spec, argv)));
                 continue;
@@ -182,9 +194,30 @@ pub(super) fn discard(
 
 impl Worker {
     /// Dooms the client's transaction, if it has one.
-    pub(super) fn fail_transaction(&mut self, client: ClientKey) {
+    pub(crate) fn fail_transaction(&mut self, client: ClientKey) {
         if let Some(transaction) = &mut self.sessions[client].transaction {
             **transaction = Transaction { failed: true, ..Transaction::default() };
+        }
+    }
+
+    /// Answers an `EXEC` that is itself refused.
+    pub(crate) fn abort_transaction(&mut self, client: ClientKey, cause: &[u8]) {
+        self.sessions[client].transaction = None;
+        self.unwatch(client);
+        let error = [b"EXECABORT Transaction discarded because of: ", cause].concat();
+        self.refuse(client, None, error);
+    }
+
+    /// The user's rights may have changed since the commands were queued.
+    fn check_again(&self, client: ClientKey, transaction: &mut Transaction) {
+        for (at, (spec, argv)) in transaction.commands.iter().enumerate() {
+            if !transaction.denials.contains_key(&at)
+                && let Err(error) = self.check_rights(client, spec, argv.argv(), Occasion::Exec)
+            {
+                let mut reply = Reply::default();
+                reply.error(error);
+                transaction.denials.insert(at, reply.into_bytes());
+            }
         }
     }
 
@@ -219,11 +252,15 @@ impl Worker {
     }
 
     pub(super) fn exec(&mut self, client: ClientKey) -> Flow {
-        let Some(transaction) = self.sessions[client].transaction.take() else {
+        let Some(mut transaction) = self.sessions[client].transaction.take() else {
             self.refuse(client, Some(Cmd::Exec), "ERR EXEC without MULTI");
             return Flow::Taken;
         };
+        if !self.sessions[client].login.has_every_right() {
+            self.check_again(client, &mut transaction);
+        }
         let is_simple = self.sessions[client].watches.is_none()
+            && transaction.denials.is_empty()
             && !transaction.has(|spec| {
                 !runs_on_nodes(spec, transaction.is_coordinated) || spec.id == Cmd::Select
             });
@@ -288,11 +325,15 @@ impl Worker {
         let writes = transaction.for_nodes().any(|(spec, _)| Effect::of(spec) != Effect::Read);
         let mut plan =
             Plan::to_slot(reach.slot(), if writes { Effect::Write } else { Effect::Read });
-        if is_mesh {
-            return Ok((Request { plan, bytes: transaction.encode_for_mesh(watches) }, reach));
-        }
         if let Some(link) = pinned {
             (plan.target, plan.channel) = (Target::Node(link.backend), Channel::Pinned);
+        }
+        if self.needs_mandate(client) && transaction.for_nodes().any(|(spec, _)| runs_script(spec))
+        {
+            let bytes = self.with_mandate(client, &transaction.encode_for_mesh(watches));
+            return Ok((Request { plan, bytes }, reach));
+        } else if is_mesh {
+            return Ok((Request { plan, bytes: transaction.encode_for_mesh(watches) }, reach));
         }
         let (bytes, preamble) = transaction.encode_for_stock(session.db);
         Ok((Request { plan: Plan { preamble, ..plan }, bytes }, reach))

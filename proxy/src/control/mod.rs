@@ -6,6 +6,7 @@ mod catalog;
 mod follow;
 mod merge;
 mod sentinels;
+mod users;
 mod watcher;
 
 use std::io;
@@ -38,6 +39,7 @@ impl Control {
     /// Begins to follow the cluster.
     pub(crate) fn start(shared: Arc<Shared>) -> io::Result<Control> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        runtime.spawn(users::follow_hub(shared.clone()));
         if shared.settings().sentinels.is_empty() {
             runtime.spawn(follow::follow(shared.clone()));
         } else {

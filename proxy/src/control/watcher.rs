@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::announce::Announcer;
 use super::connect;
+use super::users::UserReader;
 use crate::shared::Shared;
 
 /// The time between questions when nothing is amiss, in a cluster of up to twenty nodes.
@@ -80,6 +81,7 @@ impl Watcher {
 
     async fn keep_asking(&mut self, connection: &mut Connection) -> io::Result<Infallible> {
         let (mut known_traits, mut announcer) = (None, Announcer::default());
+        let mut users = UserReader::new(self.address.clone(), self.shared.clone());
         loop {
             let topology = read_topology(connection).await?;
             let traits = match known_traits {
@@ -89,6 +91,7 @@ impl Watcher {
             known_traits = Some(traits);
             let readable = self.shared.settings().read_from == ReadFrom::Replicas
                 && is_in_sync(connection).await?;
+            users.refresh(connection).await?;
             self.report(Ok(Report { traits, topology, readable })).await;
             if traits.speaks_mesh {
                 let (node, interval) =

@@ -105,6 +105,12 @@ impl Listener {
         self.wanted.of(topic).len()
     }
 
+    /// Each channel and pattern that is subscribed, and whether it is a pattern.
+    pub(crate) fn channels(&self) -> impl Iterator<Item = (&[u8], bool)> {
+        let subscriptions = self.wanted.iter().filter(|(topic, _)| *topic != Topic::Monitor);
+        subscriptions.map(|(topic, name)| (name, topic == Topic::Pattern))
+    }
+
     /// The nodes that a subscription belongs on. `None` stands for a slot with no master.
     fn nodes_for(
         &self,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use slotmesh_protocol::acl::Occasion;
 use slotmesh_protocol::command::{Cmd, Spec};
 use slotmesh_protocol::number::{parse_f64, parse_i64};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, RequestLimits, RequestParser, Value};
@@ -84,6 +85,10 @@ pub(crate) struct Block {
     pub(super) link: Option<LinkKey>,
     pub(crate) interrupt: Option<Interrupt>,
     next_cancel: Moment,
+    /// To be checked again if its user's rules change.
+    command: Option<(&'static Spec, OwnedArgv)>,
+    /// The error that stands in for that of the interruption, once they forbid it.
+    denial: Option<Vec<u8>>,
 }
 
 impl Worker {
@@ -106,7 +111,8 @@ impl Worker {
             return Flow::Later;
         }
         let deadline = timeout.limit.map(|limit| self.now + limit);
-        let block = Block { timeout: Some(timeout), deadline, ..Block::default() };
+        let command = Some((spec, argv.to_owned()));
+        let block = Block { timeout: Some(timeout), deadline, command, ..Block::default() };
         self.sessions[client].block = Some(Box::new(block));
         let plan = Plan::to_slot(reach.slot(), Effect::Blocking).over(Channel::Waiting);
         let flow = self.start(client, spec.id, plan, reach, Order::Alone, request);
@@ -117,6 +123,26 @@ impl Worker {
             self.wake_at(client, self.now + CANCEL_INTERVAL / 10);
         }
         flow
+    }
+
+    /// Ends a wait that the client's user may no longer make.
+    pub(crate) fn review_block(&mut self, client: ClientKey) {
+        let block = self.sessions[client].block.as_ref().filter(|block| block.denial.is_none());
+        let Some((spec, argv)) = block.and_then(|block| block.command.as_ref()) else { return };
+        if let Err(error) = self.check_rights(client, spec, argv.argv(), Occasion::Arrival)
+            && let Some(block) = &mut self.sessions[client].block
+        {
+            let mut reply = Reply::default();
+            reply.error(error);
+            (block.interrupt, block.denial) = (Some(Interrupt::Error), Some(reply.into_bytes()));
+            self.touch(client);
+        }
+    }
+
+    /// What a client is told in place of a node's `reply`, if that ends a forbidden wait.
+    pub(crate) fn denial_of_block(&self, client: ClientKey, reply: &[u8]) -> Option<Vec<u8>> {
+        let denial = self.sessions[client].block.as_ref()?.denial.as_ref()?;
+        reply[1..].starts_with(Interrupt::ERROR.as_bytes()).then(|| denial.clone())
     }
 
     /// Tells the node to end a wait that is no longer wanted.
@@ -175,6 +201,7 @@ impl Worker {
         let timed_out = block.deadline.is_some_and(|deadline| self.now >= deadline);
         let mut reply = Reply::new(session.protocol);
         match block.interrupt {
+            Some(_) if block.denial.is_some() => return block.denial.clone(),
             Some(Interrupt::Error) => reply.error(Interrupt::ERROR),
             None if !timed_out && !session.has_left() => return None,
             _ => reply.null_array(),

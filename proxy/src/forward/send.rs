@@ -103,6 +103,10 @@ impl Worker {
         if reach.open_ended && spec.group == Group::Scripting {
             let is_mesh = self.routes.dialect == Dialect::Mesh && plan.channel == Channel::Shared;
             plan.script = Some(if is_mesh { Script::OnMeshLink } else { Script::OnPlainLink });
+            if self.needs_mandate(client) {
+                let request = self.with_mandate(client, request);
+                return self.start_rare(client, spec.id, plan, reach, order, &request);
+            }
         }
         self.start(client, spec.id, plan, reach, order, request)
     }
@@ -156,6 +160,20 @@ impl Worker {
         let seq = self.begin(client, Some(cmd), Awaiting::Reply);
         self.send(Call { ticket: Ticket { client, seq, part: 0 }, plan }, request);
         Flow::Taken
+    }
+
+    /// [`Worker::start`], kept out of its caller's code.
+    #[inline(never)]
+    fn start_rare(
+        &mut self,
+        client: ClientKey,
+        cmd: Cmd,
+        plan: Plan,
+        reach: Reach,
+        order: Order,
+        request: &[u8],
+    ) -> Flow {
+        self.start(client, cmd, plan, reach, order, request)
     }
 
     /// Records a request that may involve masters besides the one it is sent to.

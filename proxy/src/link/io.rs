@@ -140,7 +140,8 @@ impl Worker {
         let refused_earlier = preamble_error
             .filter(|error| reply[0] == b'-' && Refusal::read(error, &call.plan).is_some());
         let request = self.links[key].wire.bytes_of(request);
-        self.weigh_reply(call, request, refused_earlier.as_deref().unwrap_or(reply));
+        let stand_in = refused_earlier.or_else(|| self.denial_of_block(call.ticket.client, reply));
+        self.weigh_reply(call, request, stand_in.as_deref().unwrap_or(reply));
     }
 
     fn take_greeting(&mut self, key: LinkKey, owner: Owner, reply: &[u8]) -> Result<(), String> {

@@ -16,6 +16,7 @@ use slotmesh_protocol::pace::Counted;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
 use slotmesh_protocol::stream::Stream;
 
+use crate::access::Login;
 use crate::buffer::Buffer;
 use crate::clock::Moment;
 use crate::commands::{Transaction, Watches, Written};
@@ -66,6 +67,13 @@ pub(crate) struct Identity {
     pub(crate) no_evict: bool,
 }
 
+impl Identity {
+    /// Whether the client is on this machine.
+    pub(crate) fn is_local(&self) -> bool {
+        self.peer.ip().to_canonical().is_loopback()
+    }
+}
+
 pub(crate) struct Session {
     pub(crate) id: u64,
     /// `None` once the client is disconnected.
@@ -87,7 +95,7 @@ pub(crate) struct Session {
     pub(crate) calls_in_flight: usize,
     pub(crate) recovery: Recovery,
 
-    pub(crate) authenticated: bool,
+    pub(crate) login: Login,
     pub(crate) db: u16,
     pub(crate) protocol: Protocol,
     pub(crate) reply_mode: ReplyMode,
@@ -136,7 +144,7 @@ impl Session {
             order: Ordering::new(settings.max_pipeline),
             calls_in_flight: 0,
             recovery: Recovery::default(),
-            authenticated: settings.password.is_none(),
+            login: Login::default(),
             db: 0,
             protocol: Protocol::Resp2,
             reply_mode: ReplyMode::On,

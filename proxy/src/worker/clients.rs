@@ -35,8 +35,10 @@ impl Worker {
             interest,
         )?;
         let session = Session::new(id, socket, &self.settings, self.now)?;
-        self.clients_by_id.insert(id, entry.key());
+        let client = entry.key();
         entry.insert(session);
+        self.clients_by_id.insert(id, client);
+        self.begin_login(client);
         Ok(())
     }
 
@@ -68,7 +70,7 @@ impl Worker {
         let Some(socket) = &session.socket else { return };
         let before = session.input.len();
         // A stranger is given no room to pile up requests in.
-        let room = if session.authenticated { self.settings.max_client_buffer } else { 0 };
+        let room = if session.login.is_guest() { 0 } else { self.settings.max_client_buffer };
         if session.input_has_request && before > room {
             return self.drop_client(client, "its waiting requests exceed max-client-buffer");
         }
@@ -129,7 +131,7 @@ impl Worker {
         let (mut taken, mut requests) = (0, 0);
         while self.sessions[client].takes_requests() {
             let rest = &input[taken..];
-            let unauthenticated = !self.sessions[client].authenticated;
+            let unauthenticated = self.sessions[client].login.is_guest();
             match parser.parse(rest, &RequestLimits { unauthenticated, ..self.limits }) {
                 Ok(Some(len)) => match self.dispatch(client, parser.argv(rest), &rest[..len]) {
                     Flow::Taken => (taken, requests) = (taken + len, requests + 1),

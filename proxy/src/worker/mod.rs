@@ -25,6 +25,7 @@ use slotmesh_config::ProxySettings;
 use slotmesh_protocol::pace::Pace;
 use slotmesh_protocol::resp::RequestLimits;
 
+use crate::access::Directory;
 use crate::buffer::{Buffer, Pool};
 use crate::clock::Moment;
 use crate::feeds::Tracker;
@@ -70,6 +71,7 @@ pub(crate) struct Worker {
     pub(crate) settings: Arc<ProxySettings>,
     pub(crate) counters: Arc<Counters>,
     pub(crate) routes: Arc<Routes>,
+    pub(crate) users: Arc<Directory>,
     pub(crate) limits: RequestLimits,
     pub(crate) poll: Poll,
     pub(crate) now: Moment,
@@ -96,6 +98,7 @@ impl Worker {
             index,
             counters: shared.counters[index].clone(),
             routes: shared.routes.load_full(),
+            users: shared.access.directory(),
             limits: request_limits(&settings),
             poll,
             now: Moment::of(now, shared.started),

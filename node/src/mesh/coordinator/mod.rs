@@ -76,7 +76,7 @@ pub(super) fn start(node: &mut Node, caller: &Caller, mut job: Job) {
     // Commands run as a stand-in with the same rights, which lasts even if the proxy does not.
     let mut stand_in = Client::new(Transport::Internal, node.clock.now());
     (stand_in.login, stand_in.peer) =
-        (node.clients[client].login.clone(), node.clients[client].peer);
+        (node.clients[caller.client].login.clone(), node.clients[client].peer);
     job.caller.client = node.clients.add(stand_in);
     let is_blocking = job.request().has(Flags::BLOCKING);
     node.mesh.counters.operations += 1;

@@ -7,6 +7,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "", "Carries the traffic of proxies and coordinators";
     MeshAll "mesh|all" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "command [argument...]", "Runs a keyless command on every master as one step";
+    MeshAs "mesh|as" -4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG] [] "7.2.0"
+        .route(Refused)
+        => "user command [argument...]", "Binds a request's scripts to the rules of a proxy's client";
     MeshCache "mesh|cache" 3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
         .route(Refused)
         => "script", "Caches a script as EVAL would, without running it";
@@ -62,6 +65,10 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshUnwatch "mesh|unwatch" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "", "Ends a session's watches";
+    MeshUsers "mesh|users" -3
+        [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG LOADING STALE ALLOW_BUSY] [] "7.2.0"
+        .route(Refused)
+        => "(GET | PUT | FILE | FOLLOW) [argument...]", "Gives or takes all the users";
     MeshWait "mesh|wait" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Tells a coordinator when keys that it waits on are written";
     MeshWatch "mesh|watch" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]

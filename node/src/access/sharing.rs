@@ -1,0 +1,94 @@
+//! `MESH USERS`: how proxies read this node's users, and give it those of the cluster.
+
+use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::acl::{DEFAULT_NAME, Table};
+
+use super::{files, users};
+use crate::clients::{self, ClientId};
+use crate::dispatch::Call;
+use crate::node::Node;
+
+const SHUTS_OUT_PEERS: Error = Error::new(
+    "ERR this change would shut the nodes out of each other; first give them a user with every \
+     right, as masteruser and masterauth",
+);
+
+#[derive(Default)]
+pub(super) struct Sharing {
+    version: u64,
+    /// The clients that are sent each new table. Closed ones go when one is added.
+    followers: Vec<ClientId>,
+}
+
+pub(super) fn users(node: &mut Node, call: &mut Call) -> CommandResult {
+    match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
+        b"GET" => get(node, call)?,
+        b"PUT" => put(node, call)?,
+        b"FILE" => files::read_acl_file(node)?.write(call.reply),
+        b"FOLLOW" => {
+            let (followers, id) = (&mut node.access.sharing.followers, call.caller.client);
+            followers.retain(|other| *other != id && node.clients.get(*other).is_some());
+            followers.push(id);
+            call.reply.ok();
+        }
+        _ => return Err(Error::SYNTAX),
+    }
+    Ok(())
+}
+
+fn table(node: &Node) -> Table {
+    let users = node.access.users.iter().map(|it| (it.name.to_vec(), it.user.borrow().clone()));
+    Table::new(node.access.sharing.version, users)
+}
+
+/// `GET [edits]`: the count of edits so far and the table, or null if the count is still `edits`.
+fn get(node: &Node, call: &mut Call) -> CommandResult {
+    let edits = node.access.users.edits;
+    if !call.args.is_empty() && call.args.integer()? == edits {
+        call.reply.null();
+    } else {
+        call.reply.array(2);
+        call.reply.integer(edits);
+        table(node).write(call.reply);
+    }
+    Ok(())
+}
+
+/// `PUT base version entry...`: replaces the users and answers 1, unless their version is past
+/// `base`.
+fn put(node: &mut Node, call: &mut Call) -> CommandResult {
+    let base = u64::try_from(call.args.integer()?).map_err(|_| Error::SYNTAX)?;
+    let next = Table::of_words(call.args.rest().iter()).filter(|next| next.version > base);
+    let (next, current) = (next.ok_or(Error::SYNTAX)?, table(node));
+    if current.version > base {
+        call.reply.integer(0);
+        return Ok(());
+    }
+    if shuts_out_peers(node, &current, &next) {
+        return Err(SHUTS_OUT_PEERS);
+    }
+    for (name, _) in current.iter().filter(|(name, _)| next.get(name).is_none()) {
+        users::delete(node, call.caller, name);
+    }
+    for (name, user) in next.iter().filter(|(name, user)| current.get(name) != Some(user)) {
+        users::set(node, call.caller, name, user.clone());
+    }
+    node.access.sharing.version = next.version;
+    node.access.users.edits += 1;
+    tracing::info!(version = next.version, "A proxy has set the users");
+    for id in node.access.sharing.followers.clone() {
+        clients::push(node, id, |reply| next.write(reply));
+    }
+    call.reply.integer(1);
+    Ok(())
+}
+
+/// The other nodes are taken to log in here as this one does there.
+fn shuts_out_peers(node: &Node, current: &Table, next: &Table) -> bool {
+    let settings = &node.settings;
+    let password = settings.masterauth.as_deref().or(settings.requirepass.as_deref());
+    let name = settings.masteruser.as_deref().filter(|_| password.is_some());
+    let name = name.map_or(DEFAULT_NAME, str::as_bytes);
+    (node.cluster.is_some() || settings.masterauth.is_some())
+        && current.shuts_out(next, name, password.map(str::as_bytes))
+}
