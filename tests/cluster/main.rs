@@ -6,6 +6,7 @@ mod failover;
 mod membership;
 mod nodes_file;
 mod routing;
+mod secret;
 
 use slotmesh_harness::{Cluster, Server, wait_until};
 use slotmesh_protocol::topology::{Node, NodeId, Topology};

@@ -160,6 +160,12 @@ settings! {
         /// Be a member of a cluster, instead of a standalone server.
         cluster_enabled: bool = "no", YesNo, fixed;
         cluster_config_file: PathBuf = "nodes.conf", Text, fixed;
+        /// What a peer on the cluster bus must prove that it knows. Stock nodes cannot.
+        cluster_secret: Option<String> = "", Optional(Text), secret;
+        /// A second secret that peers may prove, while it is being changed.
+        cluster_secret_also: Option<String> = "", Optional(Text), secret;
+        /// With no, peers that have no secret are let in too, while it is being turned on or off.
+        cluster_secret_required: bool = "yes", YesNo;
         /// The port of the cluster bus; 0 is the client port plus 10000.
         cluster_port: u16 = "0", PORT, fixed;
         /// Milliseconds of silence after which a node is suspected.

@@ -106,6 +106,11 @@ pub(crate) fn refusal_of_connection(node: &Node, peer: Option<SocketAddr>) -> Op
     (node.settings.protected_mode && is_exposed(&node.access.users, peer)).then_some(PROTECTED_MODE)
 }
 
+/// Whether protected mode is turning other machines away.
+pub(crate) fn keeps_to_this_machine(node: &Node) -> bool {
+    node.settings.protected_mode && node.access.users.open_default().is_some()
+}
+
 /// Whether a client from another machine would get in without a password.
 fn is_exposed(users: &Users, peer: Option<SocketAddr>) -> bool {
     let is_remote = peer.is_some_and(|peer| !peer.ip().to_canonical().is_loopback());

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use ahash::AHashMap;
 use mio::event::Event;
@@ -15,6 +16,7 @@ use slotmesh_protocol::tls::Tls;
 use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Parcel, Progress};
+use super::secret::Secrets;
 use crate::Error;
 use crate::net::{self, Net, Source};
 
@@ -23,6 +25,8 @@ const READ_BYTES: usize = 64 << 10;
 const SOCKET_BUFFER_BYTES: usize = 256 << 10;
 /// Links on which no member has spoken yet.
 const MAX_STRANGERS: usize = 4096;
+/// A peer that is turned away calls again at once, so at most one is logged in this time.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(2);
 
 /// What a socket of the bus is, by the index in its token.
 pub(super) enum Endpoint {
@@ -47,6 +51,8 @@ pub(super) enum News {
 pub(super) struct Bus {
     listeners: Vec<Socket>,
     tls: Option<Tls>,
+    pub(super) secrets: Secrets,
+    last_complaint: Option<Instant>,
     /// The listening addresses that are not wildcards.
     own_addresses: Vec<IpAddr>,
     links: AHashMap<LinkId, Link>,
@@ -74,6 +80,8 @@ impl Bus {
             own_addresses: bound.map(|it| it.ip()).filter(|ip| !ip.is_unspecified()).collect(),
             listeners,
             tls,
+            secrets: Secrets::of(settings),
+            last_complaint: None,
             links: AHashMap::new(),
             strangers: Vec::new(),
             has_backlog: false,
@@ -163,7 +171,7 @@ impl Bus {
                 Err(cause) if Errno::from_io_error(&cause) != Some(Errno::INPROGRESS) => Err(cause),
                 _ => {
                     let stream = Stream::outgoing(socket, self.tls.as_ref(), &to.ip().to_string())?;
-                    self.add(id, Link::new(stream, true, unix_ms), net)
+                    self.add(id, Link::outgoing(stream, &self.secrets, unix_ms)?, net)
                 }
             }
         };
@@ -215,14 +223,47 @@ impl Bus {
     /// Reads a link's share of this turn. Returns its unparsed input, and whether it has ended.
     pub(super) fn read(&mut self, id: LinkId) -> Option<(Vec<u8>, bool)> {
         let link = self.links.get_mut(&id)?;
-        let before = link.input.len();
+        let (before, was_shut) = (link.input.len(), !link.gate.is_open());
         let progress = link.read(&mut self.scratch);
+        if was_shut {
+            note(&mut self.to_write, id);
+        }
         self.received_bytes += (link.input.len() - before) as u64;
         if matches!(progress, Ok(Progress::More)) {
             note(&mut self.to_read, id);
         }
         let has_news = link.input.len() > before || progress.is_err();
-        has_news.then(|| (std::mem::take(&mut link.input), progress.is_err()))
+        let news = has_news.then(|| (std::mem::take(&mut link.input), progress.is_err()));
+        if let Some(cause) = progress.err().and_then(|error| link.mismatch(&error)) {
+            let peer = link.socket.peer_address().map(|peer| peer.to_string());
+            self.complain(&peer.unwrap_or_default(), &cause.to_string());
+        }
+        news
+    }
+
+    /// Logs that a peer is kept off the bus.
+    pub(super) fn complain(&mut self, peer: &str, cause: &str) {
+        if self.last_complaint.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
+            self.last_complaint = Some(Instant::now());
+            tracing::warn!(%peer, "Dropping a link of the cluster bus: {cause}");
+        }
+    }
+
+    /// The links that were let in by a secret, or for want of one, that is no longer accepted.
+    pub(super) fn outdated_links(&self) -> Vec<LinkId> {
+        let outdated = self.links.iter().filter(|(_, link)| !link.gate.suits(&self.secrets));
+        outdated.map(|(&id, _)| id).collect()
+    }
+
+    /// Whether another machine could join with no credentials.
+    pub(super) fn is_exposed(&self) -> bool {
+        let mut bound = self.listeners.iter().filter_map(|it| it.local_addr().ok()?.as_socket());
+        !self.is_guarded() && bound.any(|address| !address.ip().is_loopback())
+    }
+
+    /// Whether a peer needs a secret or a certificate to get in.
+    pub(super) fn is_guarded(&self) -> bool {
+        self.secrets.is_required() || self.tls.is_some()
     }
 
     pub(super) fn send(&mut self, id: LinkId, message: &Message) {

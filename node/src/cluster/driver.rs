@@ -53,6 +53,11 @@ pub(crate) fn start(node: &mut Node) -> Result<(), Error> {
     let settings = settings::of(&node.settings).map_err(Error::Settings)?;
     let port = node.settings.bus_port();
     let bus = Bus::open(&node.settings, port, crate::net::tls::for_cluster(node), &node.net)?;
+    if bus.is_exposed() {
+        tracing::warn!(
+            "Whoever can reach the cluster bus can join it; set cluster-secret or tls-cluster"
+        );
+    }
     let path = node.settings.dir.join(&node.settings.cluster_config_file);
     let (mut file, text) = NodesFile::open(&path).map_err(|cause| Error::file(&path, cause))?;
     let clock = Clock { monotonic_ms: CLOCK_START_MS, unix_ms: node.clock.unix_ms() };
@@ -182,10 +187,17 @@ pub(super) fn observe(node: &mut Node) {
 }
 
 fn accept(node: &mut Node) {
+    let is_protected = crate::access::keeps_to_this_machine(node);
     let Some(cluster) = &mut node.cluster else { return };
     while let Some((socket, peer_ip, own_ip)) = cluster.bus.accept() {
+        if is_protected && !cluster.bus.is_guarded() && !peer_ip.to_canonical().is_loopback() {
+            let cause = "in protected mode, with no password, only this machine may connect";
+            cluster.bus.complain(&peer_ip.to_string(), cause);
+            continue;
+        }
+        let link = Link::incoming(socket, &cluster.bus.secrets, node.clock.unix_ms());
         let id = cluster.view.accept(peer_ip, own_ip);
-        match cluster.bus.add(id, Link::new(socket, false, node.clock.unix_ms()), &node.net) {
+        match cluster.bus.add(id, link, &node.net) {
             Ok(()) => cluster.bus.strangers.push(id),
             Err(_) => cluster.view.closed(id, Closure::Lost),
         }
@@ -254,6 +266,9 @@ fn keep_house(node: &mut Node) {
             Some(_) => cluster.bus.strangers.push(id),
             None => {}
         }
+    }
+    for id in cluster.bus.outdated_links() {
+        cluster.end_link(id, Closure::Lost);
     }
     if cluster.bus.has_backlog {
         accept(node);

@@ -12,6 +12,8 @@ use slotmesh_cluster::message::{Header, Message, Publication};
 use slotmesh_cluster::wire;
 use slotmesh_protocol::stream::{Received, Stream};
 
+use super::secret::{Gate, Mismatch, Secrets};
+
 /// The protocol's own messages that may wait for one peer. More means that it has stopped reading.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// The publications that may wait for one peer, unless `cluster-link-sendbuf-limit` is set.
@@ -56,6 +58,8 @@ pub(super) enum Progress {
 pub(super) struct Link {
     pub(super) socket: Stream,
     pub(super) is_connecting: bool,
+    /// No packet is read or written until it is open.
+    pub(super) gate: Gate,
     /// Whether the peer has closed its end, so that reading must go on until it finds that out.
     pub(super) is_ending: bool,
     pub(super) created_unix_ms: u64,
@@ -69,10 +73,11 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn new(socket: Stream, is_connecting: bool, created_unix_ms: u64) -> Link {
+    pub(super) fn incoming(socket: Stream, secrets: &Secrets, created_unix_ms: u64) -> Link {
         Link {
             socket,
-            is_connecting,
+            is_connecting: false,
+            gate: Gate::of_callee(secrets),
             is_ending: false,
             created_unix_ms,
             input: Vec::new(),
@@ -82,6 +87,17 @@ impl Link {
             parcels: VecDeque::new(),
             parcel_bytes: 0,
         }
+    }
+
+    pub(super) fn outgoing(socket: Stream, secrets: &Secrets, unix_ms: u64) -> io::Result<Link> {
+        let mut output = Vec::new();
+        let gate = Gate::of_caller(secrets, &mut output).map_err(io::Error::other)?;
+        Ok(Link { is_connecting: true, gate, output, ..Link::incoming(socket, secrets, unix_ms) })
+    }
+
+    /// The [`Mismatch`] that an error of [`Link::read`] comes from, if any.
+    pub(super) fn mismatch(&self, error: &io::Error) -> Option<Mismatch> {
+        error.get_ref().and_then(|it| it.downcast_ref().copied()).or_else(|| self.gate.on_end())
     }
 
     pub(super) fn unsent_bytes(&self) -> usize {
@@ -117,7 +133,10 @@ impl Link {
     pub(super) fn read(&mut self, scratch: &mut Vec<u8>) -> io::Result<Progress> {
         for _ in 0..TURN_BYTES.div_ceil(scratch.capacity()) {
             let received = self.socket.receive(scratch)?;
-            self.input.append(scratch);
+            let packets = self.gate.pass(scratch, &mut self.output);
+            let passed = packets.map(|packets| self.input.extend_from_slice(packets));
+            scratch.clear();
+            passed.map_err(io::Error::other)?;
             match received {
                 Received::End => return Err(ErrorKind::UnexpectedEof.into()),
                 Received::Nothing => return Ok(Progress::Waiting),
@@ -161,6 +180,9 @@ impl Link {
     fn refill(&mut self, header: &Header) -> bool {
         self.output.clear();
         self.written = 0;
+        if !self.gate.is_open() {
+            return false;
+        }
         self.output.append(&mut self.messages);
         self.messages.shrink_to(KEPT_BYTES);
         while self.output.len() < BATCH_BYTES

@@ -14,6 +14,7 @@ mod reports;
 mod resolver;
 mod routing;
 mod scan;
+mod secret;
 mod settings;
 
 use std::net::SocketAddr;

@@ -3,6 +3,7 @@
 use slotmesh_cluster::Settings;
 use slotmesh_config::NodeSettings;
 
+use super::secret::Secrets;
 use crate::node::Node;
 
 /// Below this, a node would be failed over between two of its own heartbeats.
@@ -64,6 +65,7 @@ pub(super) fn of(settings: &NodeSettings) -> Result<Settings, String> {
 pub(super) fn reconfigure(node: &mut Node, _name: &str) -> Result<(), String> {
     if let Some(cluster) = &mut node.cluster {
         cluster.view.configure(of(&node.settings)?);
+        cluster.bus.secrets = Secrets::of(&node.settings);
     }
     Ok(())
 }
