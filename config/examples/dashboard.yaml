@@ -8,7 +8,8 @@ seeds:
   - 127.0.0.1:7000
   - 127.0.0.1:7001
   - 127.0.0.1:7002
-# The nodes' requirepass, if they have one.
+# The dashboard's login at the nodes. With no user, it is their requirepass.
+# node-user: mesh
 # node-password: change-me
 
 # How often each node is asked, and how long it may take to answer.

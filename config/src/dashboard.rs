@@ -22,12 +22,16 @@ settings! {
         poll_interval: Duration = "500ms", Time(20, 60_000);
         /// How long a node may take to answer before it is shown as unreachable.
         poll_timeout: Duration = "2s", Time(20, 60_000);
-        /// The nodes' requirepass.
+        /// The user that the dashboard logs in to nodes as. It needs every right.
+        node_user: Option<String> = "", Optional(Text);
+        /// That user's password, or the nodes' requirepass.
         node_password: Option<String> = "", Optional(Text), secret;
         /// The secret that browsers and API clients must present. Required off loopback.
         token: Option<String> = "", Optional(Text), secret;
         /// A second secret, which shows everything and changes nothing. It needs token.
         read_only_token: Option<String> = "", Optional(Text), secret;
+        /// Whether a token is required off loopback.
+        protected_mode: bool = "yes", YesNo;
         /// Host names that the page may be opened under, besides localhost and IP addresses.
         allowed_hosts: Vec<String> = "", List(Text);
         /// Serve HTTPS in place of HTTP.
@@ -64,7 +68,13 @@ impl DashboardSettings {
         if settings.seeds.is_empty() {
             return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
         }
-        if settings.token.is_none() && !settings.listen.ip().is_loopback() {
+        if settings.node_user.is_some() && settings.node_password.is_none() {
+            return Err(invocation.missing("node-password", "required with 'node-user'"));
+        }
+        if settings.protected_mode
+            && settings.token.is_none()
+            && !settings.listen.ip().is_loopback()
+        {
             return Err(invocation.missing("token", "required when 'listen' is not on loopback"));
         }
         if settings.read_only_token.is_some() {

@@ -1,7 +1,8 @@
 //! The table of a role's settings, and the macro that declares one.
 
-use crate::error::Error;
+use crate::error::{Error, Origin};
 use crate::kind::{Occurrence, Problem};
+use crate::secret::Store;
 use crate::source::Directive;
 
 /// How alike, from 0 to 1, a known name must be to be offered in place of a misspelt one.
@@ -115,16 +116,46 @@ pub(crate) trait Table: Default + 'static {
         let mut seen = Vec::new();
         for Directive { name, values, origin } in directives {
             let fail = |problem| Error::at_key(origin, name, problem);
-            let unknown =
-                || fail(unknown(name, Self::table().iter().flat_map(Setting::names), others));
-            let setting = Self::find(name).ok_or_else(unknown)?;
+            let words: Vec<&str> = values.iter().map(String::as_str).collect();
+            let secret;
+            let (setting, words) = match Store::named::<Self>(name) {
+                Some((setting, store)) => {
+                    secret = store.fetch(&words, origin).map_err(fail)?;
+                    (setting, vec![secret.as_str()])
+                }
+                None => (Self::known(name, origin, others)?, words),
+            };
             let repeated = seen.contains(&&setting.name);
             let occurrence = if repeated { Occurrence::Repeated } else { Occurrence::First };
-            let words: Vec<&str> = values.iter().map(String::as_str).collect();
             setting.assign(&mut settings, &words, occurrence).map_err(fail)?;
             seen.push(&setting.name);
         }
         Ok(settings)
+    }
+
+    fn known(
+        name: &str,
+        origin: &Origin,
+        others: &[&str],
+    ) -> Result<&'static Setting<Self>, Error> {
+        Self::find(name).ok_or_else(|| {
+            // A value that is joined to its name, as in `password=x`, may be a secret.
+            let name = name.split_inclusive(['=', ':', ' ', '"', '\'']).next().unwrap_or(name);
+            let known = Self::table().iter().flat_map(Setting::names);
+            Error::at_key(origin, name, unknown(name, known, others))
+        })
+    }
+
+    /// The secrets that `directives` take from a file or the environment, in the end.
+    fn fetched(directives: &[Directive]) -> Vec<&'static str> {
+        let is_fetched = |row: &&Setting<Self>| {
+            let fetches =
+                |name| Store::named::<Self>(name).is_some_and(|(it, _)| it.name == row.name);
+            let last = directives.iter().rfind(|it| row.is_named(&it.name) || fetches(&it.name));
+            last.is_some_and(|last| fetches(&last.name))
+        };
+        let secrets = Self::table().iter().filter(|row| row.secret);
+        secrets.filter(is_fetched).map(|row| row.name.as_str()).collect()
     }
 
     /// The settings that are among `directives` and have no effect.
@@ -141,7 +172,11 @@ pub(crate) trait Table: Default + 'static {
             "" => format!("  --{name}\n         {about}\n"),
             _ => format!("  --{name}\n         {about} [default: {default}]\n"),
         });
-        format!("Settings, as flags or as keys of FILE:\n{}", entries.collect::<String>())
+        format!(
+            "Settings, as flags or as keys of FILE:\n{}\nA password, token or other secret can also be \
+             given as --NAME-file PATH or --NAME-env VARIABLE.\n",
+            entries.collect::<String>()
+        )
     }
 }
 

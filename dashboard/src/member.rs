@@ -18,6 +18,8 @@ const PIPELINE_DEPTH: usize = 256;
 /// What it takes to talk to the nodes.
 #[derive(Clone)]
 pub struct Access {
+    /// `None` is the default user.
+    pub user: Option<String>,
     pub password: Option<String>,
     /// `None` for plain connections.
     pub tls: Option<Tls>,
@@ -27,7 +29,15 @@ pub struct Access {
 
 impl Default for Access {
     fn default() -> Self {
-        Self { password: None, tls: None, timeout: Duration::from_secs(30) }
+        Self { user: None, password: None, tls: None, timeout: Duration::from_secs(30) }
+    }
+}
+
+impl Access {
+    /// The arguments of `AUTH`, if there is a password.
+    pub(crate) fn credentials(&self) -> Option<Vec<&str>> {
+        let password = self.password.as_deref()?;
+        Some(self.user.as_deref().into_iter().chain([password]).collect())
     }
 }
 
@@ -62,8 +72,8 @@ impl Member {
             Connection::open(target, access.tls.as_ref(), access.timeout).await.map_err(fail)?;
         let ip = connection.stream().peer_addr().map_err(fail)?.ip();
         let mut member = Self { address: address.clone(), ip, connection };
-        if let Some(password) = &access.password {
-            member.run(&["AUTH", password]).await?;
+        if let Some(credentials) = access.credentials() {
+            member.run(&[&["AUTH"], &credentials[..]].concat()).await?;
         }
         Ok(member)
     }

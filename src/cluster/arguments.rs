@@ -5,7 +5,8 @@ use slotmesh_dashboard::operations::{Error, Measure, Request, Urgency};
 use slotmesh_protocol::topology::Address;
 
 const NOTES: &str = "\
-A NODE is an ID, the start of one, or HOST:PORT. The nodes' password is read from SLOTMESH_PASSWORD.
+A NODE is an ID, the start of one, or HOST:PORT. The nodes' password is read from SLOTMESH_PASSWORD
+or the file that SLOTMESH_PASSWORD_FILE names, and the user, if not the default one, from SLOTMESH_USER.
 A command that was interrupted can be run again to finish.
 
 Exit codes: 0 done, 1 failed part-way, 2 bad usage, 3 refused, 4 problems found, 5 declined, 130 cancelled.";

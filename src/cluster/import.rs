@@ -19,7 +19,7 @@ const PASSWORD_VARIABLE: &str = "SLOTMESH_SOURCE_PASSWORD";
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("source").required(true)))]
-#[command(after_help = format!("The source's password, if any, is read from {PASSWORD_VARIABLE}."))]
+#[command(after_help = format!("The source's password, if any, is read from {PASSWORD_VARIABLE}, or from the file that {PASSWORD_VARIABLE}_FILE names."))]
 pub(super) struct Options {
     #[command(flatten)]
     target: Target,
@@ -63,7 +63,7 @@ enum End {
 
 impl Options {
     fn import(&self) -> Result<Import, Error> {
-        let password = std::env::var(PASSWORD_VARIABLE).ok();
+        let password = super::secret(PASSWORD_VARIABLE)?;
         let credentials = match self.source_user.clone() {
             Some(user) => vec![user, password.unwrap_or_default()],
             None => Vec::from_iter(password),

@@ -15,16 +15,22 @@ use slotmesh_dashboard::Access;
 use slotmesh_dashboard::operations::{Control, Error, Plan, Progress, Request, Status, Survey};
 use tokio::signal::unix::{SignalKind, signal};
 
+const USER_VARIABLE: &str = "SLOTMESH_USER";
 const PASSWORD_VARIABLE: &str = "SLOTMESH_PASSWORD";
 
 pub async fn run(options: Options) -> ExitCode {
     let mut console = Console::new(options.json);
-    let tls = match options.tls.load() {
-        Ok(tls) => tls,
+    let access = options.tls.load().and_then(|tls| {
+        let (user, password) = (std::env::var(USER_VARIABLE).ok(), secret(PASSWORD_VARIABLE)?);
+        if user.is_some() && password.is_none() {
+            return Err(Error::Refused(format!("{USER_VARIABLE} needs {PASSWORD_VARIABLE}")));
+        }
+        Ok(Access { tls, user, password, ..Access::default() })
+    });
+    let access = match access {
+        Ok(access) => access,
         Err(error) => return console.finish(Err(error)),
     };
-    let access =
-        Access { tls, password: std::env::var(PASSWORD_VARIABLE).ok(), ..Access::default() };
     let outcome = match options.command {
         Command::Status { seed } => {
             let survey = Survey::take(&seed.addresses, &access).await;
@@ -41,6 +47,15 @@ pub async fn run(options: Options) -> ExitCode {
         Command::Change(change) => carry_out(&change, &access, &mut console).await,
     };
     console.finish(outcome)
+}
+
+/// The content of the file that `VARIABLE_FILE` names, or else the variable itself.
+fn secret(variable: &str) -> Result<Option<String>, Error> {
+    let Some(path) = std::env::var_os(format!("{variable}_FILE")) else {
+        return Ok(std::env::var(variable).ok());
+    };
+    let secret = slotmesh_config::read_secret_file(path.as_ref());
+    secret.map(Some).map_err(|problem| Error::Refused(format!("{variable}_FILE: {problem}")))
 }
 
 /// Whatever goes wrong before the first step, nothing has changed.

@@ -1,5 +1,6 @@
 //! Through the proxy, commands, transactions and scripts that span shards are atomic.
 
+mod access;
 mod blocking;
 mod commands;
 mod contention;

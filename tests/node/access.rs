@@ -156,3 +156,36 @@ fn nodes_with_a_password_coordinate_a_transaction() {
     let transaction = format!("AUTH x; MULTI; INCR {first}; INCR {second}; EXEC");
     assert_eq!(replies(&mut proxy.client(), &transaction), "OK; OK; QUEUED; QUEUED; [1, 1]");
 }
+
+#[test]
+fn a_waiting_command_is_checked_again_before_it_takes_anything() {
+    let server = node(&[]);
+    let (mut admin, mut waiter) = (server.client(), server.client());
+    admin.ok("ACL SETUSER u on >p ~q +@all");
+    waiter.ok("AUTH u p");
+    waiter.send("BLPOP q 0");
+    slotmesh_harness::wait_until("the wait", || admin.info("blocked_clients") == "1");
+    assert_eq!(replies(&mut admin, "ACL SETUSER u resetkeys; RPUSH q x; LLEN q"), "OK; 1; 1");
+    waiter.check_next("-NOPERM No permissions to access a key");
+}
+
+#[test]
+fn only_a_user_with_every_right_may_lend_rules_or_replace_the_users() {
+    let server = node(&["--requirepass", "x", "--user", "u on >p ~a +@all"]);
+    let lend = |rules| ["MESH", "AS", rules, "EVAL", "return redis.call('incr', 'b')", "0"];
+    let (mut client, everything) = (server.client(), "v\n~*\n&*\n+@all");
+    for (login, refusal) in [("PING", "NOAUTH"), ("AUTH u p", "NOPERM")] {
+        client.call(login);
+        check_contains(&slotmesh_harness::show(&client.call_args(&lend(everything))), refusal);
+        client.check_error("MESH USERS PUT 0 1", refusal);
+    }
+    client.ok("AUTH x");
+    for (rules, reply) in
+        [("v\n+@all", "ACL failure"), ("v\n+nosuch", "MESH AS takes"), (everything, "1")]
+    {
+        check_contains(&slotmesh_harness::show(&client.call_args(&lend(rules))), reply);
+    }
+    client.check_error("MESH AS v MESH AS v EVAL 'return 1' 0", "ERR MESH AS takes");
+    client.check_error("MESH USERS PUT 0 1 'bad name'", "ERR syntax");
+    client.check("ACL WHOAMI", "default");
+}

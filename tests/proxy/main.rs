@@ -14,6 +14,7 @@ mod pubsub;
 mod random;
 mod recovery;
 mod scripts;
+mod secrets;
 mod tracking;
 mod transactions;
 mod users;

@@ -266,6 +266,8 @@ settings! {
         enable_module_command: Permission = "no", Choice, fixed, inert;
     }
     besides {
+        /// The secrets that came from a file or the environment, and are never written.
+        fetched: Vec<&'static str>,
         /// The absolute path of the settings file, which `CONFIG REWRITE` writes.
         file: Option<PathBuf>,
         /// The directives that were given and have no effect here.

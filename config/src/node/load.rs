@@ -61,6 +61,7 @@ impl NodeSettings {
             return Err(Error::at_key(&line.origin, "user", "not allowed together with aclfile"));
         }
         settings.users = users;
+        settings.fetched = Self::fetched(directives);
         settings.without_effect = Self::without_effect(directives);
         Ok(settings)
     }

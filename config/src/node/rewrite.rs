@@ -9,6 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use super::NodeSettings;
+use crate::secret::Store;
 use crate::source::{Syntax, conf, text, yaml};
 use crate::table::{Setting, Table};
 
@@ -37,7 +38,7 @@ impl NodeSettings {
         };
         let syntax = Syntax::of(path, &old);
         let mut lines: Vec<String> = old.lines().map(String::from).collect();
-        let written = Self::accept(&mut syntax.parse(path, &old)?)?;
+        let written = Self::read_back(path, syntax, &old)?;
         for row in self.differences(&written) {
             match syntax {
                 Syntax::RedisConf => self.edit_conf(&mut lines, row),
@@ -48,7 +49,7 @@ impl NodeSettings {
             self.edit_users(&mut lines, syntax);
         }
         let new = lines.join("\n") + "\n";
-        let written = Self::accept(&mut syntax.parse(path, &new)?)?;
+        let written = Self::read_back(path, syntax, &new)?;
         if let Some(row) = self.differences(&written).next() {
             return Err(RewriteError::Layout(&row.name));
         }
@@ -58,8 +59,16 @@ impl NodeSettings {
         Ok(replace_file(path, &new)?)
     }
 
+    /// What a text says, but for the secrets that it only points to.
+    fn read_back(path: &Path, syntax: Syntax, text: &str) -> Result<Self, crate::Error> {
+        let mut directives = syntax.parse(path, text)?;
+        directives.retain(|given| Store::named::<Self>(&given.name).is_none());
+        Self::accept(&mut directives)
+    }
+
     fn differences(&self, written: &Self) -> impl Iterator<Item = &'static Row> {
-        Self::table().iter().filter(|row| (row.show)(self) != (row.show)(written))
+        let own = Self::table().iter().filter(|row| !self.fetched.contains(&row.name.as_str()));
+        own.filter(|row| (row.show)(self) != (row.show)(written))
     }
 
     fn edit_users(&self, lines: &mut Vec<String>, syntax: Syntax) {

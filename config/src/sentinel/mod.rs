@@ -28,7 +28,7 @@ settings! {
         /// The password that clients and other sentinels must give.
         requirepass: Option<String> = "", Optional(Text), secret;
         /// Whether to take only loopback clients while no password is set.
-        protected_mode: bool = "no", YesNo;
+        protected_mode: bool = "yes", YesNo;
         /// The most clients at once.
         maxclients: usize = "10000", Number(1, INT);
         /// The address of /metrics, /healthz and /readyz.

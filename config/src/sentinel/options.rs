@@ -2,6 +2,7 @@
 
 use crate::kind::*;
 use crate::node::Announced;
+use crate::secret::Fetched;
 use crate::table::{Table, settings};
 
 settings! {
@@ -15,6 +16,10 @@ settings! {
         auth_user: Option<String> = "", Optional(Text);
         auth_pass: Option<String> = "", Optional(Text), secret;
     }
+    besides {
+        /// The secrets that came from a file or the environment.
+        fetched: Vec<Fetched>,
+    }
 }
 
 settings! {
@@ -26,6 +31,10 @@ settings! {
         announce_port: u16 = "0", Number(0, 65_535);
         sentinel_user: Option<String> = "", Optional(Text);
         sentinel_pass: Option<String> = "", Optional(Text), secret;
+    }
+    besides {
+        /// The secrets that came from a file or the environment.
+        fetched: Vec<Fetched>,
     }
 }
 

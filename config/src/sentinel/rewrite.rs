@@ -46,7 +46,8 @@ impl SentinelFile {
         };
         let new = lines.join("\n") + "\n";
         let mut directives = syntax.parse(&self.path, &new).map_err(io::Error::other)?;
-        let written = SentinelState::read(&take(&mut directives, "sentinel"), &self.path, &new);
+        let written =
+            SentinelState::read_back(&take(&mut directives, "sentinel"), &self.path, &new);
         if written.map_err(io::Error::other)?.id != state.id {
             return Err(io::Error::other("its layout does not allow 'sentinel' to be changed"));
         }

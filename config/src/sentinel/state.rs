@@ -7,6 +7,7 @@ use super::{MasterOptions, SentinelOptions};
 use crate::error::{Error, Origin};
 use crate::kind::{Kind, LONG, Number, Problem, WRONG_COUNT, YesNo};
 use crate::node::MasterAddress;
+use crate::secret::{Fetched, Store};
 use crate::source::{Directive, Syntax, conf, yaml};
 use crate::table::{REFUSAL, Setting, Table, unknown};
 
@@ -74,6 +75,20 @@ impl WatchedMaster {
 impl SentinelState {
     /// Reads the `sentinel` directives of the file at `path`, whose content is `text`.
     pub(super) fn read(given: &[Directive], path: &Path, text: &str) -> Result<Self, Error> {
+        Self::read_lines(given, path, text, Self::fetch_secret)
+    }
+
+    /// The same without the secrets that it only points to, whose files may be gone by now.
+    pub(super) fn read_back(given: &[Directive], path: &Path, text: &str) -> Result<Self, Error> {
+        Self::read_lines(given, path, text, |_, _, _, _| Ok(()))
+    }
+
+    fn read_lines(
+        given: &[Directive],
+        path: &Path,
+        text: &str,
+        fetch: fn(&mut Self, &str, &[&str], &Origin) -> Result<(), Problem>,
+    ) -> Result<Self, Error> {
         let mut lines = Vec::new();
         for directive in given {
             if !matches!(&directive.origin, Origin::Line(file, _) if file == path) {
@@ -99,8 +114,13 @@ impl SentinelState {
             let (name, values) = words
                 .split_first()
                 .ok_or_else(|| Error::at_key(origin, "sentinel", WRONG_COUNT))?;
-            state
-                .apply(&name.to_ascii_lowercase(), values)
+            let is_fetched = Store::named::<SentinelOptions>(name).is_some()
+                || Store::named::<MasterOptions>(name).is_some();
+            let outcome = match is_fetched {
+                true => fetch(&mut state, name, values, origin),
+                false => state.apply(&name.to_ascii_lowercase(), values),
+            };
+            outcome
                 .map_err(|problem| Error::at_key(origin, &format!("sentinel {name}"), problem))?;
         }
         Ok(state)
@@ -130,6 +150,25 @@ impl SentinelState {
             _ if REFUSED_LINES.contains(&directive) => return Err(REFUSAL.into()),
             _ if OTHER_LINES.contains(&directive) => return Err(WRONG_COUNT.into()),
             _ => self.set_option(directive, values)?,
+        }
+        Ok(())
+    }
+
+    /// `OPTION-file` or `OPTION-env`.
+    fn fetch_secret(
+        &mut self,
+        option: &str,
+        values: &[&str],
+        origin: &Origin,
+    ) -> Result<(), Problem> {
+        if let Some((row, store)) = Store::named::<SentinelOptions>(option) {
+            let fetched = Fetched::assign(&mut self.options, row, store, values, origin)?;
+            self.options.fetched.push(fetched);
+        } else if let Some((row, store)) = Store::named::<MasterOptions>(option) {
+            let (name, values) = values.split_first().ok_or(WRONG_COUNT)?;
+            let options = &mut self.master(name)?.options;
+            let fetched = Fetched::assign(options, row, store, values, origin)?;
+            options.fetched.push(fetched);
         }
         Ok(())
     }
@@ -182,9 +221,7 @@ impl SentinelState {
     pub(super) fn lines(&self) -> Vec<Line> {
         let mut lines = Vec::new();
         for row in SentinelOptions::table() {
-            let value = (row.show)(&self.options);
-            let is_needed = value != row.default;
-            lines.push(Line { is_needed, ..Line::new(&[&row.name], &[&value]) });
+            lines.push(Line::of_option(row, &self.options, &self.options.fetched, None));
         }
         lines.extend(self.id.iter().map(|id| Line::new(&["myid"], &[id])));
         lines.push(Line::new(&["current-epoch"], &[&self.current_epoch.to_string()]));
@@ -199,9 +236,7 @@ impl WatchedMaster {
         let (port, quorum) = (address.port.to_string(), options.quorum.to_string());
         let mut lines = vec![Line::new(&["monitor", name], &[&address.host, &port, &quorum])];
         for row in MasterOptions::table().iter().filter(|row| row.name != "quorum") {
-            let value = (row.show)(options);
-            let is_needed = value != row.default;
-            lines.push(Line { is_needed, ..Line::new(&[&row.name, name], &[&value]) });
+            lines.push(Line::of_option(row, options, &options.fetched, Some(name)));
         }
         lines.push(Line::new(&["config-epoch", name], &[&self.config_epoch.to_string()]));
         lines.push(Line::new(&["leader-epoch", name], &[&self.leader_epoch.to_string()]));
@@ -228,6 +263,23 @@ impl Line {
     fn new(subject: &[&str], values: &[&str]) -> Self {
         let owned = |words: &[&str]| words.iter().map(|word| (*word).into()).collect();
         Self { subject: owned(subject), values: owned(values), is_needed: true }
+    }
+
+    /// A secret that still has the value it was fetched with is written as it was given.
+    fn of_option<S>(
+        row: &Setting<S>,
+        options: &S,
+        fetched: &[Fetched],
+        master: Option<&str>,
+    ) -> Self {
+        let value = (row.show)(options);
+        let (name, value) =
+            match fetched.iter().rfind(|it| it.setting == row.name && it.value == value) {
+                Some(it) => ([&row.name, it.store.suffix()].concat(), it.reference.clone()),
+                None => (row.name.clone(), value),
+            };
+        let subject = Vec::from_iter([name.as_str()].into_iter().chain(master));
+        Line { is_needed: value != row.default, ..Line::new(&subject, &[&value]) }
     }
 
     pub fn text(&self) -> String {

@@ -74,6 +74,7 @@ impl Observer {
         let seeds = settings.seeds.iter().filter_map(|seed| Address::parse(seed)).collect();
         Self {
             access: Access {
+                user: settings.node_user.clone(),
                 password: settings.node_password.clone(),
                 tls,
                 timeout: settings.poll_timeout,

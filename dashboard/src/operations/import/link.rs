@@ -29,8 +29,9 @@ impl Link {
         let connecting = AsyncStream::connect((&address.host, address.port), access.tls.as_ref());
         let stream = within(access.timeout, connecting).await.map_err(fail)?;
         let mut link = Link { address: address.clone(), stream, timeout: access.timeout };
-        if let Some(password) = &access.password {
-            link.query(&[b"AUTH", password.as_bytes()]).await?;
+        if let Some(credentials) = access.credentials() {
+            let words = ["AUTH"].into_iter().chain(credentials);
+            link.query(&Vec::from_iter(words.map(str::as_bytes))).await?;
         }
         link.query(&[b"MESH", b"LINK", b"1"]).await?;
         let session = RandomState::new().hash_one(address) | 1;

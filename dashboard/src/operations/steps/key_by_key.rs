@@ -109,7 +109,10 @@ impl<'a> Courier<'a> {
         let [port, db, timeout_ms] = numbers.map(|number: u128| number.to_string());
         let mut words = vec!["MIGRATE", &address.host, &port, "", &db, &timeout_ms];
         words.extend(self.replaces.then_some("REPLACE"));
-        words.extend(access.password.iter().flat_map(|password| ["AUTH", password]));
+        if let Some(credentials) = access.credentials() {
+            words.push(if access.user.is_some() { "AUTH2" } else { "AUTH" });
+            words.extend(credentials);
+        }
         words.push("KEYS");
         let mut words = Vec::from_iter(words.into_iter().map(str::as_bytes));
         words.extend(keys.iter().filter_map(Value::as_bytes));
