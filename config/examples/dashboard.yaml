@@ -22,3 +22,6 @@ poll-timeout: 2s
 # read-only-token: another-long-random-string
 # Names that the page is opened under, besides localhost and IP addresses.
 # allowed-hosts: [dashboard.example.com]
+
+# text, or json for one object a line.
+log-format: text

@@ -27,6 +27,8 @@ maxmemory-policy: noeviction
 # /metrics, /healthz and /readyz.
 metrics-listen: 127.0.0.1:9200
 loglevel: notice
+# text, or json for one object a line.
+log-format: text
 
 # Keeps strangers off the cluster bus. Every node needs the same one. See docs/access.md.
 # cluster-secret-file: /etc/slotmesh/cluster.secret

@@ -34,3 +34,6 @@ failover-hold: 30s
 
 # While the default user has no password, only clients on this machine are served.
 protected-mode: yes
+
+# text, or json for one object a line.
+log-format: text

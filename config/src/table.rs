@@ -114,7 +114,7 @@ pub(crate) trait Table: Default + 'static {
     fn from_directives_besides(directives: &[Directive], others: &[&str]) -> Result<Self, Error> {
         let mut settings = Self::default();
         let mut seen = Vec::new();
-        for Directive { name, values, origin } in directives {
+        for Directive { name, values, origin, seems_swallowed } in directives {
             let fail = |problem| Error::at_key(origin, name, problem);
             let words: Vec<&str> = values.iter().map(String::as_str).collect();
             let secret;
@@ -125,6 +125,9 @@ pub(crate) trait Table: Default + 'static {
                 }
                 None => (Self::known(name, origin, others)?, words),
             };
+            if setting.secret && *seems_swallowed {
+                return Err(fail("a value that starts with #, & or ! must be in quotes".into()));
+            }
             let repeated = seen.contains(&&setting.name);
             let occurrence = if repeated { Occurrence::Repeated } else { Occurrence::First };
             setting.assign(&mut settings, &words, occurrence).map_err(fail)?;

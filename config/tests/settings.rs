@@ -249,3 +249,18 @@ fn a_switch_is_taken_from_the_flags_but_not_from_their_values() {
     assert_eq!(args, ["a", "--requirepass", "--check", "--save"]);
     assert!(!take_switch(&mut args, "--check"));
 }
+
+#[test]
+fn a_password_that_yaml_would_swallow_is_not_taken_for_none() {
+    for password in ["#a1", "&a1", "!a1"] {
+        let error = load("a.yaml", format!("port: 1\nrequirepass: {password}\n")).unwrap_err();
+        assert!(error.starts_with("a.yaml:2: ") && !error.contains("a1"), "{error}");
+        let quoted = load("a.yaml", format!("requirepass: '{password}'")).unwrap();
+        assert_eq!(quoted.requirepass.as_deref(), Some(password));
+    }
+    assert_eq!(load("a.yaml", "requirepass: # none yet").unwrap().requirepass, None);
+
+    let line = format!("a on +@all #{} -flushall", "0".repeat(64));
+    assert!(load("a.yaml", format!("user:\n- {line}")).unwrap_err().contains("in quotes"));
+    assert_eq!(load("a.yaml", format!("user:\n- '{line}'")).unwrap().users[0].rules.len(), 4);
+}

@@ -25,6 +25,7 @@ impl Proxy {
             tracing::warn!("these settings change only with a restart: {}", unapplied.join(", "));
         }
         next.loglevel.make_current();
+        next.log_format.make_current();
         shared.settings.send_replace(Arc::new(next));
         shared.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::adopt_settings));
         shared.review_users(&shared.routes.load());

@@ -29,7 +29,7 @@ fn parse_into(
         let mut values = split(line).map_err(fail)?;
         let name = values.remove(0);
         if !name.eq_ignore_ascii_case("include") {
-            out.push(Directive { name, values, origin });
+            out.push(Directive::new(name, values, origin));
             continue;
         }
         let [included] = &values[..] else { return Err(fail("takes one file name")) };

@@ -46,5 +46,5 @@ fn directive(flag: &str) -> Directive {
         Some((name, value)) => (name, vec![value.into()]),
         None => (flag, Vec::new()),
     };
-    Directive { name: name.into(), values, origin: Origin::CommandLine }
+    Directive::new(name.into(), values, Origin::CommandLine)
 }

@@ -16,6 +16,14 @@ pub(crate) struct Directive {
     pub name: String,
     pub values: Vec<String>,
     pub origin: Origin,
+    /// Whether YAML took for syntax what looks like the value, as in `password: #x`.
+    pub seems_swallowed: bool,
+}
+
+impl Directive {
+    fn new(name: String, values: Vec<String>, origin: Origin) -> Self {
+        Self { name, values, origin, seems_swallowed: false }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -30,7 +30,8 @@ pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
         if values.iter().any(|value| text::is_damaged(value)) {
             return Err(Error::at_key(&origin, &name, text::NOT_TEXT));
         }
-        Ok(Directive { name, values, origin })
+        let seems_swallowed = values == [""] && has_marked_value(line_at(text, &origin));
+        Ok(Directive { seems_swallowed, ..Directive::new(name, values, origin) })
     };
     let mut directives = Vec::new();
     for entry in entries.map_err(invalid)? {
@@ -38,16 +39,38 @@ pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
         let is_list_of_lines = given.values.first().is_some_and(|first| first.contains(' '));
         if given.name.eq_ignore_ascii_case("user") && is_list_of_lines {
             let mut origins = item_origins(&given.name, path, text);
-            directives.extend(given.values.iter().map(|line| Directive {
-                name: given.name.clone(),
-                values: line.split_ascii_whitespace().map(String::from).collect(),
-                origin: origins.next().unwrap_or_else(|| given.origin.clone()),
-            }));
+            for item in &given.values {
+                let origin = origins.next().unwrap_or_else(|| given.origin.clone());
+                if loses_a_hash(line_at(text, &origin), item) {
+                    let problem = "YAML takes # for a comment, so put this line in quotes";
+                    return Err(Error::at_key(&origin, &given.name, problem));
+                }
+                let words = item.split_ascii_whitespace().map(String::from).collect();
+                directives.push(Directive::new(given.name.clone(), words, origin));
+            }
         } else {
             directives.push(given);
         }
     }
     Ok(directives)
+}
+
+fn line_at<'a>(text: &'a str, origin: &Origin) -> &'a str {
+    let Origin::Line(_, number) = origin else { return "" };
+    text.lines().nth(number - 1).unwrap_or_default()
+}
+
+/// Whether what follows a key begins as a comment, an anchor or a tag does, with no space after.
+fn has_marked_value(line: &str) -> bool {
+    let value = line.split_once(':').map_or("", |(_, value)| value.trim());
+    value.strip_prefix(['#', '&', '!']).is_some_and(|rest| rest.starts_with(|c| c != ' '))
+}
+
+/// Whether a user's line has a password's hash that is not in the `item` read from it.
+fn loses_a_hash(line: &str, item: &str) -> bool {
+    const HASH_DIGITS: usize = 64;
+    let hashes = line.split_ascii_whitespace().filter_map(|word| word.strip_prefix('#'));
+    hashes.filter(|hash| hash.len() == HASH_DIGITS).any(|hash| !item.contains(hash))
 }
 
 /// Where the items of a setting stand, if it is a list with an item on each line.

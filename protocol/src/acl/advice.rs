@@ -38,6 +38,9 @@ impl BadRule {
             RuleError::UnknownName => {
                 format!("Error in applying operation '{}': {cause}{advice}", rule.escape_ascii())
             }
+            RuleError::Syntax if advice.is_empty() => {
+                format!("{cause}: a rule is a keyword, or starts with one of > < # ! ~ % & + - (")
+            }
             _ => format!("{cause}{advice}"),
         }
     }
@@ -79,6 +82,7 @@ mod tests {
             let said = problem(wrong).unwrap().describe();
             assert!(said.ends_with(&format!("did you mean '{right}'?")), "{said}");
         }
-        assert_eq!(problem("hunter2").unwrap().describe(), "Syntax error");
+        let said = problem("hunter2").unwrap().describe();
+        assert!(said.starts_with("Syntax error: a rule is") && !said.contains("hunter"), "{said}");
     }
 }

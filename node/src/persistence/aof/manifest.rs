@@ -51,7 +51,7 @@ impl Manifest {
         let (Some(name), Some(seq), Some(kind)) = (value(b"file"), seq, value(b"type")) else {
             return Err("a line lacks its file, seq or type");
         };
-        if name.contains('/') {
+        if matches!(name, "" | "." | "..") || name.contains('/') {
             return Err("a file lies outside the directory");
         }
         let part = Part { name: name.into(), seq };
@@ -119,7 +119,9 @@ mod tests {
         let first = "file a seq 2 type i\n";
         assert_eq!(error(&first.repeat(2)), "at offset 20: the files are out of order");
         assert!(error("").contains("no file") && error(first.trim()).contains("cut short"));
-        assert!(error("file ../a seq 1 type b\n").contains("outside"));
+        for name in ["../a", "..", "''"] {
+            assert!(error(&format!("file {name} seq 1 type b\n")).contains("outside"));
+        }
         assert!(error("file a seq x type b\n").contains("lacks"));
     }
 }
