@@ -7,10 +7,12 @@ use slotmesh_harness::{Client, Cluster, Server, wait_until};
 const MESH_USER: &str = "mesh on >m ~* &* +@all";
 const PROXY_LOGIN: [&str; 4] = ["--backend-user", "mesh", "--backend-password", "m"];
 
-/// Nodes that have a user for each other and for proxies, and an open default user.
+/// Nodes that have a user for each other and for proxies, and an open default user. Those that
+/// are enough to fail over do so quickly.
 fn cluster(shards: usize, replicas: usize) -> Cluster {
     let login = ["--user", MESH_USER, "--masteruser", "mesh", "--masterauth", "m"];
-    Cluster::start(shards, replicas, &[&["--cluster-node-timeout", "1000"], &login[..]].concat())
+    let timeout = if shards > 2 { "1000" } else { "15000" };
+    Cluster::start(shards, replicas, &[&["--cluster-node-timeout", timeout], &login[..]].concat())
 }
 
 fn admin(server: &Server) -> Client {
@@ -128,4 +130,19 @@ fn the_acl_file_is_loaded_from_the_hub_and_saved_on_every_node() {
     kept.check("PING", "PONG");
     client.ok("ACL SAVE");
     assert!(fs::read_to_string(file(1)).unwrap().contains("user new on"));
+}
+
+#[test]
+fn a_frozen_proxy_does_not_stop_a_change_and_gets_it_later() {
+    let cluster = cluster(1, 0);
+    let [first, mut second] = [(); 2].map(|()| cluster.proxy(&PROXY_LOGIN));
+    let (mut client, mut other, mut node) =
+        (admin(&first), admin(&second), admin(&cluster.nodes[0]));
+    client.ok("ACL SETUSER a");
+    other.check_eventually("ACL USERS", "[a, default, mesh]");
+    second.freeze();
+    client.ok("ACL SETUSER b");
+    node.check("ACL USERS", "[a, b, default, mesh]");
+    second.thaw();
+    other.check_eventually("ACL USERS", "[a, b, default, mesh]");
 }

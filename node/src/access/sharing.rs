@@ -1,5 +1,7 @@
 //! `MESH USERS`: how proxies read this node's users, and give it those of the cluster.
 
+use std::time::{Duration, Instant};
+
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::acl::{DEFAULT_NAME, Table};
 
@@ -13,11 +15,21 @@ const SHUTS_OUT_PEERS: Error = Error::new(
      right, as masteruser and masterauth",
 );
 
+/// A follower that has not confirmed a table in this time is not waited for, until it does.
+const FOLLOWER_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A proxy that is sent each new table.
+struct Follower {
+    id: ClientId,
+    confirmed: u64,
+    owes_since: Option<Instant>,
+}
+
 #[derive(Default)]
 pub(super) struct Sharing {
     version: u64,
-    /// The clients that are sent each new table. Closed ones go when one is added.
-    followers: Vec<ClientId>,
+    /// Closed ones go when one is added.
+    followers: Vec<Follower>,
 }
 
 pub(super) fn users(node: &mut Node, call: &mut Call) -> CommandResult {
@@ -25,12 +37,8 @@ pub(super) fn users(node: &mut Node, call: &mut Call) -> CommandResult {
         b"GET" => get(node, call)?,
         b"PUT" => put(node, call)?,
         b"FILE" => files::read_acl_file(node)?.write(call.reply),
-        b"FOLLOW" => {
-            let (followers, id) = (&mut node.access.sharing.followers, call.caller.client);
-            followers.retain(|other| *other != id && node.clients.get(*other).is_some());
-            followers.push(id);
-            call.reply.ok();
-        }
+        b"FOLLOW" => follow(node, call)?,
+        b"BEHIND" => count_behind(node, call)?,
         _ => return Err(Error::SYNTAX),
     }
     Ok(())
@@ -57,7 +65,7 @@ fn get(node: &Node, call: &mut Call) -> CommandResult {
 /// `PUT base version entry...`: replaces the users and answers 1, unless their version is past
 /// `base`.
 fn put(node: &mut Node, call: &mut Call) -> CommandResult {
-    let base = u64::try_from(call.args.integer()?).map_err(|_| Error::SYNTAX)?;
+    let base = version(call)?;
     let next = Table::of_words(call.args.rest().iter()).filter(|next| next.version > base);
     let (next, current) = (next.ok_or(Error::SYNTAX)?, table(node));
     if current.version > base {
@@ -76,11 +84,44 @@ fn put(node: &mut Node, call: &mut Call) -> CommandResult {
     node.access.sharing.version = next.version;
     node.access.users.edits += 1;
     tracing::info!(version = next.version, "A proxy has set the users");
-    for id in node.access.sharing.followers.clone() {
+    for index in 0..node.access.sharing.followers.len() {
+        let follower = &mut node.access.sharing.followers[index];
+        follower.owes_since.get_or_insert(node.clock.now());
+        let id = follower.id;
         clients::push(node, id, |reply| next.write(reply));
     }
     call.reply.integer(1);
     Ok(())
+}
+
+/// `FOLLOW version`: asks for each later table, and confirms that this one binds the proxy's clients.
+fn follow(node: &mut Node, call: &mut Call) -> CommandResult {
+    let (confirmed, id, sharing) = (version(call)?, call.caller.client, &mut node.access.sharing);
+    sharing.followers.retain(|other| other.id != id && node.clients.get(other.id).is_some());
+    let owes_since = (confirmed < sharing.version).then(|| node.clock.now());
+    sharing.followers.push(Follower { id, confirmed, owes_since });
+    if owes_since.is_some() {
+        table(node).write(call.reply);
+    } else {
+        call.reply.ok();
+    }
+    Ok(())
+}
+
+/// `BEHIND version`: how many followers are still to confirm it.
+fn count_behind(node: &Node, call: &mut Call) -> CommandResult {
+    let wanted = version(call)?;
+    let is_awaited = |it: &&Follower| {
+        it.confirmed < wanted
+            && it.owes_since.is_some_and(|since| node.clock.now() < since + FOLLOWER_PATIENCE)
+            && node.clients.get(it.id).is_some_and(|client| !client.is_closed())
+    };
+    call.reply.count(node.access.sharing.followers.iter().filter(is_awaited).count());
+    Ok(())
+}
+
+fn version(call: &mut Call) -> CommandResult<u64> {
+    u64::try_from(call.args.integer()?).map_err(|_| Error::SYNTAX)
 }
 
 /// The other nodes are taken to log in here as this one does there.

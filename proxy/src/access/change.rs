@@ -2,11 +2,12 @@
 //!
 //! The proxy makes the whole new table and offers it to the hub, which takes it only if it has seen
 //! no later one than the proxy started from. So changes through different proxies are put in one
-//! order. Then the other nodes get it; one that misses it is given it by whichever proxy notices.
-//! Stock nodes are each sent the command.
+//! order. The hub sends it on to every proxy, and the other nodes get it from this one; a
+//! node that misses it is given it by whichever proxy notices. Stock nodes are each sent the
+//! command.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use slotmesh_protocol::acl::{self, DEFAULT_NAME, DEFAULT_STAYS, Table};
 use slotmesh_protocol::command::{Cmd, Spec};
@@ -25,7 +26,9 @@ use crate::task::{Cx, Request, value_of};
 const MAX_ATTEMPTS: usize = 32;
 /// How long a node other than the hub is waited for.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// The same for a command that must reach each node, since nothing makes up for it later.
+/// How often the hub is asked whether the other proxies have a change.
+const ASKING_INTERVAL: Duration = Duration::from_millis(2);
+/// How long nodes are waited for with a command that must reach each node, since nothing makes up for it later.
 const FULL_PATIENCE: Duration = Duration::from_secs(10);
 
 const OWN_DEFAULT: &str = "ERR the default user of this proxy is defined by its password or \
@@ -83,16 +86,27 @@ async fn change_table(
     if ask_hub(cx, Effect::Write, put(base.version, &next)).await? != Value::Integer(1) {
         return Ok(None);
     }
-    let command = put(next.version - 1, &next);
+    let (command, version) = (put(next.version - 1, &next), next.version);
     shared.announce_users(next);
     let routes = cx.routes();
     let nodes = routes.members().filter(|node| node.healthy);
     cx.poll_nodes(nodes.map(|node| to_node(node, &command)).collect(), PATIENCE).await;
+    await_proxies(cx, version).await;
     if cmd == Cmd::ConfigSet {
         // For `CONFIG GET` and `CONFIG REWRITE`.
         run_on_each(cx, argv).await?;
     }
     Ok(Some(reply))
+}
+
+/// Waits until the proxies that follow the hub have the table, or have had their time.
+async fn await_proxies(cx: &Cx, version: u64) {
+    let (question, started) = (["MESH", "USERS", "BEHIND", &version.to_string()], Instant::now());
+    while started.elapsed() < PATIENCE
+        && matches!(ask_hub(cx, Effect::Read, question).await, Ok(Value::Integer(1..)))
+    {
+        cx.until(|_, _| false, ASKING_INTERVAL).await;
+    }
 }
 
 async fn change_each(

@@ -124,12 +124,25 @@ fn hub(shared: &Shared) -> Option<Address> {
 
 async fn listen(node: &Address, shared: &Shared) -> io::Result<()> {
     let mut connection = connect(node, shared).await?;
-    connection.query(&["MESH", "USERS", "FOLLOW"]).await?;
     connection.set_timeout(2 * HUB_CHECK_INTERVAL);
+    let mut confirmed = shared.access.table().map_or(0, |table| table.version);
+    confirm(&mut connection, confirmed).await?;
     while hub(shared).as_ref() == Some(node) {
-        if let Ok(reply) = timeout(HUB_CHECK_INTERVAL, connection.receive()).await {
-            shared.announce_users(Table::of_reply(&reply?).ok_or_else(malformed)?);
+        let Ok(reply) = timeout(HUB_CHECK_INTERVAL, connection.receive()).await else { continue };
+        let table = match reply? {
+            Value::Status(_) => continue,
+            Value::Error(error) => return Err(io::Error::other(error)),
+            reply => Table::of_reply(&reply).ok_or_else(malformed)?,
+        };
+        if table.version > confirmed {
+            confirmed = table.version;
+            shared.announce_users(table);
+            confirm(&mut connection, confirmed).await?;
         }
     }
     Ok(())
+}
+
+async fn confirm(connection: &mut Connection, version: u64) -> io::Result<()> {
+    connection.send(&["MESH", "USERS", "FOLLOW", &version.to_string()]).await
 }
