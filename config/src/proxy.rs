@@ -7,6 +7,7 @@ use std::time::Duration;
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
+use crate::node::{Mode, TlsAuthClients};
 use crate::source::{Invocation, Syntax};
 use crate::table::{Change, Setting, Table, settings};
 
@@ -31,8 +32,14 @@ choice! {
 settings! {
     /// The settings of a proxy.
     pub struct ProxySettings {
-        /// The address that clients connect to.
-        listen: SocketAddr = "127.0.0.1:6379", Listen, fixed;
+        /// The address that clients connect to; "" for none.
+        listen: Option<SocketAddr> = "127.0.0.1:6379", Optional(Listen), fixed;
+        /// The address that TLS clients connect to.
+        tls_listen: Option<SocketAddr> = "", Optional(Listen), fixed;
+        /// The path of a Unix socket for clients.
+        unixsocket: Option<PathBuf> = "", Optional(Text), fixed;
+        /// Its mode, in octal; 0 leaves that to the umask.
+        unixsocketperm: u32 = "0", Mode, fixed;
         /// Nodes to learn the cluster from, as HOST:PORT,HOST:PORT. One live seed is enough.
         seeds: Vec<String> = "", List(Peer);
         /// In place of seeds: sentinels to learn a master from, as HOST:PORT,HOST:PORT.
@@ -84,6 +91,23 @@ settings! {
         sentinel_user: Option<String> = "", Optional(Text);
         /// The password that the proxy gives to sentinels.
         sentinel_password: Option<String> = "", Optional(Text), secret;
+        /// Connect to nodes and sentinels with TLS.
+        tls_backend: bool = "no", YesNo, fixed;
+        /// The certificate, followed by any intermediate ones, in PEM.
+        tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        /// Its private key, in PEM and not encrypted.
+        tls_key_file: Option<PathBuf> = "", Optional(Text);
+        /// The certificates of the authorities that peers' certificates must come from.
+        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        /// Whether TLS clients must present a certificate: yes, no or optional.
+        tls_auth_clients: TlsAuthClients = "yes", Choice;
+        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        tls_check_names: bool = "no", YesNo;
+        tls_protocols: Vec<String> = "", List(Text);
+        tls_ciphers: String = "", Text;
+        tls_ciphersuites: String = "", Text;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
         /// text, or json for one object a line.

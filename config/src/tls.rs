@@ -1,10 +1,11 @@
 //! The `tls-*` settings, which have the same names and meanings in every role.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use slotmesh_protocol::tls::{ClientAuth, Options};
 
-use crate::{DashboardSettings, NodeSettings, SentinelSettings, TlsAuthClients};
+use crate::{DashboardSettings, NodeSettings, ProxySettings, SentinelSettings, TlsAuthClients};
 
 /// How many sessions a proxy or dashboard lets its clients resume.
 const SESSION_CACHE_SIZE: usize = 20_480;
@@ -64,6 +65,18 @@ impl SentinelSettings {
     pub fn own_port(&self) -> u16 {
         let prefers_tls = self.tls_replication || self.port == 0;
         if prefers_tls && self.tls_port != 0 { self.tls_port } else { self.port }
+    }
+}
+
+impl ProxySettings {
+    pub fn tls(&self) -> Options {
+        let (serves, connects) = (self.tls_listen.is_some(), self.tls_backend);
+        Options { serves, connects, ..options!(self, "") }
+    }
+
+    /// The TCP address that the proxy is known by, if it has one.
+    pub fn address(&self) -> Option<SocketAddr> {
+        self.listen.or(self.tls_listen)
     }
 }
 

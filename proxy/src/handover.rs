@@ -8,11 +8,9 @@
 //! (little-endian) that say how many slots the predecessor cannot serve. Once it serves no fewer it
 //! begins to accept, and sends one byte. Only then does the predecessor stop accepting, and drain.
 
-use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -22,7 +20,7 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg, sockopt,
 };
-use socket2::{SockAddr, Socket};
+use socket2::Socket;
 use tokio::io::AsyncReadExt;
 
 use crate::listeners::Listeners;
@@ -99,15 +97,7 @@ fn check_peer(stream: &impl AsFd) -> io::Result<()> {
 
 /// Listens for a successor. The file stays when the proxy ends, and the next one replaces it.
 pub(crate) fn listen(path: &Path, listeners: &mut Listeners) -> io::Result<UnixListener> {
-    let bind = || {
-        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-            fs::remove_file(path)?;
-        }
-        let listener = UnixListener::bind(path)?;
-        fs::set_permissions(path, Permissions::from_mode(0o600))?;
-        Ok(listener.into())
-    };
-    listeners.open(&SockAddr::unix(path)?, bind).map(Into::into)
+    listeners.unix(path, 0o600).map(Into::into)
 }
 
 /// Offers `sockets` to one successor at a time, until one takes over.

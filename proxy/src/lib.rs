@@ -27,7 +27,7 @@ mod task;
 mod worker;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -35,6 +35,8 @@ use std::thread::{self, JoinHandle};
 use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::monitoring::Probe;
+use slotmesh_protocol::tls::Tls;
+use socket2::SockAddr;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control::Control;
@@ -51,6 +53,10 @@ pub enum Error {
     Listen { setting: &'static str, address: SocketAddr, cause: io::Error },
     #[error("cannot use the handover-socket {}: {cause}", path.display())]
     Handover { path: PathBuf, cause: io::Error },
+    #[error("cannot listen on the unixsocket {}: {cause}", path.display())]
+    Unix { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Tls(#[from] slotmesh_protocol::tls::Error),
     #[error("{0}")]
     Settings(&'static str),
     #[error("cannot start the proxy: {0}")]
@@ -108,7 +114,7 @@ impl Proxy {
     /// If another proxy listens on `handover-socket`, this waits until it can serve in its place.
     pub fn start(mut settings: ProxySettings) -> Result<Proxy, Error> {
         check(&settings)?;
-        let first_settings = settings.clone();
+        let (first_settings, tls) = (settings.clone(), Tls::load(settings.tls())?);
         let descriptors = Descriptors::raise_limit();
         settings.max_clients = descriptors.fit("max-clients", settings.max_clients);
         if settings.threads == 0 {
@@ -116,7 +122,7 @@ impl Proxy {
         }
 
         let (predecessor, mut listeners) = inherit(&settings)?;
-        let clients = listeners.tcp("listen", settings.listen)?;
+        let clients = listeners.for_clients(&mut settings, &tls)?;
         let metrics = settings.metrics_listen.map(|at| listeners.tcp("metrics-listen", at));
         let metrics = metrics.transpose()?;
         let path = settings.handover_socket.clone().unwrap_or_default();
@@ -124,21 +130,22 @@ impl Proxy {
             settings.handover_socket.as_ref().map(|path| handover::listen(path, &mut listeners));
         let successors = successors.transpose().map_err(Error::handover(&path))?;
         let sockets = listeners.finish();
-        settings.listen = clients.local_addr()?;
         settings.metrics_listen = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
 
-        let mut proxy = Proxy::start_threads(settings, first_settings, descriptors)?;
+        let mut proxy = Proxy::start_threads(settings, first_settings, descriptors, tls)?;
         if let Some(predecessor) = &predecessor {
             predecessor.catch_up(&proxy.shared).map_err(Error::handover(&path))?;
         }
-        proxy.control.accept_clients(clients)?;
+        for (listener, tls) in clients {
+            proxy.control.accept_clients(listener, tls)?;
+        }
         metrics.map(|listener| proxy.control.serve_metrics(listener)).transpose()?;
         if let Some(predecessor) = predecessor {
             predecessor.relieve();
             tracing::info!("took over from the proxy at {}", path.display());
         }
         successors.map(|listener| proxy.control.await_successor(listener, sockets)).transpose()?;
-        tracing::info!("the proxy listens on {}", proxy.address);
+        tracing::info!("the proxy listens on {}", listeners::describe(&proxy.shared.settings()));
         Ok(proxy)
     }
 
@@ -146,12 +153,13 @@ impl Proxy {
         settings: ProxySettings,
         first_settings: ProxySettings,
         descriptors: Descriptors,
+        tls: Option<Tls>,
     ) -> io::Result<Proxy> {
         let polls: Vec<_> =
             (0..settings.threads).map(|_| mio::Poll::new()).collect::<io::Result<_>>()?;
         let mailboxes = polls.iter().map(Mailbox::new).collect::<io::Result<_>>()?;
-        let address = settings.listen;
-        let shared = Arc::new(Shared::new(settings, descriptors, mailboxes));
+        let address = settings.address().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+        let shared = Arc::new(Shared::new(settings, descriptors, tls, mailboxes));
         let control = Control::start(shared.clone())?;
         let mut proxy = Proxy { address, shared, first_settings, control, threads: Vec::new() };
         for (index, poll) in polls.into_iter().enumerate() {
@@ -162,7 +170,7 @@ impl Proxy {
         Ok(proxy)
     }
 
-    /// The address that clients connect to.
+    /// The address of `listen`, or else of `tls-listen`. With neither, its port is 0.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
@@ -192,9 +200,12 @@ impl Drop for Proxy {
 
 /// Finds what is wrong with the settings, or the files that they name, without taking a port.
 pub fn check(settings: &ProxySettings) -> Result<(), Error> {
+    settings.tls().check()?;
     let has_sentinels = !settings.sentinels.is_empty();
     if settings.seeds.is_empty() && !has_sentinels {
         Err(Error::Settings("seeds must name at least one node"))
+    } else if settings.address().is_none() && settings.unixsocket.is_none() {
+        Err(Error::Settings("nothing to listen on: set listen, tls-listen or unixsocket"))
     } else if has_sentinels && !settings.seeds.is_empty() {
         Err(Error::Settings("give seeds or sentinels, not both"))
     } else if has_sentinels != settings.master_name.is_some() {
@@ -222,8 +233,11 @@ fn inherit(settings: &ProxySettings) -> Result<(Option<Predecessor>, Listeners),
             Predecessor::find(path).map_err(Error::handover(path))?
     {
         let listeners = Listeners::new(sockets);
-        if !listeners.has_inherited(&settings.listen.into()) {
-            let cause = format!("the proxy there does not listen on {}", settings.listen);
+        let tcp = [settings.listen, settings.tls_listen].into_iter().flatten().map(SockAddr::from);
+        let unix = settings.unixsocket.iter().filter_map(|path| SockAddr::unix(path).ok());
+        if !tcp.chain(unix).any(|address| listeners.has_inherited(&address)) {
+            let cause =
+                format!("the proxy there does not listen on {}", listeners::describe(settings));
             return Err(Error::handover(path)(io::Error::other(cause)));
         }
         return Ok((Some(predecessor), listeners));

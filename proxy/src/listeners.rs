@@ -1,9 +1,15 @@
 //! Opens the sockets that the proxy listens on, or takes them over from another process.
 
+use std::fs::{self, Permissions};
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 
-use socket2::{SockAddr, SockRef, Socket};
+use slotmesh_config::ProxySettings;
+use slotmesh_protocol::tls::Tls;
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::Error;
 
@@ -34,7 +40,7 @@ impl Listeners {
     }
 
     /// A non-blocking listener: the inherited one for `address`, or else the one that `bind` makes.
-    pub(crate) fn open(
+    fn open(
         &mut self,
         address: &SockAddr,
         bind: impl FnOnce() -> io::Result<Socket>,
@@ -44,6 +50,30 @@ impl Listeners {
         socket.set_nonblocking(true)?;
         self.opened.push(socket.try_clone()?);
         Ok(socket)
+    }
+
+    /// Each with its TLS, if any. A port of 0 in `settings` is replaced by the one that was chosen.
+    pub(crate) fn for_clients(
+        &mut self,
+        settings: &mut ProxySettings,
+        tls: &Option<Tls>,
+    ) -> Result<Vec<(Socket, Option<Tls>)>, Error> {
+        let mut all = Vec::new();
+        let plain = ("listen", &mut settings.listen, None);
+        for (setting, address, tls) in
+            [plain, ("tls-listen", &mut settings.tls_listen, tls.clone())]
+        {
+            if let Some(address) = address {
+                let listener = self.tcp(setting, *address)?;
+                *address = listener.local_addr()?;
+                all.push((listener.into(), tls));
+            }
+        }
+        if let Some(path) = &settings.unixsocket {
+            let listener = self.unix(path, settings.unixsocketperm);
+            all.push((listener.map_err(|cause| Error::Unix { path: path.clone(), cause })?, None));
+        }
+        Ok(all)
     }
 
     /// An error names `setting` as the one to change.
@@ -61,6 +91,24 @@ impl Listeners {
         socket.map(Into::into).map_err(|cause| Error::Listen { setting, address, cause })
     }
 
+    /// A `mode` of 0 leaves it to the umask. The file stays when the proxy ends, since a successor
+    /// may be using it, and is replaced once nothing listens there.
+    pub(crate) fn unix(&mut self, path: &Path, mode: u32) -> io::Result<Socket> {
+        let address = SockAddr::unix(path)?;
+        self.open(&address, || {
+            let is_socket = fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket());
+            if is_socket && UnixStream::connect(path).is_err() {
+                fs::remove_file(path)?;
+            }
+            let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+            socket.bind(&address)?;
+            if mode != 0 {
+                fs::set_permissions(path, Permissions::from_mode(mode))?;
+            }
+            socket.listen(LISTEN_BACKLOG).map(|()| socket)
+        })
+    }
+
     /// Closes the inherited sockets that no setting names, and gives all that are in use.
     pub(crate) fn finish(self) -> Vec<Socket> {
         for address in self.inherited.iter().filter_map(|socket| socket.local_addr().ok()) {
@@ -70,4 +118,14 @@ impl Listeners {
         }
         self.opened
     }
+}
+
+/// Where clients can connect.
+pub(crate) fn describe(settings: &ProxySettings) -> String {
+    let places = [
+        settings.listen.map(|address| address.to_string()),
+        settings.tls_listen.map(|address| format!("{address} with TLS")),
+        settings.unixsocket.as_ref().map(|path| path.display().to_string()),
+    ];
+    Vec::from_iter(places.into_iter().flatten()).join(" and ")
 }

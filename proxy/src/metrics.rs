@@ -222,6 +222,7 @@ impl Probe for Shared {
         self.connection_metrics(&mut metrics);
         self.route_metrics(&mut metrics);
         self.reloads.report(&mut metrics);
+        self.tls.iter().for_each(|tls| tls.report(&mut metrics));
         metrics.finish()
     }
 

@@ -15,6 +15,7 @@ impl Proxy {
         let mut next = wanted.with_fixed_of(&running);
         check(&next)?;
         next.max_clients = shared.descriptors.fit("max-clients", next.max_clients);
+        shared.tls.iter().try_for_each(|tls| tls.configure(next.tls()))?;
 
         // Nothing from here on can fail. The log has names only, as a value may be a secret.
         match &running.differences(&next)[..] {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use slotmesh_config::ProxySettings;
 use slotmesh_protocol::descriptors::Descriptors;
+use slotmesh_protocol::tls::Tls;
 use tokio::sync::watch;
 
 use crate::access::Access;
@@ -30,6 +31,8 @@ pub(crate) struct Shared {
     pub(crate) reloads: Reloads,
     phase: watch::Sender<Phase>,
     pub(crate) descriptors: Descriptors,
+    /// `None` if no setting asks for TLS.
+    pub(crate) tls: Option<Tls>,
     pub(crate) started: Instant,
     /// Random. Added to client IDs, it makes session IDs that differ between proxies.
     pub(crate) instance: u64,
@@ -52,6 +55,7 @@ impl Shared {
     pub(crate) fn new(
         settings: ProxySettings,
         descriptors: Descriptors,
+        tls: Option<Tls>,
         mailboxes: Vec<Mailbox>,
     ) -> Shared {
         let settings = Arc::new(settings);
@@ -61,6 +65,7 @@ impl Shared {
             reloads: Reloads::default(),
             phase: watch::Sender::new(Phase::Serving),
             descriptors,
+            tls,
             started: Instant::now(),
             instance: getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)) >> 1,
             routes: ArcSwap::default(),
@@ -77,6 +82,11 @@ impl Shared {
     /// The settings as they are now. This takes a lock, so it is not for a request's path.
     pub(crate) fn settings(&self) -> Arc<ProxySettings> {
         self.settings.borrow().clone()
+    }
+
+    /// For a new connection to a node or sentinel.
+    pub(crate) fn backend_tls(&self) -> Option<&Tls> {
+        self.tls.as_ref().filter(|_| self.settings().tls_backend)
     }
 
     pub(crate) fn phase(&self) -> Phase {

@@ -6,7 +6,7 @@ use slotmesh_harness::{Cluster, Identity, PATIENCE, Port, Process, Server, wait_
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::stream::Stream;
 
-use crate::{connect, identity, node, operate};
+use crate::{anonymous, connect, identity, node, operate};
 
 const MEMBER: [&str; 6] =
     ["--cluster-enabled", "yes", "--tls-cluster", "yes", "--tls-replication", "yes"];
@@ -60,6 +60,16 @@ fn a_node_of_another_authority_cannot_join() {
     nodes[0].client().ok(&format!("CLUSTER MEET 127.0.0.1 {}", nodes[1].port()));
     wait_until("the refusal", || nodes[0].log().contains("invalid peer certificate"));
     assert_eq!(nodes[1].client().info("cluster_known_nodes"), "1");
+}
+
+#[test]
+fn the_bus_requires_a_certificate_even_if_clients_need_none() {
+    let own = identity();
+    let node = node(&own, &[&MEMBER[..], &["--tls-auth-clients", "no"]].concat());
+    connect(node.address(), anonymous(&own)).unwrap();
+    let bus = (node.address().ip(), node.port() + 10_000).into();
+    assert!(connect(bus, anonymous(&own)).is_err());
+    wait_until("the refusal", || node.log().contains("peer sent no certificates"));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod certificates;
 mod cluster;
 mod node;
+mod proxy;
 mod stream;
 
 use std::io;

@@ -74,8 +74,13 @@ fn sentinels_find_each_other_and_fail_over() {
                 && client.info("master0").ends_with("sentinels=2")
         });
     }
+    let peers = format!("{},{}", sentinels[0].address(), sentinels[1].address());
+    let args = ["--sentinels", &peers, "--master-name", "m", "--tls-backend", "yes"];
+    let proxy = Server::new("proxy", &args).secured(&own).started();
+    proxy.client().ok("SET key before");
     master.kill();
     let address = format!("[127.0.0.1, {}]", replica.port());
     sentinels[0].client().check_eventually("SENTINEL GET-MASTER-ADDR-BY-NAME m", &address);
-    replica.client().ok("SET key value");
+    proxy.client().check_eventually("SET key after", "OK");
+    replica.client().check("GET key", "after");
 }

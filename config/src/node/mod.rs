@@ -16,7 +16,7 @@ pub use directives::NodeSettings;
 pub use events::KeyspaceEvents;
 pub use limits::{ClientMemoryLimit, OutputBufferLimit, OutputBufferLimits};
 pub use load::BUS_PORT_OFFSET;
-pub(crate) use network::{Announced, Interface};
+pub(crate) use network::{Announced, Interface, Mode};
 pub use network::{BindAddress, MasterAddress};
 pub use persistence::{SavePoint, ShutdownFlags};
 pub use rewrite::RewriteError;

@@ -108,7 +108,7 @@ impl Kind<String> for Announced {
 }
 
 /// A file mode, in octal.
-pub(super) struct Mode;
+pub(crate) struct Mode;
 
 impl Kind<u32> for Mode {
     fn parse(&self, text: &str) -> Result<u32, Problem> {

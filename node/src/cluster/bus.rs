@@ -79,9 +79,10 @@ impl Bus {
         Ok(Bus {
             own_addresses: bound.map(|it| it.ip()).filter(|ip| !ip.is_unspecified()).collect(),
             listeners,
-            tls,
             secrets: Secrets::of(settings),
             last_complaint: None,
+            // As in Redis, `tls-auth-clients` does not open the bus.
+            tls: tls.as_ref().map(Tls::for_members),
             links: AHashMap::new(),
             strangers: Vec::new(),
             has_backlog: false,

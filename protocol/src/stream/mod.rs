@@ -97,6 +97,7 @@ impl<S: AsFd> Stream<S> {
 
     /// Writes what the socket takes, or fails with `WouldBlock`. After less than all, wait for the
     /// socket's next event, and then offer the rest unchanged: TLS has encrypted its beginning.
+    /// If less than that is offered, the count may lag behind what the peer has.
     #[inline]
     pub fn send(&self, bytes: &[u8]) -> io::Result<usize> {
         match self.session() {

@@ -112,6 +112,29 @@ impl<'a> Reader<'a> {
 mod tests {
     use super::*;
 
+    fn element(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+        let contents = parts.concat();
+        [&[tag, 0x81, contents.len() as u8][..], &contents].concat()
+    }
+
+    #[test]
+    fn a_certificate_is_outlined_and_no_damage_to_it_panics() {
+        let (algorithm, bits) = (element(SEQUENCE, &[b"rsa"]), element(BIT_STRING, &[b"\0bits"]));
+        let (name, key) = (element(SEQUENCE, &[b"me"]), element(SEQUENCE, &[&algorithm, &bits]));
+        let validity = element(SEQUENCE, &[b"\x17\x0d700101000001Z\x17\x0d700101000002Z"]);
+        let fields = [b"\x02\x01\x07", &algorithm[..], &name, &validity, &name, &key];
+        let der = element(SEQUENCE, &[&element(SEQUENCE, &fields), &algorithm, &bits]);
+        let outline = Outline::parse(&der).unwrap();
+        assert!(outline.is_version_1 && outline.issuer == b"me" && outline.signature == b"bits");
+        assert_eq!((outline.not_before, outline.not_after), (1, 2));
+        for position in 0..der.len() {
+            assert!(Outline::parse(&der[..position]).is_none());
+            for byte in 0..=u8::MAX {
+                Outline::parse(&[&der[..position], &[byte], &der[position + 1..]].concat());
+            }
+        }
+    }
+
     #[test]
     fn both_kinds_of_time_are_read() {
         assert_eq!(Reader(b"\x17\x0d700101000001Z").time(), Some(1));

@@ -21,15 +21,17 @@ use super::{ClientAuth, Error, Options, policy};
 const MAX_FILE_BYTES: u64 = 4 << 20;
 const MAX_CACHED_SESSIONS: usize = 1 << 20;
 
+#[derive(Default)]
 pub(super) struct Loaded {
     pub(super) server: Option<Arc<ServerConfig>>,
+    /// Requires a certificate, whatever `tls-auth-clients` says.
+    pub(super) member_server: Option<Arc<ServerConfig>>,
     pub(super) client: Option<Arc<ClientConfig>>,
     /// What each certificate is used as, and the Unix time at which it expires.
     pub(super) expiries: Vec<(&'static str, u64)>,
 }
 
 /// A certificate chain and its key.
-#[derive(Clone)]
 struct Identity {
     resolver: Arc<SingleCertAndKey>,
     expiry: u64,
@@ -48,31 +50,28 @@ impl Loaded {
             ("tls-key-file", &options.key_file),
             &provider,
         )?;
-        let mut loaded = Loaded { server: None, client: None, expiries: Vec::new() };
+        let mut loaded = Loaded::default();
         let checks_clients = options.serves && options.client_auth != ClientAuth::No;
         let trust = (checks_clients || options.connects)
             .then(|| Trust::new(authorities(options)?, options, &provider))
-            .transpose()?
-            .map(Arc::new);
+            .transpose()?;
 
         if options.serves {
-            let own = own.clone().ok_or(Error::new("tls-cert-file", "needed to accept TLS"))?;
+            let own = own.as_ref().ok_or(Error::new("tls-cert-file", "needed to accept TLS"))?;
             let builder = ServerConfig::builder_with_provider(provider.clone());
             let builder = builder.with_protocol_versions(&versions).map_err(unusable)?;
-            let builder = match trust.clone().filter(|_| checks_clients) {
-                Some(trust) => builder.with_client_cert_verifier(trust),
-                None => builder.with_no_client_auth(),
+            let server = |trust: Option<Trust>, cache_size| {
+                let builder = match trust {
+                    Some(trust) => builder.clone().with_client_cert_verifier(Arc::new(trust)),
+                    None => builder.clone().with_no_client_auth(),
+                };
+                let mut config = builder.with_cert_resolver(own.resolver.clone());
+                config.ignore_client_order = options.prefers_server_ciphers;
+                Arc::new(with_cache(config, cache_size))
             };
-            let mut config = builder.with_cert_resolver(own.resolver);
-            config.ignore_client_order = options.prefers_server_ciphers;
-            match options.session_cache_size.min(MAX_CACHED_SESSIONS) {
-                0 => {
-                    config.session_storage = Arc::new(NoServerSessionStorage {});
-                    config.send_tls13_tickets = 0;
-                }
-                size => config.session_storage = ServerSessionMemoryCache::new(size),
-            }
-            loaded.server = Some(Arc::new(config));
+            let of_clients = trust.clone().filter(|_| checks_clients);
+            loaded.server = Some(server(of_clients, options.session_cache_size));
+            loaded.member_server = trust.clone().map(|it| server(Some(it.insisting()), 0));
             loaded.expiries.push(("server", own.expiry));
         }
         if let Some(trust) = trust.filter(|_| options.connects) {
@@ -83,7 +82,7 @@ impl Loaded {
             )?;
             let builder = ClientConfig::builder_with_provider(provider);
             let builder = builder.with_protocol_versions(&versions).map_err(unusable)?;
-            let builder = builder.dangerous().with_custom_certificate_verifier(trust);
+            let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
             let mut config = match special.or(own) {
                 Some(identity) => {
                     loaded.expiries.push(("client", identity.expiry));
@@ -97,6 +96,16 @@ impl Loaded {
         }
         Ok(loaded)
     }
+}
+
+fn with_cache(mut config: ServerConfig, sessions: usize) -> ServerConfig {
+    if sessions == 0 {
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+    } else {
+        config.session_storage = ServerSessionMemoryCache::new(sessions.min(MAX_CACHED_SESSIONS));
+    }
+    config
 }
 
 impl Identity {

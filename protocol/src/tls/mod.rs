@@ -92,7 +92,11 @@ impl Options {
 
 /// A handle, cheap to clone. A thread watches the files until the last one is dropped.
 #[derive(Clone)]
-pub struct Tls(Arc<Shared>);
+pub struct Tls {
+    shared: Arc<Shared>,
+    /// Whether clients need a certificate whatever the options say.
+    is_for_members: bool,
+}
 
 struct Shared {
     /// Held while files are read, which no connection waits for.
@@ -130,15 +134,20 @@ impl Tls {
         watcher.spawn(move || watch(&watched)).map_err(|cause| {
             Error::new("tls-cert-file", format!("cannot start a thread to watch it: {cause}"))
         })?;
-        Ok(Some(Tls(shared)))
+        Ok(Some(Tls { shared, is_for_members: false }))
     }
 
     /// Reads the files of `options` for new connections. After an error nothing has changed.
     pub fn configure(&self, options: Options) -> Result<(), Error> {
-        let mut source = lock(&self.0.source);
+        let mut source = lock(&self.shared.source);
         let (new, loaded) = Source::read(options)?;
-        (*source, *lock(&self.0.current)) = (new, Arc::new(loaded));
+        (*source, *lock(&self.shared.current)) = (new, Arc::new(loaded));
         Ok(())
+    }
+
+    /// A handle that accepts only clients with a certificate, for a role that also connects.
+    pub fn for_members(&self) -> Tls {
+        Tls { is_for_members: true, ..self.clone() }
     }
 
     /// Adds the `slotmesh_tls_*` metrics.
@@ -149,16 +158,17 @@ impl Tls {
             metrics.gauge(name, help, &[("use", role)], *seconds as f64);
         }
         let help = "Connections that ended in their TLS handshake, or with a TLS error.";
-        let failures = self.0.failures.load(Relaxed) as f64;
+        let failures = self.shared.failures.load(Relaxed) as f64;
         metrics.counter("slotmesh_tls_failures_total", help, &[], failures);
         let help = "Changes of the TLS files that could not be used.";
-        let failed_reloads = self.0.failed_reloads.load(Relaxed) as f64;
+        let failed_reloads = self.shared.failed_reloads.load(Relaxed) as f64;
         metrics.counter("slotmesh_tls_reload_failures_total", help, &[], failed_reloads);
     }
 
     pub(crate) fn accept(&self) -> io::Result<ServerConnection> {
-        let config = self.current().server.clone().ok_or_else(not_set_up)?;
-        ServerConnection::new(config).map_err(io::Error::other)
+        let current = self.current();
+        let config = if self.is_for_members { &current.member_server } else { &current.server };
+        ServerConnection::new(config.clone().ok_or_else(not_set_up)?).map_err(io::Error::other)
     }
 
     pub(crate) fn connect(&self, host: &str) -> io::Result<ClientConnection> {
@@ -170,12 +180,12 @@ impl Tls {
     }
 
     pub(crate) fn count_failure(&self) {
-        self.0.failures.fetch_add(1, Relaxed);
+        self.shared.failures.fetch_add(1, Relaxed);
     }
 
     pub(crate) fn note_failure(&self, peer: Option<SockAddr>, cause: &io::Error) {
         self.count_failure();
-        let mut last_logged = lock(&self.0.last_logged);
+        let mut last_logged = lock(&self.shared.last_logged);
         if last_logged.is_none_or(|at| at.elapsed() > LOG_INTERVAL) {
             *last_logged = Some(Instant::now());
             let peer = peer.and_then(|peer| peer.as_socket());
@@ -185,7 +195,7 @@ impl Tls {
     }
 
     fn current(&self) -> Arc<Loaded> {
-        lock(&self.0.current).clone()
+        lock(&self.shared.current).clone()
     }
 }
 

@@ -24,7 +24,7 @@ use super::{ClientAuth, Error, Options};
 
 type Verdict<T> = Result<T, rustls::Error>;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Trust {
     listed: Vec<CertificateDer<'static>>,
     roots: Arc<RootCertStore>,
@@ -54,6 +54,10 @@ impl Trust {
             client_auth: options.client_auth,
             checks_names: options.checks_names,
         })
+    }
+
+    pub(super) fn insisting(self) -> Trust {
+        Trust { client_auth: ClientAuth::Required, ..self }
     }
 
     /// The verdict on a certificate that is listed or of version 1, and `None` for any other.

@@ -11,7 +11,7 @@ use crate::access::Directory;
 use crate::clock::Moment;
 use crate::feeds::{self, Topic};
 use crate::forward::Interrupt;
-use crate::session::{ClientKey, Life, ReplyMode, Session};
+use crate::session::{ClientKey, Endpoint, Life, ReplyMode, Session};
 use crate::task::Cx;
 use crate::worker::Worker;
 
@@ -123,6 +123,7 @@ pub(crate) fn describe(session: &Session, now: Moment) -> String {
         ('x', session.transaction.is_some()),
         ('b', session.block.is_some()),
         ('t', session.tracking.is_some()),
+        ('U', matches!(identity.peer, Endpoint::Unix(_))),
         ('e', identity.no_evict),
     ];
     let flags: String = flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).collect();

@@ -95,7 +95,7 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
             section.set("redis_mode", "standalone");
             section.set("process_id", std::process::id());
             section.set("run_id", format!("{:040x}", shared.instance));
-            section.set("tcp_port", worker.settings.listen.port());
+            section.set("tcp_port", worker.settings.address().map_or(0, |address| address.port()));
             section.set("uptime_in_seconds", uptime);
             section.set("uptime_in_days", uptime / 86_400);
             section.set("slotmesh_version", env!("CARGO_PKG_VERSION"));

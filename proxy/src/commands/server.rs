@@ -11,7 +11,7 @@ use crate::session::ClientKey;
 use crate::worker::Worker;
 
 /// Settings that differ from node to node.
-const NODE_OWN_SETTINGS: [&str; 11] = [
+const NODE_OWN_SETTINGS: [&str; 12] = [
     "bind",
     "port",
     "tls-port",
@@ -19,6 +19,7 @@ const NODE_OWN_SETTINGS: [&str; 11] = [
     "dbfilename",
     "cluster-announce-ip",
     "cluster-announce-port",
+    "cluster-announce-tls-port",
     "cluster-announce-bus-port",
     "cluster-announce-hostname",
     "replica-announce-ip",

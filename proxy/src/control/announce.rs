@@ -35,7 +35,9 @@ impl Announcer {
         // A successor speaks for the same address.
         if is_due && shared.phase() != Phase::Replaced && is_listener(node, shared) {
             self.last = Some(Instant::now());
-            let listen = shared.settings().listen.to_string();
+            // One with only a Unix socket goes by its host's address, with port 0.
+            let listen =
+                shared.settings().address().map_or("0.0.0.0:0".into(), |it| it.to_string());
             // A refusal costs only this proxy's row on the dashboard.
             connection.call(&["MESH", "PROXY", &listen, &report(shared, interval)]).await?;
         }

@@ -17,6 +17,7 @@ use std::thread::{self, JoinHandle};
 pub(crate) use catalog::Catalog;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::monitoring;
+use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::Address;
 use socket2::Socket;
 use tokio::net::TcpListener;
@@ -55,9 +56,9 @@ impl Control {
         Ok(Control { shared, runtime: handle, thread, acceptors: Vec::new() })
     }
 
-    pub(crate) fn accept_clients(&mut self, listener: std::net::TcpListener) -> io::Result<()> {
-        let listener = self.adopt(|| TcpListener::from_std(listener))?;
-        self.spawn_acceptor(accept::accept(listener, self.shared.clone()));
+    pub(crate) fn accept_clients(&mut self, listener: Socket, tls: Option<Tls>) -> io::Result<()> {
+        let listener = self.adopt(|| accept::Listener::register(listener))?;
+        self.spawn_acceptor(accept::accept(listener, tls, self.shared.clone()));
         Ok(())
     }
 
@@ -131,7 +132,8 @@ fn addresses(texts: &[String]) -> Vec<Address> {
 /// Connects to a node and logs in.
 async fn connect(address: &Address, shared: &Shared) -> io::Result<Connection> {
     let peer = (address.host.as_str(), address.port);
-    let mut connection = Connection::connect(peer, shared.settings().connect_timeout).await?;
+    let mut connection =
+        Connection::open(peer, shared.backend_tls(), shared.settings().connect_timeout).await?;
     if let Some(login) = shared.login() {
         connection.query(&login).await?;
     }

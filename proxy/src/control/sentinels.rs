@@ -153,7 +153,8 @@ impl Asker {
     async fn connect(&self) -> io::Result<Connection> {
         let settings = self.shared.settings();
         let peer = (self.sentinel.host.as_str(), self.sentinel.port);
-        let mut connection = Connection::connect(peer, settings.connect_timeout).await?;
+        let mut connection =
+            Connection::open(peer, self.shared.backend_tls(), settings.connect_timeout).await?;
         if let Some(password) = settings.sentinel_password.as_deref() {
             let words = [Some("AUTH"), settings.sentinel_user.as_deref(), Some(password)];
             connection.query(&Vec::from_iter(words.into_iter().flatten())).await?;

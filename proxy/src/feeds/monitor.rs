@@ -59,7 +59,8 @@ impl Worker {
         let session = &self.sessions[client];
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let (secs, micros) = (now.as_secs(), now.subsec_micros());
-        let mut line = format!("+{secs}.{micros:06} [{} {}]", session.db, session.identity.peer);
+        let mut line =
+            format!("+{secs}.{micros:06} [{} {}]", session.db, session.identity.peer.as_source());
         let shown = match spec.id {
             Cmd::Auth => 1,
             Cmd::Hello => 2,

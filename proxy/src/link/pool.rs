@@ -278,7 +278,8 @@ impl Worker {
 
     fn connect(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> io::Result<LinkKey> {
         let peer = self.routes.backend(backend).socket;
-        let socket = Stream::connect(peer, None, &self.routes.backend(backend).address.host)?;
+        let host = &self.routes.backend(backend).address.host;
+        let socket = Stream::connect(peer, self.shared.backend_tls(), host)?;
         let is_private = !matches!(purpose, Purpose::Shared | Purpose::Invalidations);
         if is_private && !self.shared.descriptors.admits_private_link(&socket) {
             return Err(Errno::MFILE.into());

@@ -1,13 +1,14 @@
 //! All that the proxy knows of one client.
 
 mod answer;
+mod endpoint;
 mod order;
 mod replies;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
 
+pub(crate) use endpoint::Endpoint;
 pub(crate) use order::{Footprint, Order, Ordering};
 pub(crate) use replies::{Awaiting, Replies, Seq};
 use slotmesh_config::ProxySettings;
@@ -58,8 +59,8 @@ pub(crate) enum Step {
 
 /// What `CLIENT LIST` shows, and nothing on the request path needs.
 pub(crate) struct Identity {
-    pub(crate) peer: SocketAddr,
-    pub(crate) local: SocketAddr,
+    pub(crate) peer: Endpoint,
+    pub(crate) local: Endpoint,
     pub(crate) connected_at: Moment,
     pub(crate) name: String,
     pub(crate) library_name: String,
@@ -70,7 +71,10 @@ pub(crate) struct Identity {
 impl Identity {
     /// Whether the client is on this machine.
     pub(crate) fn is_local(&self) -> bool {
-        self.peer.ip().to_canonical().is_loopback()
+        match self.peer {
+            Endpoint::Tcp(peer) => peer.ip().to_canonical().is_loopback(),
+            Endpoint::Unix(_) => true,
+        }
     }
 }
 
@@ -120,9 +124,10 @@ impl Session {
         settings: &ProxySettings,
         now: Moment,
     ) -> io::Result<Session> {
+        let (peer, local) = Endpoint::of(&socket)?;
         let identity = Box::new(Identity {
-            peer: socket.peer_address().ok_or(io::ErrorKind::NotConnected)?,
-            local: socket.local_address().ok_or(io::ErrorKind::NotConnected)?,
+            peer,
+            local,
             connected_at: now,
             name: String::new(),
             library_name: String::new(),

@@ -18,8 +18,8 @@ use crate::session::{ClientKey, Life, Session};
 const CLIENT_KEEPALIVE_SECS: u64 = 300;
 
 impl Worker {
-    pub(crate) fn admit_client(&mut self, id: u64, stream: std::net::TcpStream) {
-        if let Err(error) = self.open_session(id, Stream::plain(stream.into())) {
+    pub(crate) fn admit_client(&mut self, id: u64, stream: Stream) {
+        if let Err(error) = self.open_session(id, stream) {
             tracing::debug!("cannot take on a client: {error}");
             self.shared.clients.fetch_sub(1, Relaxed);
         }
@@ -27,13 +27,15 @@ impl Worker {
 
     fn open_session(&mut self, id: u64, socket: Stream) -> io::Result<()> {
         let entry = self.sessions.vacant_entry();
-        buffer::tune(&socket, CLIENT_KEEPALIVE_SECS)?;
         let interest = Interest::READABLE | Interest::WRITABLE;
         self.poll.registry().register(
             &mut SourceFd(&socket.as_raw_fd()),
             client_token(entry.key()),
             interest,
         )?;
+        if socket.local_address().is_some() {
+            buffer::tune(&socket, CLIENT_KEEPALIVE_SECS)?;
+        }
         let session = Session::new(id, socket, &self.settings, self.now)?;
         let client = entry.key();
         entry.insert(session);

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ahash::AHashMap;
+use slotmesh_protocol::tls::HANDSHAKE_TIMEOUT;
 
 use super::Worker;
 use crate::clock::Moment;
@@ -82,11 +83,18 @@ impl Worker {
         self.pools.gathers = Vec::new();
         self.spread_scripts.clear();
         self.tend_idle_links();
-        for (_, session) in &mut self.sessions {
+        let mut stalled = Vec::new();
+        for (client, session) in &mut self.sessions {
             if self.now.since(session.last_active) > SWEEP_INTERVAL {
                 session.shrink();
             }
+            if session.socket.as_ref().is_some_and(|socket| socket.is_handshaking())
+                && self.now.since(session.identity.connected_at) > HANDSHAKE_TIMEOUT
+            {
+                stalled.push(client);
+            }
         }
+        stalled.into_iter().for_each(|client| self.disconnect(client));
     }
 
     pub(crate) fn adopt_routes(&mut self) {
