@@ -499,3 +499,17 @@ tests:
           - exp_labels: {severity: warning, cluster: c, instance: disk}
             exp_annotations:
               summary: Sentinel disk is in TILT or cannot save its state.
+
+  - name: SlotmeshCertificateExpiring
+    interval: 1m
+    input_series:
+      - {series: 'slotmesh_tls_certificate_expiry_timestamp_seconds{cluster="c", instance="a", use="server"}', values: 1209700x9}
+      - {series: 'slotmesh_tls_certificate_expiry_timestamp_seconds{cluster="c", instance="well", use="server"}', values: 9000000x9}
+    alert_rule_test:
+      - {alertname: SlotmeshCertificateExpiring, eval_time: 1m, exp_alerts: []}
+      - alertname: SlotmeshCertificateExpiring
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: c, instance: a}
+            exp_annotations:
+              summary: A certificate of a expires within 14 days.

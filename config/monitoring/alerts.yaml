@@ -235,3 +235,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Sentinel {{ $labels.instance }} is in TILT or cannot save its state.
+
+  - name: slotmesh-tls
+    rules:
+      - alert: SlotmeshCertificateExpiring
+        expr: min by (cluster, instance) (slotmesh_tls_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate of {{ $labels.instance }} expires within 14 days.

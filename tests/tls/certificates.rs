@@ -48,7 +48,8 @@ fn a_server_needs_the_authority_and_on_request_its_name() {
 fn a_plain_client_is_closed_and_others_go_on() {
     let node = node(&identity(), &[]);
     let mut plain = Client::connect(node.address());
-    assert!(plain.connection.call(&["SET", "key", "value"]).is_err());
+    let error = plain.connection.call(&["SET", "key", "value"]).unwrap_err();
+    assert_eq!(error.to_string(), "this port takes only TLS");
     node.client().check("EXISTS key", "0");
     assert_eq!(node.metric(FAILURES), 1.0);
 }

@@ -16,6 +16,8 @@ use crate::resp::{ReplyScanner, Value, encode_command};
 /// The largest reply that is read: Redis's largest string, with room for its framing.
 const MAX_REPLY_BYTES: usize = 513 << 20;
 const READ_BYTES: usize = 16 << 10;
+/// The first byte of what a TLS port says to a plain client.
+const TLS_ALERT: u8 = 0x15;
 
 /// What both clients know about the replies that they are owed.
 #[derive(Default)]
@@ -56,6 +58,9 @@ impl Inbox {
 
     fn next_reply(&mut self) -> io::Result<Option<Value>> {
         let unread = &self.buffer[self.start..];
+        if unread.first() == Some(&TLS_ALERT) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "this port takes only TLS"));
+        }
         let Some(len) = self.scanner.scan(unread)? else { return Ok(None) };
         self.start += len;
         self.call_unanswered = false;
