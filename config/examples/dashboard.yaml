@@ -25,3 +25,10 @@ poll-timeout: 2s
 
 # text, or json for one object a line.
 log-format: text
+
+# TLS for browsers, and to the nodes.
+# https: yes
+# tls-backend: yes
+# tls-cert-file: /etc/slotmesh/own.crt
+# tls-key-file: /etc/slotmesh/own.key
+# tls-ca-cert-file: /etc/slotmesh/ca.crt

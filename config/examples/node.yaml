@@ -32,3 +32,11 @@ log-format: text
 
 # Keeps strangers off the cluster bus. Every node needs the same one. See docs/access.md.
 # cluster-secret-file: /etc/slotmesh/cluster.secret
+
+# TLS for clients, replicas and the bus. Set port to 0 to close the plain one.
+# tls-port: 7100
+# tls-replication: yes
+# tls-cluster: yes
+# tls-cert-file: /etc/slotmesh/own.crt
+# tls-key-file: /etc/slotmesh/own.key
+# tls-ca-cert-file: /etc/slotmesh/ca.crt

@@ -37,3 +37,15 @@ protected-mode: yes
 
 # text, or json for one object a line.
 log-format: text
+
+# For clients on this machine.
+# unixsocket: /run/slotmesh/proxy.sock
+# unixsocketperm: "660"
+
+# TLS for clients, and to the nodes. Set listen to "" to close the plain port.
+# tls-listen: 127.0.0.1:6380
+# tls-auth-clients: yes
+# tls-backend: yes
+# tls-cert-file: /etc/slotmesh/own.crt
+# tls-key-file: /etc/slotmesh/own.key
+# tls-ca-cert-file: /etc/slotmesh/ca.crt

@@ -20,7 +20,7 @@ pub struct Options {
     #[arg(long, global = true)]
     pub(super) json: bool,
     #[command(flatten)]
-    pub(super) tls: super::tls::Nodes,
+    pub(super) tls: Box<super::tls::Nodes>,
 }
 
 #[derive(Subcommand)]

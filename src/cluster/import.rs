@@ -48,7 +48,7 @@ pub(super) struct Options {
     #[arg(long, value_enum, default_value_t = End::Interrupted, conflicts_with = "rdb")]
     until: End,
     #[command(flatten)]
-    source_tls: super::tls::Source,
+    source_tls: Box<super::tls::Source>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

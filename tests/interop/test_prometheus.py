@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import pytest
 import redis
 
+from certificates import self_signed
 from servers import HOST, ROOT, Cluster, Server, run, slotmesh_binary, wait_until
 
 FILES = ROOT / "config/monitoring"
@@ -107,9 +108,11 @@ def query(module_servers, up):
 
 
 @pytest.fixture(scope="module")
-def pages(module_servers, up):
+def pages(module_servers, up, tmp_path_factory):
     """The /metrics of every role, in every mode that adds a name."""
-    master = module_servers.node("--sync-replication", "yes")
+    identity = self_signed(tmp_path_factory.mktemp("tls"))
+    tls = ["--tls-port", module_servers.port(), *identity.settings()]
+    master = module_servers.node("--sync-replication", "yes", *tls)
     port, metrics = module_servers.port(), f"{HOST}:{module_servers.port()}"
     command = [slotmesh_binary(), "sentinel", "sentinel.conf", "--metrics-listen", metrics]
     sentinel = module_servers.program(command, port)
