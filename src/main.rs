@@ -3,6 +3,7 @@
 mod cluster;
 mod dashboard;
 mod logging;
+mod memory;
 mod node;
 mod proxy;
 mod role;

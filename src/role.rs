@@ -7,6 +7,7 @@ use anyhow::Context;
 use clap::Args;
 use rustix::fs::Access;
 use slotmesh_config::{LogFormat, LogLevel};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::logging::{self, Log};
 
@@ -70,6 +71,8 @@ fn check_appendable(path: &Path) -> std::io::Result<()> {
 }
 
 fn serve<R: Role>(role: R, args: &[String]) -> anyhow::Result<ExitCode> {
+    survive_hangups()?;
+    crate::memory::keep_returning()?;
     let log = role.log();
     let logs_to_file = log.file.is_some();
     logging::start(R::NAME, log)?;
@@ -83,6 +86,12 @@ fn serve<R: Role>(role: R, args: &[String]) -> anyhow::Result<ExitCode> {
     }
     // Collectors merge standard error into the log, where a line of text would not parse.
     if is_json && !logs_to_file { Ok(ExitCode::FAILURE) } else { Err(error) }
+}
+
+/// SIGHUP would end a role that has no use for it. A handler stays when its listener is dropped.
+fn survive_hangups() -> std::io::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    runtime.block_on(async { signal(SignalKind::hangup()).map(drop) })
 }
 
 fn warning(role: &impl Role) -> Option<String> {

@@ -49,3 +49,13 @@ log-format: text
 # tls-cert-file: /etc/slotmesh/own.crt
 # tls-key-file: /etc/slotmesh/own.key
 # tls-ca-cert-file: /etc/slotmesh/ca.crt
+
+# How long clients may take to finish after SIGTERM, or once a new proxy has taken over.
+drain-timeout: 10s
+
+# With this, a second proxy started on this file takes over the ports, and the first one drains.
+# handover-socket: /run/slotmesh/proxy.sock
+
+# The most that one client's buffers may hold, and all clients' together.
+max-client-buffer: 256mb
+max-total-buffer: 2gb

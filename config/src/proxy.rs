@@ -77,6 +77,10 @@ settings! {
         max_request_size: usize = "1gb", Size(1 << 10, 1 << 33);
         /// A client is dropped when its unread replies, or its waiting requests, exceed this.
         max_client_buffer: usize = "256mb", Size(1 << 20, 1 << 40);
+        /// The largest clients are dropped when the buffers of all together exceed this.
+        max_total_buffer: usize = "2gb", Size(1 << 20, 1 << 50);
+        /// The longest reply to an MGET over several nodes, beside its largest value; 0 is any.
+        max_combined_reply: usize = "64mb", Size(0, 1 << 40);
         /// Gives this proxy a default user of its own, with this password and every right.
         password: Option<String> = "", Optional(Text), secret;
         /// The same with no password: clients need not log in, whatever the nodes ask of theirs.

@@ -33,7 +33,7 @@ mod transaction;
 
 pub use error::Error;
 use slotmesh_config::NodeSettings;
-pub use slotmesh_store::heap::Allocator;
+pub use slotmesh_store::heap::{self, Allocator};
 
 /// Finds what is wrong with the settings, or the ACL file and certificates that they name, without
 /// taking a port or reading the data. Like [`run`], it makes `dir` the working directory.

@@ -87,6 +87,7 @@ impl Node {
         rules.packing = packing(settings);
         rules.usage = usage_policy(settings);
         rules.max_string_bytes = settings.proto_max_bulk_len;
+        rules.max_reply_bytes = settings.max_combined_reply;
         let lookups = KeyspaceEvents::NEW | KeyspaceEvents::KEY_MISS;
         rules.reports_lookups = settings.notify_keyspace_events.intersects(lookups);
     }

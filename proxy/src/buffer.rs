@@ -108,6 +108,16 @@ impl Buffer {
         }
     }
 
+    /// Makes room in one step for a long frame from a peer that is trusted to send it.
+    #[inline]
+    pub(crate) fn expect(&mut self, wanted_len: usize) {
+        let missing = wanted_len.saturating_sub(self.len());
+        if missing > MAX_READ_BYTES {
+            // If the memory cannot be had at once, reading grows the buffer as the bytes come.
+            let _ = self.bytes.try_reserve(missing + 2 * MIN_READ_BYTES);
+        }
+    }
+
     /// Reads once. `wanted_len` is how long the frame at the front is known to be.
     pub(crate) fn receive(
         &mut self,

@@ -90,6 +90,7 @@ pub(crate) struct Events {
     pub(crate) bytes_sent: Counter,
     pub(crate) bad_requests: Counter,
     pub(crate) clients_dropped: Counter,
+    pub(crate) buffered_bytes: Counter,
     pub(crate) moved: Counter,
     pub(crate) asked: Counter,
     pub(crate) held: Counter,
@@ -176,6 +177,8 @@ impl Shared {
             let name = "slotmesh_proxy_redirects_total";
             metrics.counter(name, "Redirections followed.", &[("kind", kind)], count);
         }
+        let (name, bytes) = ("slotmesh_proxy_buffered_bytes", total(|e| &e.buffered_bytes));
+        metrics.gauge(name, "Clients' waiting requests and unread replies.", &[], bytes);
         let name = "slotmesh_proxy_holding_requests";
         metrics.gauge(name, "Requests that are held now.", &[], total(|e| &e.holding));
         metrics.gauge("slotmesh_proxy_links", "Connections to nodes.", &[], total(|e| &e.links));

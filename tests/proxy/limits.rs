@@ -57,3 +57,93 @@ fn clients_and_arguments_beyond_their_limits_are_refused() {
     clients[0].check_next("-ERR Protocol error: invalid bulk length");
     clients[1].check("PING", "PONG");
 }
+
+#[test]
+fn requests_beyond_their_limits_are_refused_before_they_are_whole() {
+    let node = Server::node(&[]);
+    let proxy = Server::proxy(&[node.address()], &["--password", "p", "--max-request-size", "1kb"]);
+    let long_line = "x".repeat((64 << 10) + 1);
+    for (logs_in, bytes, error) in [
+        (false, "*11\r\n", "unauthenticated multibulk length"),
+        (false, "*1\r\n$16385\r\n", "unauthenticated bulk length"),
+        (true, "*2147483648\r\n", "invalid multibulk length"),
+        (true, "*1\r\n$2000\r\n", "too big request"),
+        (true, "*1\r\n*1\r\n", "expected '$', got '*'"),
+        (true, &long_line, "too big inline request"),
+    ] {
+        let mut client = proxy.client();
+        if logs_in {
+            client.ok("AUTH p");
+        }
+        client.send_bytes(bytes.as_bytes());
+        client.check_next(&format!("-ERR Protocol error: {error}"));
+        client.check_closed();
+    }
+}
+
+#[test]
+fn requests_behind_large_replies_wait_for_their_client_and_keep_their_order() {
+    const SIZE: usize = 10 << 20;
+    let setup = Setup::new(&["--threads", "1"]);
+    let (mut greedy, mut other) = (setup.client(), setup.client());
+    other.call(&format!("SETRANGE a {} x", SIZE - 1));
+    greedy.send_bytes("GET a\r\nINCR {a}n\r\n".repeat(10).as_bytes());
+    wait_until("requests to wait", || setup.proxy.metric("slotmesh_proxy_holding_requests") > 0.0);
+    assert!(other.integer("INCRBY {a}n 0") < 5);
+    for count in 1..=10 {
+        assert_eq!(greedy.receive().as_bytes().map(<[u8]>::len), Some(SIZE));
+        greedy.check_next(&count.to_string());
+    }
+    assert_eq!(setup.proxy.metric("slotmesh_proxy_link_failures_total"), 0.0);
+}
+
+#[test]
+fn a_combined_reply_is_bounded_across_shards_too() {
+    const TOO_LONG: &str = "ERR the reply would exceed max-combined-reply";
+    let setup = Setup::new(&["--max-combined-reply", "1000"]);
+    let (mut client, v) = (setup.client(), "v".repeat(2000));
+    client.ok(&format!("MSET a {v} b {v}"));
+    client.check_error("MGET a b", TOO_LONG);
+    client.check("MGET a c", &format!("[{v}, (nil)]"));
+    client.ok("CONFIG SET max-combined-reply 1000");
+    for reads in ["GET b", "GET a"] {
+        client.pipeline(["MULTI", "INCR c", "GET a", reads]);
+        client.check_error(
+            "EXEC",
+            &format!("EXECABORT Transaction discarded because of: {TOO_LONG}"),
+        );
+    }
+    client.check("GET c", "(nil)");
+}
+
+#[test]
+fn the_largest_client_goes_at_max_total_buffer() {
+    let setup = Setup::new(&["--threads", "1", "--max-total-buffer", "1mb"]);
+    let [mut small, mut large, mut last] = [(); 3].map(|()| setup.client());
+    for (client, bytes) in [(&mut small, 300_000), (&mut large, 600_000), (&mut last, 300_000)] {
+        client.ok("MULTI");
+        client.call_args(&["SET", "a", &"v".repeat(bytes)]);
+    }
+    large.check_closed();
+    small.check("EXEC", "[OK]");
+    last.check("EXEC", "[OK]");
+    wait_until("empty buffers", || setup.proxy.metric("slotmesh_proxy_buffered_bytes") == 0.0);
+}
+
+#[test]
+fn a_frozen_shard_with_a_full_link_delays_only_its_own_clients() {
+    let mut setup = Setup::new(&["--threads", "1", "--request-timeout", "1h"]);
+    let mut other = setup.client();
+    other.ok("MSET a 1 b 2 c 3");
+    setup.cluster.nodes[2].freeze();
+    let set = ["SET", "a", &"v".repeat(3 << 20)];
+    let mut stuck = [(); 14].map(|()| setup.client());
+    for client in &mut stuck {
+        client.connection.send(&set).unwrap();
+        other.check("MGET b c", "[2, 3]");
+    }
+    wait_until("the link to fill", || setup.proxy.metric("slotmesh_proxy_buffered_bytes") > 6e6);
+    other.check("INCR b", "3");
+    setup.cluster.nodes[2].thaw();
+    stuck.iter_mut().for_each(|client| client.check_next("OK"));
+}

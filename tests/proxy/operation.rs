@@ -17,8 +17,82 @@ fn proxy_with_file(text: &str, flags: &[&str]) -> Server {
     proxy
 }
 
+fn reload(proxy: &mut Server, text: &str) {
+    let before = proxy.metric("slotmesh_proxy_reloads_total");
+    fs::write(proxy.dir().join("proxy.yaml"), text).unwrap();
+    proxy.process().signal(Signal::HUP);
+    wait_until("the reload", || proxy.metric("slotmesh_proxy_reloads_total") > before);
+}
+
 fn readiness(proxy: &Server) -> u16 {
     http_get(proxy.metrics_address(), "/readyz").status
+}
+
+#[test]
+fn a_reload_applies_what_can_change_and_names_what_cannot() {
+    let node = Server::node(&[]);
+    let seeds = format!("seeds: {}\n", node.address());
+    let mut proxy = proxy_with_file(&seeds, &["--max-clients", "77"]);
+    let mut old = proxy.client();
+    old.ok("SET k v");
+    let changes = "password: sesame\nmax-bulk-size: 1kb\nmax-clients: 5\nhandover-socket: s\n";
+    reload(&mut proxy, &(seeds + changes));
+
+    let mut new = proxy.client();
+    new.check_error("GET k", "NOAUTH");
+    new.ok("AUTH sesame");
+    new.send_bytes(b"*2\r\n$3\r\nGET\r\n$1025\r\n");
+    new.check_next("-ERR Protocol error: invalid bulk length");
+    old.check("GET k", "v");
+    assert_eq!(proxy.metric("slotmesh_proxy_max_clients"), 77.0, "the flag wins");
+    let log = proxy.log();
+    assert!(log.contains("changed: max-bulk-size, password\n"), "{log}");
+    assert!(log.contains("only with a restart: handover-socket\n"), "{log}");
+    assert!(!log.contains("sesame"));
+}
+
+#[test]
+fn a_bad_file_changes_nothing() {
+    let node = Server::node(&[]);
+    let seeds = format!("seeds: {}\n", node.address());
+    let mut proxy = proxy_with_file(&seeds, &[]);
+    for bad in [
+        "password: sesame\nmax-client: 5\n",
+        "password: sesame\nconsistency: strict\nread-from: replicas\n",
+        "password: \"sesame\n",
+        "password: [sesame, sesame]\n",
+    ] {
+        reload(&mut proxy, &format!("{seeds}{bad}"));
+        assert_eq!(proxy.metric("slotmesh_proxy_last_reload_refused"), 1.0, "{bad}");
+        proxy.client().ok("SET k v");
+    }
+    assert!(proxy.log().contains("max-clients") && !proxy.log().contains("sesame"));
+    reload(&mut proxy, &seeds);
+    assert_eq!(proxy.metric("slotmesh_proxy_last_reload_refused"), 0.0);
+}
+
+#[test]
+fn a_reload_brings_a_live_seed_and_its_password() {
+    let (node, dead) = (Server::node(&["--requirepass", "sesame"]), Port::reserve());
+    let mut proxy =
+        proxy_with_file(&format!("seeds: {}\n", dead.address()), &["--trust-clients", "yes"]);
+    let mut client = proxy.client();
+    client.send("SET k v");
+    assert_eq!(readiness(&proxy), 503);
+    reload(&mut proxy, &format!("seeds: {}\nbackend-password: sesame\n", node.address()));
+    client.check_next("OK");
+}
+
+#[test]
+fn a_hangup_ends_no_other_role() {
+    let node = Server::node(&[]);
+    let dashboard = Server::dashboard(&[node.address()], &[]);
+    let mut sentinel = Server::stopped_sentinel("sentinel.conf", "");
+    sentinel.start();
+    for mut server in [dashboard, sentinel, node] {
+        server.process().signal(Signal::HUP);
+        server.stop();
+    }
 }
 
 #[test]

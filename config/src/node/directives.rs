@@ -44,6 +44,7 @@ settings! {
         client_query_buffer_limit: usize = "1gb", Size(1 << 20, LONG);
         client_output_buffer_limit: OutputBufferLimits =
             "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", LimitsByClass;
+        max_combined_reply: usize = "64mb", Size(0, LONG);
         maxmemory_clients: ClientMemoryLimit = "0", SizeOrPercent;
         tracking_table_max_keys: usize = "1000000", Number(0, LONG);
         notify_keyspace_events: KeyspaceEvents = "", EventLetters;

@@ -1,9 +1,12 @@
 //! What a handler is given.
 
-use slotmesh_protocol::resp::{OwnedArgv, Reply};
+use slotmesh_protocol::resp::{OwnedArgv, Reply, ReplyBudget};
 use slotmesh_store::{Kind, Packing};
 
-use crate::Db;
+use crate::{CommandResult, Db, Error};
+
+/// The reply for an empty string.
+pub(crate) const MIN_ITEM_BYTES: usize = "$0\r\n\r\n".len();
 
 /// The fields are separate so that a value borrowed from `db` can be written to `reply`.
 pub struct Context<'a> {
@@ -13,6 +16,8 @@ pub struct Context<'a> {
     pub packing: &'a Packing,
     /// `proto-max-bulk-len`: no command makes a longer string.
     pub max_string_bytes: usize,
+    /// For a command that can repeat a value, and so has no bound in the size of the data.
+    pub budget: ReplyBudget,
     /// Unix time, which stands still for the length of a command, transaction or script.
     pub now_ms: u64,
     pub(crate) wait: Option<Box<Wait>>,
@@ -27,6 +32,20 @@ impl Context<'_> {
     pub fn wait_for(&mut self, wait: Wait) {
         self.wait = Some(Box::new(wait));
     }
+}
+
+/// Adds a value to a reply that can repeat it, unless that would take it past its budget.
+#[inline]
+pub(crate) fn add_within(
+    budget: &mut ReplyBudget,
+    reply: &mut Reply,
+    value: Option<impl AsRef<[u8]>>,
+) -> CommandResult {
+    if !budget.spend(value.as_ref().map_or(0, |it| it.as_ref().len()) + MIN_ITEM_BYTES) {
+        return Err(Error::REPLY_TOO_LONG);
+    }
+    reply.bulk_or_null(value);
+    Ok(())
 }
 
 /// What a blocked command waits for.

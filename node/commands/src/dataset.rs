@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 
 use ahash::AHashMap;
-use slotmesh_protocol::resp::{Argv, Reply};
+use slotmesh_protocol::resp::{Argv, Reply, ReplyBudget};
 use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_store::{Entry, Key, Keyspace, Packing, Reaper};
 
@@ -15,6 +15,8 @@ pub struct Rules {
     pub packing: Packing,
     pub usage: UsagePolicy,
     pub max_string_bytes: usize,
+    /// `max-combined-reply`; 0 is no limit.
+    pub max_reply_bytes: usize,
     /// Whether a replica or the AOF reads the log of [`Effects`]. If not, none is written.
     pub keeps_log: bool,
     /// Whether anyone wants the `new` and `keymiss` events.
@@ -42,6 +44,7 @@ impl Default for Rules {
             packing: Packing::default(),
             usage: UsagePolicy::default(),
             max_string_bytes: 512 << 20,
+            max_reply_bytes: 64 << 20,
             keeps_log: true,
             reports_lookups: false,
             hidden: None,
@@ -148,6 +151,7 @@ impl Dataset {
             rng: &mut self.rng,
             packing: &self.rules.packing,
             max_string_bytes: self.rules.max_string_bytes,
+            budget: ReplyBudget::new(self.rules.max_reply_bytes),
             now_ms: scope.now_ms,
             wait: None,
         };

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use slotmesh_protocol::resp::ReplyBudget;
+
 pub type CommandResult<T = ()> = Result<T, Error>;
 
 /// The text of an error reply, starting with its code: `ERR syntax error`.
@@ -19,6 +21,7 @@ impl Error {
     pub const NO_SUCH_KEY: Error = Error::new("ERR no such key");
     pub const NO_SUCH_DB: Error = Error::new("ERR DB index is out of range");
     pub const OVERFLOW: Error = Error::new("ERR increment or decrement would overflow");
+    pub const REPLY_TOO_LONG: Error = Error::new(ReplyBudget::EXCEEDED);
 
     pub const fn new(text: &'static str) -> Self {
         Error(Cow::Borrowed(text.as_bytes()))

@@ -4,7 +4,7 @@ use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, Reply};
+use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, Reply, ReplyBudget};
 
 use crate::Error;
 use crate::session::{Code, Session};
@@ -163,6 +163,11 @@ impl Run {
 
     pub(crate) fn session(&self) -> &Session {
         self.vm().session()
+    }
+
+    /// Has a reply beyond this budget replaced by an error.
+    pub fn limit_reply(&mut self, budget: ReplyBudget) {
+        self.session().reply_budget.set(budget);
     }
 
     /// Runs until the script needs the host.

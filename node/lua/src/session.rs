@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply};
+use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
 
 use crate::library::Declaration;
 use crate::run::Targets;
@@ -36,6 +36,7 @@ pub(crate) struct Session {
     pub(crate) targets: Cell<Targets>,
 
     pub(crate) reply: RefCell<Reply>,
+    pub(crate) reply_budget: Cell<ReplyBudget>,
     /// The reply is an error passed on from a command.
     pub(crate) relays_error: Cell<bool>,
     /// "source:line" of the error that is ending the run.
@@ -66,6 +67,7 @@ impl Session {
         let mut reply = self.reply.borrow_mut();
         reply.clear();
         reply.set_protocol(protocol);
+        self.reply_budget.take();
         self.is_cancelled.set(false);
         self.relays_error.set(false);
         self.error_position.borrow_mut().clear();

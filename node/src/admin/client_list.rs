@@ -165,7 +165,7 @@ fn blocked(node: &Node) -> usize {
 }
 
 fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
-    let room = net::room_for_clients();
+    let room = net::room_for_clients(node);
     if name == "maxclients" && node.settings.maxclients > room {
         return Err(format!(
             "The operating system is not able to handle the specified number of clients, try with \

@@ -73,9 +73,7 @@ fn visit(node: &mut Node, id: ClientId) {
         tracing::debug!(id = id.number(), "Closing a client that does not finish its handshake");
         return close(node, id);
     }
-    if idle > IDLE_AFTER {
-        client.output.shrink();
-    }
+    client.output.shrink(idle > IDLE_AFTER);
     let listens = client.subscriptions.is_active() || client.profile.is_monitor();
     let may_time_out =
         matches!(client.role, Role::Normal) && client.suspended.is_none() && !listens;

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 pub(crate) use client::{Client, Closing, ReplyMode, Role, Transport};
 pub(crate) use lifetime::{close, close_after_reply, remove_closed, tick};
-pub(crate) use output::{flush, flush_one, push};
+pub(crate) use output::{flush, flush_one, notify, push};
 pub(crate) use reading::{enqueue, on_event, request_limits, run_ready, serve};
 use slab::Slab;
 pub(crate) use suspension::{

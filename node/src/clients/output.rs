@@ -17,6 +17,8 @@ use crate::node::Node;
 const FULL_BYTES: usize = 16 << 20;
 /// The largest buffer that an idle client keeps.
 const KEPT_BYTES: usize = 1024;
+/// The largest buffer that a busy client keeps while it is mostly empty.
+const KEPT_BUSY_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub(crate) struct Output {
@@ -36,6 +38,8 @@ pub(crate) struct Output {
     holds: VecDeque<(Range<usize>, Hold)>,
     /// How many bytes have been sent and dropped from `reply`.
     dropped: usize,
+    /// The bytes of notices since the socket last took anything.
+    notice_bytes: usize,
 }
 
 /// A reply waits until the replication stream is confirmed up to `offset`.
@@ -68,6 +72,12 @@ impl Output {
         self.reply.len() - self.sent
     }
 
+    /// The bytes ever sent. It holds while the replies are lent, too.
+    #[inline]
+    pub(crate) fn total_sent(&self) -> u64 {
+        (self.dropped + self.sent + self.lent_sent) as u64
+    }
+
     #[inline]
     pub(crate) fn protocol(&self) -> Protocol {
         self.reply.protocol()
@@ -84,7 +94,7 @@ impl Output {
     #[inline]
     pub(crate) fn give_back(&mut self, reply: Reply) {
         let meanwhile = std::mem::replace(&mut self.reply, reply);
-        self.sent = self.lent_sent;
+        self.sent = take(&mut self.lent_sent);
         if !meanwhile.is_empty() {
             self.reply.raw(meanwhile.as_bytes());
         }
@@ -101,9 +111,11 @@ impl Output {
         self.len() > 0
     }
 
-    pub(super) fn shrink(&mut self) {
-        if self.reply.is_empty() && self.reply.buffer_mut().capacity() > KEPT_BYTES {
-            *self.reply.buffer_mut() = Vec::new();
+    pub(super) fn shrink(&mut self, is_idle: bool) {
+        let buffer = self.reply.buffer_mut();
+        let kept_bytes = if is_idle { KEPT_BYTES } else { KEPT_BUSY_BYTES };
+        if buffer.capacity() > kept_bytes.max(4 * buffer.len()) {
+            buffer.shrink_to_fit();
         }
     }
 
@@ -118,6 +130,9 @@ impl Output {
     /// Notes that `count` of the sendable bytes are sent.
     pub(crate) fn advance(&mut self, count: usize) {
         self.sent += count;
+        if count > 0 {
+            self.notice_bytes = 0;
+        }
         // Moving the rest only once most is sent keeps the copying linear.
         if self.sent >= self.len() {
             self.dropped += self.sent;
@@ -180,6 +195,19 @@ pub(crate) fn push(node: &mut Node, id: ClientId, write: impl FnOnce(&mut Reply)
     enforce_limit(node, id);
 }
 
+/// Pushes an invalidation. Its client may have large replies of its own asking unsent, so only
+/// what it is sent while it reads nothing counts, against the limit of a subscriber.
+pub(crate) fn notify(node: &mut Node, id: ClientId, write: impl FnOnce(&mut Reply)) {
+    let Some(before) = node.clients.get(id).map(|client| client.output.len()) else { return };
+    push(node, id, write);
+    let output = &mut node.clients[id].output;
+    output.notice_bytes += output.len() - before;
+    let limit = node.settings.client_output_buffer_limit.pubsub.hard_bytes;
+    if limit > 0 && output.notice_bytes as u64 >= limit {
+        close_at_limit(node, id);
+    }
+}
+
 /// Writes to every socket that has output, once.
 pub(crate) fn flush(node: &mut Node) {
     let mut unflushed = take(&mut node.clients.unflushed);
@@ -225,13 +253,24 @@ pub(super) fn enforce_limit(node: &mut Node, id: ClientId) {
     let (limits, now) = (&node.settings.client_output_buffer_limit, node.clock.now());
     let client = &mut node.clients[id];
     let limit = match client.role {
-        Role::Normal if client.subscriptions.is_active() => limits.pubsub,
+        // What a monitor is sent does not wait for it to read, so it is held to the same.
+        Role::Normal if client.subscriptions.is_active() || client.profile.is_monitor() => {
+            limits.pubsub
+        }
         Role::Normal => limits.normal,
         Role::Replica => limits.replica,
         Role::Link(_) | Role::Master | Role::Loader => return,
     };
     let unsent = client.output.len() as u64;
     if client.output.overflow.is_past(limit, unsent, now) {
+        close_at_limit(node, id);
+    }
+}
+
+fn close_at_limit(node: &mut Node, id: ClientId) {
+    let client = &node.clients[id];
+    if !client.is_closed() {
+        let unsent = client.output.len();
         tracing::warn!(id = id.number(), unsent, "Closing a client at client-output-buffer-limit");
         node.stats.output_limit_disconnections += 1;
         close(node, id);

@@ -71,6 +71,9 @@ pub(crate) fn process(
     let answer = reply_start..reply.len();
     mesh::mark_if_deferred(client, &mut reply);
     client.output.give_back(reply);
+    if let Origin::Session { session, .. } = caller.origin {
+        mesh::note_reply(client, session, answer.len());
+    }
     if replication::count_writes(node) != writes_before {
         replication::hold_reply(node, id, answer);
     }

@@ -8,6 +8,7 @@ use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::{Cmd, Group, Spec};
 use slotmesh_protocol::resp::is_refusal;
 
+use super::backlog::is_backed_up;
 use super::link::link_of;
 use super::wire::{TRY_AGAIN, try_again};
 use crate::clients::ClientId;
@@ -22,14 +23,23 @@ fn fenced(node: &mut Node, link: ClientId) -> Option<&mut Fenced> {
     link_of(node.clients.get_mut(link)?)?.fenced.as_mut()
 }
 
-/// Refuses a request on keys if an earlier one of its session was refused.
+/// Refuses a request on keys if an earlier one of its session was refused, or if the session has
+/// too many replies unsent.
 #[inline]
 pub(crate) fn check_fence(node: &mut Node, caller: &Caller, request: Request) -> CommandResult {
-    if let Origin::Session { link, session } = caller.origin
-        && fenced(node, link).is_some_and(|all| !all.is_empty() && all.contains(&session))
-        && (request.spec.has_keys() || matches!(request.spec.id, Cmd::MeshExec | Cmd::Publish))
-    {
-        return Err(try_again("an earlier request of this session was refused"));
+    let Origin::Session { link, session } = caller.origin else { return Ok(()) };
+    let Some(client) = node.clients.get_mut(link) else { return Ok(()) };
+    let fenced = link_of(client).and_then(|link| link.fenced.as_ref());
+    let is_fenced = fenced.is_some_and(|all| !all.is_empty() && all.contains(&session));
+    let cause = if is_backed_up(client, session) {
+        "this session has too many replies unsent"
+    } else if is_fenced {
+        "an earlier request of this session was refused"
+    } else {
+        return Ok(());
+    };
+    if request.spec.has_keys() || matches!(request.spec.id, Cmd::MeshExec | Cmd::Publish) {
+        return Err(try_again(cause));
     }
     Ok(())
 }

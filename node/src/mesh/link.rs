@@ -71,6 +71,7 @@ pub(crate) struct Link {
     owes_mark: bool,
     /// `None` unless the link has asked for fences.
     pub(super) fenced: Option<super::fence::Fenced>,
+    pub(super) backlog: super::backlog::Backlog,
 }
 
 impl Link {
@@ -214,6 +215,9 @@ pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
         range = reply.len()..reply.len() + bytes.len();
         reply.raw(&bytes);
     });
+    if let Some(link) = node.clients.get_mut(link) {
+        super::note_reply(link, session, bytes.len());
+    }
     if is_held {
         replication::hold_reply(node, link, range);
     }

@@ -4,6 +4,7 @@
 //! led by a [`coordinator`] on the node that got it, which talks through [`peers`] to the
 //! [`participant`] on each node, itself included. `docs/cross-shard.md` has the whole story.
 
+mod backlog;
 mod coordinator;
 mod exec;
 mod fence;
@@ -23,6 +24,7 @@ mod wire;
 use std::rc::Rc;
 use std::time::Duration;
 
+pub(crate) use backlog::note_reply;
 pub(crate) use exec::{intent, requests_within, route};
 pub(crate) use fence::{check_fence, fence_after, mark_refusal};
 pub(crate) use gate::{Interception, intercept, take_turn};

@@ -8,8 +8,8 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotmesh_config::NodeSettings;
+use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::stream::Stream;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
@@ -18,8 +18,6 @@ use crate::clients::{self, Client, Transport};
 use crate::node::Node;
 use crate::{Error, access};
 
-/// Descriptors kept free of clients, for files and links to other nodes.
-const RESERVED_DESCRIPTORS: u64 = 128;
 /// So that a flood of connections cannot keep the loop from its clients.
 const MAX_ACCEPTS_PER_TURN: usize = 1000;
 /// How many TLS clients beyond `maxclients` may be shaking hands, only to be told of the limit.
@@ -34,11 +32,13 @@ pub(super) struct Listeners {
     unix_path: Option<PathBuf>,
     /// Connections may be waiting that no event will announce.
     has_backlog: bool,
+    descriptors: Descriptors,
 }
 
 impl Listeners {
     pub(super) fn open(settings: &mut NodeSettings) -> Result<Self, Error> {
-        fit_descriptor_limit(settings);
+        let descriptors = Descriptors::raise_limit();
+        settings.maxclients = descriptors.fit("maxclients", settings.maxclients);
         let mut sockets = Vec::new();
         if settings.port != 0 {
             sockets = listen_on_all(settings, settings.port, "port")?;
@@ -54,7 +54,13 @@ impl Listeners {
         if sockets.is_empty() {
             return Err(Error::Settings(NOTHING_TO_LISTEN_ON.into()));
         }
-        Ok(Listeners { sockets, tls, unix_path: settings.unixsocket.clone(), has_backlog: false })
+        Ok(Listeners {
+            sockets,
+            tls,
+            unix_path: settings.unixsocket.clone(),
+            has_backlog: false,
+            descriptors,
+        })
     }
 
     pub(super) fn sockets(&self) -> impl Iterator<Item = &Socket> {
@@ -120,21 +126,9 @@ fn listen_unix(path: &Path, settings: &NodeSettings) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Raises the limit on open files as far as it goes, and lowers `maxclients` if that is too low.
-fn fit_descriptor_limit(settings: &mut NodeSettings) {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let room = room_for_clients();
-    if room < settings.maxclients {
-        tracing::warn!(maxclients = room, "Too few open files allowed; lowering maxclients");
-        settings.maxclients = room;
-    }
-}
-
 /// The most clients that the limit on open files allows.
-pub(crate) fn room_for_clients() -> usize {
-    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    limit.saturating_sub(RESERVED_DESCRIPTORS).max(1) as usize
+pub(crate) fn room_for_clients(node: &Node) -> usize {
+    node.net.listeners.descriptors.room_for_clients()
 }
 
 pub(crate) fn accept(node: &mut Node, listener: usize) {
@@ -171,7 +165,8 @@ fn admit(
     socket.set_nonblocking(true)?;
     let tls = node.net.tls.as_ref().filter(|_| node.net.listeners.tls.contains(&listener));
     let stream = Stream::accepted(socket, tls)?;
-    let refusal = if node.clients.connected() >= node.settings.maxclients {
+    let has_room = node.net.listeners.descriptors.admits_client(&stream);
+    let refusal = if node.clients.connected() >= node.settings.maxclients || !has_room {
         Some("ERR max number of clients reached")
     } else {
         access::refusal_of_connection(node, peer)
@@ -180,7 +175,9 @@ fn admit(
         node.stats.rejected_connections += 1;
         if !stream.is_tls() {
             return stream.send(format!("-{refusal}\r\n").as_bytes()).map(drop);
-        } else if node.clients.connected() >= node.settings.maxclients + MAX_SURPLUS_CLIENTS {
+        } else if node.clients.connected() >= node.settings.maxclients + MAX_SURPLUS_CLIENTS
+            || !has_room
+        {
             return Ok(());
         }
     }

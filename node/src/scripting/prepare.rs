@@ -4,7 +4,7 @@ use slotmesh_commands::{CommandResult, Error};
 use slotmesh_lua::{Flags as ScriptFlags, Input, Run, Sha};
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::number::parse_i64;
-use slotmesh_protocol::resp::{Argv, Protocol};
+use slotmesh_protocol::resp::{Argv, Protocol, ReplyBudget};
 
 use super::{Policy, refusal};
 use crate::dispatch::{Caller, Request};
@@ -65,7 +65,9 @@ pub(crate) fn prepare(
             (script.start(input(words)), script.flags())
         }
     };
-    Ok((run.map_err(refusal)?, Policy::admit(node, caller, request, declared)?))
+    let mut run = run.map_err(refusal)?;
+    run.limit_reply(ReplyBudget::new(node.settings.max_combined_reply));
+    Ok((run, Policy::admit(node, caller, request, declared)?))
 }
 
 /// The keys, and the arguments after them.

@@ -168,7 +168,7 @@ fn send(node: &mut Node, id: ClientId, keys: Option<&[&[u8]]>) {
         false if redirect.is_some() && receiver.subscriptions.is_active() => &["message", CHANNEL],
         false => return,
     };
-    clients::push(node, target, |reply| {
+    clients::notify(node, target, |reply| {
         reply.push(heading.len() + 1);
         heading.iter().for_each(|word| reply.bulk(word));
         let Some(keys) = keys else { return reply.null() };

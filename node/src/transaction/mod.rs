@@ -3,8 +3,8 @@
 mod watches;
 
 use slotmesh_commands::{CommandResult, Error};
-use slotmesh_protocol::command::{Cmd, Spec};
-use slotmesh_protocol::resp::{OwnedArgv, Reply};
+use slotmesh_protocol::command::{Cmd, Flags, Spec};
+use slotmesh_protocol::resp::{OwnedArgv, Reply, ReplyBudget};
 pub(crate) use watches::{Watcher, Watches, is_intact, on_change, unwatch};
 
 use crate::clients::{self, Client, ClientId};
@@ -130,6 +130,9 @@ pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
 }
 
 /// Runs the commands of a transaction, and replies with their replies.
+///
+/// Past `max-combined-reply`, a read is answered with an error and not run. A write must run all
+/// the same. Writes have a budget of their own, so that reads cannot cost a pop its reply.
 pub(crate) fn run<'a>(
     node: &mut Node,
     caller: &mut Caller,
@@ -137,14 +140,27 @@ pub(crate) fn run<'a>(
     reply: &mut Reply,
 ) {
     let mut inner = caller.nested(Nesting::Transaction);
+    let [mut reads, mut writes] = [ReplyBudget::new(node.settings.max_combined_reply); 2];
     reply.array(requests.len());
     for request in requests {
+        let is_read = request.has(Flags::READONLY) && !request.has(Flags::MAY_REPLICATE);
         // The user's rights may have changed since the command was queued.
         if let Err(error) = access::check(node, &inner, request) {
             reply.error(error.as_bytes());
             stats::count_rejection(node, Some(request.spec.id), &error);
+        } else if is_read && reads.is_exceeded() {
+            reply.error(ReplyBudget::EXCEEDED);
         } else {
+            let start = reply.len();
             dispatch::execute(node, &mut inner, request, reply);
+            let (budget, error) = match is_read {
+                true => (&mut reads, ReplyBudget::EXCEEDED),
+                false => (&mut writes, ReplyBudget::EXCEEDED_AFTER_RUNNING),
+            };
+            if reply.len() - start > error.len() && !budget.spend(reply.len() - start) {
+                reply.truncate(start);
+                reply.error(error);
+            }
         }
     }
     caller.db = inner.db;

@@ -1,6 +1,7 @@
 //! RESP2 and RESP3: reading requests, writing replies, and finding or parsing replies.
 
 mod argv;
+mod budget;
 mod inline;
 mod reply;
 mod request;
@@ -10,6 +11,7 @@ mod tests;
 mod value;
 
 pub use argv::{Argv, ArgvIter, OwnedArgv, encode_command};
+pub use budget::ReplyBudget;
 pub use inline::split_words;
 pub use reply::{OpenAggregate, Reply, write_bulk, write_header};
 pub use request::{RequestLimits, RequestParser};

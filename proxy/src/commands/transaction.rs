@@ -39,7 +39,7 @@ impl Transaction {
         self.commands.len()
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }
 

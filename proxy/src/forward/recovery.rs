@@ -146,9 +146,14 @@ impl Worker {
                 self.counters.events.asked.add(1);
                 address.as_ref().and_then(|address| self.routes.find(address)).map(|to| (to, true))
             }
+            // As a redirection to the same node, it is neither paused nor taken for an outage.
+            Refusal::BackedUp => match call.plan.target {
+                Target::Slot(slot) => self.routes.owner(slot).map(|to| (to, false)),
+                Target::Node(_) => None,
+            },
             _ => None,
         };
-        if !matches!(redirect, Some((_, true))) {
+        if !matches!(redirect, Some((_, true))) && refusal != Refusal::BackedUp {
             self.doubt_routes();
         }
         if refusal == Refusal::KeysApart
@@ -236,6 +241,11 @@ impl Worker {
                 return;
             }
             let Some(due) = session.recovery.held.front().map(|held| held.due) else { return };
+            if session.is_slow_to_read() {
+                // The wait is the client's own doing, and does not count towards `failover-hold`.
+                session.recovery.outage = None;
+                return;
+            }
             let verdict = self.verdict_on_oldest(client);
             if verdict.is_none() && due > self.now {
                 return self.wake_at(client, due);

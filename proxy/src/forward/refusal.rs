@@ -6,6 +6,7 @@ use super::{Effect, Plan, Script, Target};
 
 /// How our nodes begin each refusal of a script on a link, but for redirections.
 const MESH_TEXT: &str = "TRYAGAIN mesh: ";
+const BACKED_UP_TEXT: &str = "TRYAGAIN mesh: this session has too many replies unsent";
 /// A script can write and then return any error, so elsewhere only these very texts count.
 const SERVER_TEXTS: [&str; 6] = [
     "TRYAGAIN Multiple keys request during rehashing of slot",
@@ -24,6 +25,8 @@ pub(crate) enum Refusal {
     Ask(Option<Address>),
     /// Only some of the keys have.
     KeysApart,
+    /// The node is well, but has large replies for this client that must be read first.
+    BackedUp,
     /// The node cannot serve it now.
     Unavailable,
 }
@@ -55,6 +58,7 @@ impl Refusal {
         };
         match code {
             _ if !is_servers => None,
+            "TRYAGAIN" if message == BACKED_UP_TEXT => Some(Refusal::BackedUp),
             "TRYAGAIN" if rest.starts_with("Multiple keys") => Some(Refusal::KeysApart),
             "TRYAGAIN" | "CLUSTERDOWN" | "LOADING" | "MASTERDOWN" => Some(Refusal::Unavailable),
             "READONLY" if !rest.contains("script") => Some(Refusal::Unavailable),

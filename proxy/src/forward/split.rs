@@ -5,11 +5,12 @@ use slotmesh_config::Consistency;
 use slotmesh_protocol::command::{self, LookupError, Merge, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{
-    Argv, Header, RequestLimits, RequestParser, frame_len, write_bulk, write_header,
+    Argv, Header, ReplyBudget, RequestLimits, RequestParser, frame_len, write_bulk, write_header,
 };
 use slotmesh_protocol::slot::Slot;
 
 use super::{Call, Effect, Plan, Ticket};
+use crate::buffer::LARGE_BYTES;
 use crate::commands::Flow;
 use crate::routes::Dialect;
 use crate::session::{Awaiting, ClientKey, Footprint, Order};
@@ -42,6 +43,7 @@ pub(crate) struct Gather {
     /// Where each key's value lies in `bytes`.
     values: Vec<(usize, usize)>,
     bytes: Vec<u8>,
+    budget: ReplyBudget,
     sum: i64,
     any_succeeded: bool,
     error: Option<Vec<u8>>,
@@ -67,12 +69,17 @@ impl Gather {
             }
             (Merge::ByKey, [b'*', ..]) => {
                 let header = Header::parse(reply).ok()?.filter(|array| array.children == count)?;
-                let mut at = self.bytes.len();
-                self.bytes.extend_from_slice(&reply[header.len..]);
+                let (items, base, mut at) = (&reply[header.len..], self.bytes.len(), 0);
                 for member in &self.members[start..start + count] {
-                    let end = at + frame_len(&self.bytes[at..]).ok()??;
-                    self.values[member.index as usize] = (at, end);
-                    at = end;
+                    let len = frame_len(&items[at..]).ok()??;
+                    self.values[member.index as usize] = (base + at, base + at + len);
+                    self.budget.spend(len);
+                    at += len;
+                }
+                if self.budget.is_exceeded() {
+                    self.error = Some(format!("-{}\r\n", ReplyBudget::EXCEEDED).into_bytes());
+                } else {
+                    self.bytes.extend_from_slice(items);
                 }
             }
             (Merge::AllOk, _) => {}
@@ -94,6 +101,7 @@ impl Gather {
             (None, Merge::Sum) => write_header(out, b':', self.sum as usize),
             (None, Merge::ByKey) => {
                 write_header(out, b'*', self.values.len());
+                out.reserve(self.bytes.len());
                 self.values
                     .iter()
                     .for_each(|&(at, end)| out.extend_from_slice(&self.bytes[at..end]));
@@ -181,29 +189,35 @@ impl Worker {
             .sort_unstable_by_key(|member| u64::from(member.group) << 32 | u64::from(member.index));
         gather.unanswered = gather.members.len();
         gather.values.resize(gather.members.len(), (0, 0));
+        gather.budget = ReplyBudget::new(self.settings.max_combined_reply);
         (gather.sum, gather.any_succeeded, gather.error) = (0, false, None);
     }
 
     pub(super) fn deliver_part(&mut self, ticket: Ticket, reply: &[u8]) {
         let Ticket { client, seq, part } = ticket;
-        let place = self.sessions[client].replies.place(seq);
+        let replies = &mut self.sessions[client].replies;
+        let place = replies.place(seq);
         let (Awaiting::Parts(gather), Some(cmd)) = (&mut place.awaiting, place.cmd) else { return };
+        let before = gather.bytes.len();
         if gather.absorb(part as usize, cmd.spec().merge, reply).is_none() {
             gather.error = Some(BAD_REPLY.to_vec());
         }
         if gather.unanswered > 0 {
-            if !self.sessions[client].recovery.is_calm() {
+            let added = gather.bytes.len() - before;
+            replies.waiting_bytes += added;
+            if added >= LARGE_BYTES || !self.sessions[client].recovery.is_calm() {
                 self.touch(client);
             }
             return;
         }
         if let Awaiting::Parts(mut gather) = std::mem::replace(&mut place.awaiting, Awaiting::Reply)
         {
+            replies.waiting_bytes -= before;
             let mut merged = self.pools.replies.take();
             gather.merge_into(cmd.spec(), &mut merged);
+            self.pools.replies.give(std::mem::take(&mut gather.bytes));
             self.finish(client, seq, &merged);
             self.pools.replies.give(merged);
-            self.pools.replies.give(std::mem::take(&mut gather.bytes));
             if gather.members.capacity() <= MAX_REUSED_KEYS {
                 self.pools.gathers.push(gather);
             }

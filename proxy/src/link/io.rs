@@ -58,6 +58,7 @@ impl Worker {
     fn read_link(&mut self, key: LinkKey) -> Result<(), String> {
         let link = &mut self.links[key];
         let mut input = std::mem::take(&mut link.input);
+        input.expect(link.wire.wanted_len());
         match input.receive(&link.socket, link.wire.wanted_len(), &mut self.pools.input) {
             Ok(Received::Some) => {}
             Ok(Received::All | Received::Nothing) => {

@@ -3,6 +3,7 @@
 mod answer;
 mod endpoint;
 mod order;
+mod output;
 mod replies;
 
 use std::collections::VecDeque;
@@ -98,6 +99,8 @@ pub(crate) struct Session {
     /// How many of its calls the links have yet to answer.
     pub(crate) calls_in_flight: usize,
     pub(crate) recovery: Recovery,
+    /// Its [buffers](Self::buffered_bytes), as they last counted towards `max-total-buffer`.
+    pub(crate) counted_bytes: usize,
 
     pub(crate) login: Login,
     pub(crate) db: u16,
@@ -149,6 +152,7 @@ impl Session {
             order: Ordering::new(settings.max_pipeline),
             calls_in_flight: 0,
             recovery: Recovery::default(),
+            counted_bytes: 0,
             login: Login::default(),
             db: 0,
             protocol: Protocol::Resp2,
@@ -176,6 +180,17 @@ impl Session {
     #[inline]
     pub(crate) fn is_backed_up(&self) -> bool {
         self.replies.buffered_bytes() >= MAX_BACKLOG_BYTES
+    }
+
+    /// Whether it is backed up with replies that it could be reading.
+    pub(crate) fn is_slow_to_read(&self) -> bool {
+        self.replies.output.len() >= MAX_BACKLOG_BYTES
+    }
+
+    #[inline]
+    pub(crate) fn buffered_bytes(&self) -> usize {
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes());
+        self.input.len() + queued + self.replies.buffered_bytes()
     }
 
     /// Whether another request may be taken up, if its own kind allows it.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use slotmesh_protocol::command::Cmd;
 
-use crate::buffer::Buffer;
+use super::output::Output;
 use crate::clock::Moment;
 use crate::forward::Gather;
 use crate::worker::Pools;
@@ -38,11 +38,11 @@ pub(crate) struct Place {
 pub(crate) struct Replies {
     places: VecDeque<Place>,
     first: Seq,
-    /// The bytes that wait their turn.
-    waiting_bytes: usize,
+    /// The bytes that wait their turn, or for the other parts of their reply.
+    pub(crate) waiting_bytes: usize,
     discarding: bool,
     /// The bytes to write next.
-    pub(crate) output: Buffer,
+    pub(crate) output: Output,
 }
 
 impl Replies {
@@ -103,9 +103,11 @@ impl Replies {
             let Some(Place { awaiting: Awaiting::Turn(kept), .. }) = self.places.front_mut() else {
                 return;
             };
-            let kept = std::mem::take(kept);
+            let mut kept = std::mem::take(kept);
             self.waiting_bytes -= kept.len();
-            self.write_ahead(&kept, pools);
+            if !self.discarding && !kept.is_empty() {
+                self.output.adopt(&mut kept, &mut pools.output);
+            }
             pools.replies.give(kept);
         }
     }
@@ -114,14 +116,14 @@ impl Replies {
     #[inline]
     pub(crate) fn write_ahead(&mut self, bytes: &[u8], pools: &mut Pools) {
         if !self.discarding && !bytes.is_empty() {
-            self.output.back(&mut pools.output).extend_from_slice(bytes);
+            self.output.append(bytes, &mut pools.output);
         }
     }
 
     /// From now on replies are thrown away.
     pub(crate) fn discard_all(&mut self) {
         self.discarding = true;
-        self.output = Buffer::default();
+        self.output = Output::default();
     }
 
     pub(crate) fn shrink(&mut self) {
@@ -148,7 +150,7 @@ mod tests {
             (0..50).map(|n| (n, replies.reserve(place(n == 7)))).collect();
         rng.shuffle(&mut tickets);
         tickets.into_iter().for_each(|(n, seq)| replies.fill(seq, &[n], &mut pools));
-        assert_eq!(replies.output.as_slice(), (0..50).filter(|&n| n != 7).collect::<Vec<u8>>());
+        assert_eq!(replies.output.front(), (0..50).filter(|&n| n != 7).collect::<Vec<u8>>());
         assert!(replies.is_settled() && replies.buffered_bytes() == 49);
     }
 }

@@ -159,24 +159,26 @@ impl Worker {
     pub(super) fn write_client(&mut self, client: ClientKey) {
         let session = &mut self.sessions[client];
         let was_backed_up = session.is_backed_up();
-        if let Some(socket) = &session.socket
+        while let Some(socket) = &session.socket
             && session.readiness.writable
             && !session.replies.output.is_empty()
         {
             let output = &mut session.replies.output;
-            match buffer::transmit(socket, output.as_slice()) {
-                Ok(count) => {
-                    session.readiness.writable = count == output.len();
-                    output.consume(count, &mut self.pools.output);
-                    self.counters.events.bytes_sent.add(count as u64);
-                }
-                Err(_) => self.disconnect(client),
-            }
+            let Ok(count) = buffer::transmit(socket, output.front()) else {
+                self.disconnect(client);
+                break;
+            };
+            session.readiness.writable = count == output.front().len();
+            output.consume(count, &mut self.pools.output);
+            self.counters.events.bytes_sent.add(count as u64);
+            // Held requests may have waited for it to read.
+            session.has_news |= count > 0 && session.recovery.is_holding();
         }
         let session = &mut self.sessions[client];
         if session.is_done() {
             return self.remove_session(client);
         }
+        self.total.recount(session);
         session.touched =
             session.has_news || session.wants_input() || (was_backed_up && !session.is_backed_up());
         if session.touched {
@@ -201,6 +203,7 @@ impl Worker {
             self.shared.clients.fetch_sub(1, Relaxed);
             session.life = Life::Closing;
             session.input = Buffer::default();
+            session.transaction = None;
             session.agenda.clear();
             session.replies.discard_all();
             self.wake_at(client, self.now);
@@ -211,7 +214,7 @@ impl Worker {
         self.disconnect(client);
         self.release_all(client);
         self.timers.forget(client);
-        self.sessions.remove(client);
+        self.total.forget(&self.sessions.remove(client));
     }
 
     /// Gives up all that a client holds outside its session.

@@ -9,6 +9,7 @@
 mod clients;
 mod drain;
 mod mail;
+mod total;
 mod upkeep;
 
 use std::io::ErrorKind;
@@ -88,6 +89,7 @@ pub(crate) struct Worker {
     pub(crate) large_input: Option<Rc<Buffer>>,
     timers: upkeep::Timers,
     drain: Option<drain::Drain>,
+    total: total::Total,
     pace: Pace,
 }
 
@@ -113,6 +115,7 @@ impl Worker {
             pace: Pace::new(now),
             timers: upkeep::Timers::default(),
             drain: None,
+            total: total::Total::default(),
             settings,
             shared,
         }
@@ -166,6 +169,7 @@ impl Worker {
         batch.iter().for_each(|&client| self.serve(client));
         self.write_links();
         batch.drain(..).for_each(|client| self.write_client(client));
+        self.enforce_total();
     }
 
     fn note_readiness(&mut self, event: &Event) {

@@ -2,16 +2,14 @@
 
 use ahash::AHashSet;
 use fastrand::Rng;
-use slotmesh_protocol::resp::Reply;
+use slotmesh_protocol::resp::{Reply, ReplyBudget};
 use slotmesh_store::{HashRef, Member, SetRef, SortedSetRef};
 
+use crate::context::MIN_ITEM_BYTES;
 use crate::{Args, CommandResult, Error};
 
-/// The reply for an empty string.
-const MIN_ITEM_BYTES: usize = "$0\r\n\r\n".len();
-
-const TOO_LONG: Error =
-    Error::new("ERR value is out of range, the reply would exceed proto-max-bulk-len");
+/// More members than this are refused before any is drawn, whatever the budget.
+const MAX_REPEATS: usize = (512 << 20) / MIN_ITEM_BYTES;
 
 /// A collection to draw from.
 pub(crate) trait Population: Copy {
@@ -80,21 +78,21 @@ impl Sample {
     }
 
     /// Replies with the sample; `write` adds a member, or a pair. A sample with repeats has no
-    /// natural bound, so it is refused beyond `max_bytes`.
+    /// natural bound, so it is refused beyond its budget.
     pub fn reply<P: Population>(
         &self,
         population: Option<P>,
-        (reply, rng, max_bytes): (&mut Reply, &mut Rng, usize),
+        (reply, rng, mut budget): (&mut Reply, &mut Rng, ReplyBudget),
         write: impl Fn(&mut Reply, P::Item),
     ) -> CommandResult {
         let Some(population) = population else {
             reply.array(0);
             return Ok(());
         };
-        let (len, start) = (population.len(), reply.len());
+        let len = population.len();
         let count = if self.may_repeat { self.count } else { self.count.min(len) };
-        if self.may_repeat && count > max_bytes / MIN_ITEM_BYTES {
-            return Err(TOO_LONG);
+        if self.may_repeat && count > MAX_REPEATS {
+            return Err(Error::REPLY_TOO_LONG);
         }
         reply.array(if self.in_pairs && !reply.is_resp3() { 2 * count } else { count });
         let add = |reply: &mut Reply, item| {
@@ -111,9 +109,10 @@ impl Sample {
         let nth = indexer(population);
         for drawn in 0..count {
             let index = distinct.as_ref().map_or_else(|| rng.usize(..len), |all| all[drawn]);
+            let start = reply.len();
             add(reply, nth(index));
-            if self.may_repeat && reply.len() - start > max_bytes {
-                return Err(TOO_LONG);
+            if self.may_repeat && !budget.spend(reply.len() - start) {
+                return Err(Error::REPLY_TOO_LONG);
             }
         }
         Ok(())

@@ -5,6 +5,7 @@ use slotmesh_store::{Hash, HashRef};
 
 use crate::collections::sample::{Population, Sample};
 use crate::collections::scan::{Values, scan};
+use crate::context::add_within;
 use crate::{Args, CommandResult, Context, Db};
 
 fn named_value<'a>(db: &'a Db, args: &mut Args) -> CommandResult<Option<&'a [u8]>> {
@@ -31,7 +32,7 @@ pub(super) fn hmget(cx: &mut Context, args: &mut Args) -> CommandResult {
     let hash = cx.db.read_fields(args.key()?)?;
     cx.reply.array(args.len());
     for field in args.rest() {
-        cx.reply.bulk_or_null(hash.and_then(|hash| hash.get(field)));
+        add_within(&mut cx.budget, cx.reply, hash.and_then(|hash| hash.get(field)))?;
     }
     Ok(())
 }
@@ -79,7 +80,7 @@ pub(super) fn hrandfield(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     let sample = Sample::parse(args, Some("WITHVALUES"))?;
     let hash = cx.db.read::<Hash>(key)?;
-    sample.reply(hash, (cx.reply, cx.rng, cx.max_string_bytes), |reply, (field, value)| {
+    sample.reply(hash, (cx.reply, cx.rng, cx.budget), |reply, (field, value)| {
         reply.bulk(field);
         if sample.in_pairs {
             reply.bulk(value);

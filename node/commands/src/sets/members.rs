@@ -92,7 +92,7 @@ pub(super) fn srandmember(cx: &mut Context, args: &mut Args) -> CommandResult {
         return Err(Error::SYNTAX);
     }
     let (sample, set) = (Sample::parse(args, None)?, cx.db.read::<Set>(key)?);
-    sample.reply(set, (cx.reply, cx.rng, cx.max_string_bytes), Reply::bulk)
+    sample.reply(set, (cx.reply, cx.rng, cx.budget), Reply::bulk)
 }
 
 pub(super) fn spop(cx: &mut Context, args: &mut Args) -> CommandResult {

@@ -58,10 +58,10 @@ fn samples_are_fair_in_both_forms() {
 #[test]
 fn a_sample_with_repeats_is_bounded() {
     let mut db = Fixture::new();
-    db.data.rules.max_string_bytes = 1000;
+    db.data.rules.max_reply_bytes = 1000;
     db.run(&format!("SADD s {}", "x".repeat(100)));
     for count in [-(1_i64 << 62), -100] {
-        let refusal = "-ERR value is out of range, the reply would exceed proto-max-bulk-len";
+        let refusal = "-ERR the reply would exceed max-combined-reply; ask for less at once";
         assert_eq!(db.run(&format!("SRANDMEMBER s {count}")), refusal);
     }
     assert_eq!(members(&db.run("SRANDMEMBER s 9223372036854775807")).len(), 1);

@@ -12,6 +12,7 @@ use slotmesh_protocol::number::parse_f64;
 use slotmesh_store::{End, List, Member, Typed, ValueRef};
 
 use crate::collections::{replicate_in_batches, store};
+use crate::context::add_within;
 use crate::handlers::Family;
 use crate::sorted_sets::parse_c_double;
 use crate::{Args, CommandResult, Context, Db, Error, Event};
@@ -77,8 +78,9 @@ fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     let values = items.iter().flat_map(|&item| gets.iter().map(move |get| get.look_up(db, item)));
     let Some(destination) = options.destination else {
         cx.reply.array(items.len() * gets.len());
-        values.for_each(|value| cx.reply.bulk_or_null(value));
-        return Ok(());
+        // The items alone are no more than the collection holds.
+        let mut budget = if options.gets.is_empty() { Default::default() } else { cx.budget };
+        return values.into_iter().try_for_each(|value| add_within(&mut budget, cx.reply, value));
     };
     let mut list = List::default();
     values.for_each(|value| list.push_back(value.as_deref().unwrap_or_default(), cx.packing));

@@ -70,7 +70,7 @@ pub(super) fn zrandmember(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     let sample = Sample::parse(args, Some("WITHSCORES"))?;
     let set = cx.db.read::<SortedSet>(key)?;
-    sample.reply(set, (cx.reply, cx.rng, cx.max_string_bytes), |reply, (member, score)| {
+    sample.reply(set, (cx.reply, cx.rng, cx.budget), |reply, (member, score)| {
         reply.bulk(member);
         if sample.in_pairs {
             reply.double(score);

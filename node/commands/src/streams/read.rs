@@ -110,8 +110,12 @@ pub(super) fn xread(cx: &mut Context, args: &mut Args) -> CommandResult {
         positions.push(id);
         let mut entries = stream.into_iter().flat_map(|stream| stream.range(after(id))).peekable();
         if entries.peek().is_some() {
+            let start = cx.reply.len();
             begin_stream(key, cx.reply);
             reply_entries(entries.take(request.count), cx.reply);
+            if !cx.budget.spend(cx.reply.len() - start) {
+                return Err(Error::REPLY_TOO_LONG);
+            }
             served += 1;
         }
     }

@@ -3,6 +3,7 @@
 use slotmesh_store::Text;
 
 use super::set::Lifetime;
+use crate::context::add_within;
 use crate::keys::expire_at;
 use crate::{Args, CommandResult, Context, Error, Event};
 
@@ -13,10 +14,11 @@ pub(super) fn get(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn mget(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.array(args.len());
+    let mut outcome = Ok(());
     cx.db.each_entry(args.rest(), |entry| {
-        cx.reply.bulk_or_null(entry.and_then(|entry| entry.get::<Text>()));
+        outcome = add_within(&mut cx.budget, cx.reply, entry.and_then(|it| it.get::<Text>()));
     });
-    Ok(())
+    outcome
 }
 
 pub(super) fn getdel(cx: &mut Context, args: &mut Args) -> CommandResult {

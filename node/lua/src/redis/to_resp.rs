@@ -1,10 +1,13 @@
 //! A script's result as a RESP reply.
 
-use slotmesh_protocol::resp::{Protocol, Reply};
+use slotmesh_protocol::resp::{Protocol, Reply, ReplyBudget};
 
 use super::{is_relayed_error, trim_newlines, until_nul};
 use crate::vm::numbers::to_integer;
 use crate::vm::{Kind, Lua};
+
+/// About what an element takes beside its text.
+const ELEMENT_BYTES: usize = 8;
 
 /// Pops the value on top into the session's reply. No Lua code runs meanwhile.
 pub(crate) fn write_reply(lua: &mut Lua) {
@@ -13,7 +16,20 @@ pub(crate) fn write_reply(lua: &mut Lua) {
         lua.pop(1);
         session.relays_error.set(is_relayed_error(lua));
     }
-    write_value(lua, &mut session.reply.borrow_mut());
+    let mut reply = session.reply.borrow_mut();
+    write_value(lua, &mut reply);
+    if session.reply_budget.get().is_exceeded() {
+        *reply = Reply::new(reply.protocol());
+        reply.error(ReplyBudget::EXCEEDED_AFTER_RUNNING);
+    }
+}
+
+/// Counts an element with this much text, and says whether it may be written.
+fn spend(lua: &Lua, text_bytes: usize) -> bool {
+    let mut budget = lua.session().reply_budget.get();
+    let fits = budget.spend(text_bytes + ELEMENT_BYTES);
+    lua.session().reply_budget.set(budget);
+    fits
 }
 
 fn write_value(lua: &mut Lua, reply: &mut Reply) {
@@ -21,7 +37,10 @@ fn write_value(lua: &mut Lua, reply: &mut Reply) {
     lua.work(1);
     lua.allow_buffer(reply.len());
     let below = lua.top() - 1;
-    match lua.kind(-1) {
+    let kind = lua.kind(-1);
+    let fits = spend(lua, if kind == Kind::String { lua.bytes(-1).len() } else { 0 });
+    match kind {
+        _ if !fits => {}
         Kind::String => reply.bulk(lua.bytes(-1)),
         Kind::Number => reply.integer(to_integer(lua.number(-1))),
         Kind::Boolean if lua.session().protocol.get() == Protocol::Resp3 => {
@@ -37,6 +56,7 @@ fn write_value(lua: &mut Lua, reply: &mut Reply) {
 
 /// A field with one of these names makes a table stand for another RESP type.
 fn write_table(lua: &mut Lua, reply: &mut Reply) {
+    let start = reply.len();
     if lua.get_field_if(-1, "err", Kind::String) {
         reply.error(trim_newlines(until_nul(lua.bytes(-1))));
     } else if lua.get_field_if(-1, "ok", Kind::String) {
@@ -53,13 +73,14 @@ fn write_table(lua: &mut Lua, reply: &mut Reply) {
         reply.verbatim_as(&format, lua.bytes(-1));
     } else if lua.get_field_if(-1, "map", Kind::Table) {
         let (open, pairs) = (reply.open(), write_entries(lua, reply, true));
-        reply.close_map(open, pairs);
+        return reply.close_map(open, pairs);
     } else if lua.get_field_if(-1, "set", Kind::Table) {
         let (open, len) = (reply.open(), write_entries(lua, reply, false));
-        reply.close_set(open, len);
+        return reply.close_set(open, len);
     } else {
-        write_array(lua, reply);
+        return write_array(lua, reply);
     }
+    spend(lua, reply.len() - start);
 }
 
 fn on_one_line(text: &[u8]) -> impl Iterator<Item = u8> {

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use hub::Hub;
 use rustix::io::Errno;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slotmesh_config::{Origin, SentinelSettings};
+use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::monitoring;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpListener;
@@ -65,12 +65,11 @@ pub fn check(settings: &SentinelSettings) -> Result<(), Error> {
 }
 
 /// Serves until SIGTERM, SIGINT or `SHUTDOWN`.
-pub async fn run(settings: SentinelSettings) -> Result<(), Error> {
+pub async fn run(mut settings: SentinelSettings) -> Result<(), Error> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    let limit = getrlimit(Resource::Nofile);
-    // With fewer descriptors it merely serves fewer clients.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let descriptors = Descriptors::raise_limit();
+    settings.maxclients = descriptors.fit("maxclients", settings.maxclients);
 
     // The ports come first: a second process on the same file must stop before it writes to it.
     let mut listeners = Vec::new();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use slotmesh_protocol::command::Flags;
-use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, RequestLimits};
+use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, ReplyBudget, RequestLimits};
 use slotmesh_protocol::slot::Slot;
 
 use super::{Encoded, bulk, is_error, items};
@@ -69,6 +69,8 @@ pub(super) struct Attempt {
     pub(super) is_irrevocable: bool,
     /// Unix time for all of its commands, once the locks are held.
     pub(super) now_ms: u64,
+    /// A fresh one, to copy.
+    pub(super) budget: ReplyBudget,
     session: u64,
     /// The link on which each shard was asked for a lock.
     links: BTreeMap<Shard, PeerId>,
@@ -81,9 +83,10 @@ pub(super) struct Attempt {
 impl Attempt {
     pub(super) async fn begin(port: &Rc<Port>, caller: Caller, protocol: Protocol) -> Self {
         let ask = |node: &mut Node| {
-            (layout::current(node), node.mesh.new_session(), clients::request_limits(node))
+            let budget = ReplyBudget::new(node.settings.max_combined_reply);
+            (layout::current(node), node.mesh.new_session(), clients::request_limits(node), budget)
         };
-        let (layout, session, limits) = port.ask(ask).await;
+        let (layout, session, limits, budget) = port.ask(ask).await;
         Attempt {
             port: Rc::clone(port),
             layout,
@@ -94,6 +97,7 @@ impl Attempt {
             has_written: false,
             is_irrevocable: false,
             now_ms: 0,
+            budget,
             session,
             links: BTreeMap::new(),
             held: Footprint::of([]),

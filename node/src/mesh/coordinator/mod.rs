@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use attempt::{Abort, Attempt, Batch};
 use slotmesh_protocol::command::{Cmd, Flags, Spec};
-use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply};
+use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
 use waiting::Waiting;
 
 use super::exec::{Transaction, inner_request};
@@ -143,6 +143,7 @@ async fn perform(
         replies.insert(0, encode(job.protocol, |reply| reply.array(requests.len())));
     }
     let reply = replies.concat();
+    drop(replies);
     if is_blocking {
         // Whoever has left must not take an element.
         attempt.check_not_interrupted()?;
@@ -155,7 +156,12 @@ async fn perform(
 
 /// Runs commands in order. Those that each lie on one node share one step per node.
 async fn run_all(attempt: &mut Attempt, requests: &[Request<'_>]) -> Result<Vec<Encoded>, Abort> {
-    let (mut replies, mut batch) = (Vec::new(), Batch::default());
+    let (mut replies, mut batch, mut budget) = (Vec::new(), Batch::default(), attempt.budget);
+    let mut add = |more: Vec<Encoded>| {
+        let fits = more.iter().all(|reply| budget.spend(reply.len()));
+        replies.extend(more);
+        fits.then_some(()).ok_or_else(|| Abort::Refused(ReplyBudget::EXCEEDED.into()))
+    };
     attempt.caller.nesting = Nesting::Transaction;
     for request in requests {
         if let Some(shard) = commands::only_shard(attempt, *request)? {
@@ -163,15 +169,15 @@ async fn run_all(attempt: &mut Attempt, requests: &[Request<'_>]) -> Result<Vec<
             batch.add(shard, Action::Run, attempt.caller.db, request.argv);
             continue;
         }
-        replies.extend(attempt.replies(std::mem::take(&mut batch)).await?);
+        add(attempt.replies(std::mem::take(&mut batch)).await?)?;
         let is_script = Reach::of(*request) == Reach::Undeclared
             && !matches!(request.spec.id, Cmd::Sort | Cmd::SortRo);
-        replies.push(match is_script {
+        add(vec![match is_script {
             true => script::run(attempt, *request).await?,
             false => commands::run(attempt, *request).await?,
-        });
+        }])?;
     }
-    replies.extend(attempt.replies(batch).await?);
+    add(attempt.replies(batch).await?)?;
     Ok(replies)
 }
 

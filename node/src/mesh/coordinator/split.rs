@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use slotmesh_commands::Error;
 use slotmesh_protocol::command::{Cmd, Merge};
-use slotmesh_protocol::resp::Reply;
+use slotmesh_protocol::resp::{Reply, ReplyBudget};
 
 use super::{Abort, Attempt, Batch, Encoded, encode, integer, is_error, items};
 use crate::dispatch::Request;
@@ -44,7 +44,11 @@ async fn scatter(attempt: &mut Attempt, cmd: Cmd, groups: &[&[&[u8]]]) -> Result
     for (indices, reply) in shares.values().zip(&replies) {
         indices.iter().zip(items(reply)).for_each(|(index, value)| values[*index] = value);
     }
+    let mut budget = attempt.budget;
     Ok(encode(attempt.protocol, |reply| {
+        if !values.iter().all(|value| budget.spend(value.len())) {
+            return reply.error(ReplyBudget::EXCEEDED);
+        }
         reply.array(values.len());
         values.iter().for_each(|value| reply.raw(value));
     }))

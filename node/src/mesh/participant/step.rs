@@ -2,7 +2,7 @@
 
 use slotmesh_commands::{Args, CommandResult, Draft, Error, Scope, handler, pack, pack_stand_in};
 use slotmesh_protocol::command::{Cmd, Flags};
-use slotmesh_protocol::resp::{Protocol, Reply};
+use slotmesh_protocol::resp::{Protocol, Reply, ReplyBudget};
 
 use super::{Hold, holder, try_again};
 use crate::dispatch::{self, Call, Caller, Intent, Nesting, Request};
@@ -45,13 +45,20 @@ struct Step<'a> {
 impl Step<'_> {
     fn run_all(&mut self, call: &mut Call) -> CommandResult {
         let (open, mut count) = (call.reply.open(), 0);
+        let mut budget = ReplyBudget::new(self.node.settings.max_combined_reply);
         while !call.args.is_empty() {
             let op = Op::parse(&mut call.args)?;
             if op.db >= self.node.settings.databases {
                 return Err(Error::NO_SUCH_DB);
             }
             self.caller.db = op.db;
-            call.reply.bulk_or_null(self.run_op(op)?);
+            // A parcel is no reply, and no key is shipped twice.
+            let is_reply = matches!(op.action, Action::Run | Action::Rehearse);
+            let result = self.run_op(op)?;
+            if is_reply && !budget.spend(result.as_ref().map_or(0, Vec::len)) {
+                return Err(Error::REPLY_TOO_LONG);
+            }
+            call.reply.bulk_or_null(result);
             count += 1;
         }
         call.reply.close_array(open, count);
