@@ -47,6 +47,7 @@ pub fn check(settings: &NodeSettings) -> Result<(), Error> {
 
 /// Runs a node until it is told to shut down.
 pub fn run(settings: NodeSettings) -> Result<(), Error> {
+    slotmesh_store::heap::keep_start_in_small_pages();
     let mut node = node::Node::new(settings)?;
     access::start(&mut node)?;
     admin::start(&mut node)?;

@@ -31,6 +31,8 @@ const NATURAL_ALIGN: usize = 8;
 /// Above this, blocks are whole pages and not size classes.
 const MAX_CLASS_BYTES: usize = 512 * 1024;
 const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+const SMALL_PAGED_BYTES: usize = 32 << 20;
 
 /// Wraps below zero on a thread that frees more than it allocates; the sum is right.
 #[repr(align(64))]
@@ -91,6 +93,17 @@ pub fn resident_bytes() -> usize {
 pub fn release_free_pages() {
     // SAFETY: it has no precondition.
     unsafe { mi::mi_collect(true) }
+}
+
+/// Keeps huge pages out of the start of the heap; call it before much is allocated.
+///
+/// There lie the first, barely used pages of every size class, which huge pages would make resident
+/// whole. A heap that small has little to gain from them.
+pub fn keep_start_in_small_pages() {
+    let probe = Box::new(0_u8);
+    let start = ptr::from_ref(&*probe).map_addr(|address| address & !(HUGE_PAGE_BYTES - 1));
+    // SAFETY: this advice changes no content, and is harmless where nothing is mapped.
+    unsafe { libc::madvise(start.cast_mut().cast(), SMALL_PAGED_BYTES, libc::MADV_NOHUGEPAGE) };
 }
 
 /// Install it with `#[global_allocator]`.
