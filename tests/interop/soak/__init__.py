@@ -1,0 +1,1 @@
+"""The cluster and the load of test_soak.py."""
