@@ -1,6 +1,7 @@
 //! The command line of slotmesh: a file per subcommand, and none of the work itself.
 
 mod cluster;
+mod completions;
 mod dashboard;
 mod logging;
 mod memory;
@@ -12,7 +13,7 @@ mod up;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use slotmesh_config::{DashboardSettings, NodeSettings, ProxySettings, SentinelSettings};
 
 #[global_allocator]
@@ -40,6 +41,8 @@ enum Command {
     Sentinel(sentinel::Options),
     /// Look at, change or fill a running cluster
     Cluster(cluster::Options),
+    /// Print the script that completes these words in a shell
+    Completions(completions::Options),
 }
 
 fn main() -> ExitCode {
@@ -50,6 +53,9 @@ fn main() -> ExitCode {
         Command::Dashboard(options) => options.invocation.run::<DashboardSettings>(),
         Command::Sentinel(options) => options.invocation.run::<SentinelSettings>(),
         Command::Cluster(options) => block_on(async { Ok(cluster::run(options).await) }),
+        Command::Completions(options) => {
+            completions::run(&options, Cli::command()).map(|()| ExitCode::SUCCESS)
+        }
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("slotmesh: {}", describe(&error));

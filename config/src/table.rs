@@ -245,6 +245,13 @@ macro_rules! settings {
             pub fn help() -> String {
                 <Self as $crate::table::Table>::describe_flags()
             }
+
+            /// The name of each setting that has an effect.
+            pub fn honoured_names() -> Vec<&'static str> {
+                let rows = <Self as $crate::table::Table>::table().iter();
+                let honoured = rows.filter(|row| row.effect == $crate::table::Effect::Honoured);
+                honoured.map(|row| row.name.as_str()).collect()
+            }
         }
 
         impl $crate::table::Table for $name {
