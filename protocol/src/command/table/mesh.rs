@@ -68,7 +68,7 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshUsers "mesh|users" -3
         [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG LOADING STALE ALLOW_BUSY] [] "7.2.0"
         .route(Refused)
-        => "(GET | PUT | FILE | FOLLOW) [argument...]", "Gives or takes all the users";
+        => "(GET | PUT | FILE | FOLLOW | BEHIND) [argument...]", "Gives or takes all the users";
     MeshWait "mesh|wait" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Tells a coordinator when keys that it waits on are written";
     MeshWatch "mesh|watch" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
