@@ -38,8 +38,9 @@ pub use slotmesh_store::heap::{self, Allocator};
 /// Finds what is wrong with the settings, or the ACL file and certificates that they name, without
 /// taking a port or reading the data. Like [`run`], it makes `dir` the working directory.
 pub fn check(settings: &NodeSettings) -> Result<(), Error> {
-    std::env::set_current_dir(&settings.dir).map_err(|cause| Error::file(&settings.dir, cause))?;
+    // Its paths begin with `dir` already, which may be relative.
     settings.tls().check()?;
+    std::env::set_current_dir(&settings.dir).map_err(|cause| Error::file(&settings.dir, cause))?;
     net::check_settings(settings)?;
     access::check_files(settings)?;
     cluster::check_settings(settings)

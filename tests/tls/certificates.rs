@@ -87,6 +87,21 @@ fn what_cannot_be_used_is_named_at_the_start() {
 }
 
 #[test]
+fn relative_paths_begin_at_dir_and_check_reads_them() {
+    let own = identity();
+    let args = ["--check", "--dir", "data", "--tls-port", "6380", "--tls-cert-file", "cert"];
+    let mut node = Server::stopped_node(&args);
+    node.args.extend(["--tls-key-file", "key", "--tls-auth-clients", "no"].map(String::from));
+    let data = node.dir().join("data");
+    fs::create_dir(&data).unwrap();
+    fs::copy(own.file("cert"), data.join("cert")).unwrap();
+    assert!(node.start_expecting_failure().contains("tls-key-file"));
+    fs::copy(own.file("key"), data.join("key")).unwrap();
+    node.launch();
+    assert!(node.wait().success());
+}
+
+#[test]
 fn config_set_changes_certificate_and_key_together_or_not_at_all() {
     let (old, new) = (identity(), identity());
     let node = node(&old, &["--tls-auth-clients", "no"]);
