@@ -14,7 +14,8 @@ pub(crate) fn read(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("larger than 16 MB, so not a settings file"));
     }
-    Ok(decode(&bytes).replace("\r\n", "\n").replace('\r', "\n"))
+    // A zero that was kept would make the file pass for UTF-16 once it is rewritten.
+    Ok(decode(&bytes).replace('\0', "\u{fffd}").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 pub(crate) const NOT_TEXT: &str = "the value is not UTF-8 or UTF-16 text";
