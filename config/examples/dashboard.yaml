@@ -10,16 +10,16 @@ seeds:
   - 127.0.0.1:7002
 # The dashboard's login at the nodes. With no user, it is their requirepass.
 # node-user: mesh
-# node-password: change-me
+# node-password-file: /etc/slotmesh/mesh.secret
 
 # How often each node is asked, and how long it may take to answer.
 poll-interval: 500ms
 poll-timeout: 2s
 
 # Off loopback a token is required. A browser asks for it as the password, with any user name.
-# token: a-long-random-string
+# token-file: /etc/slotmesh/token
 # A second token, which shows everything and changes nothing.
-# read-only-token: another-long-random-string
+# read-only-token-file: /etc/slotmesh/read-only-token
 # Names that the page is opened under, besides localhost and IP addresses.
 # allowed-hosts: [dashboard.example.com]
 

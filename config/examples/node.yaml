@@ -1,12 +1,12 @@
 # A cluster node: slotmesh node node.yaml
-# Every key is a Redis directive, with Redis's meaning. Flags win over this file.
+# The keys are Redis's directives, and the few of docs/configuration.md. Flags win over this file.
 
 # Clients connect here. Other nodes also use this port plus 10000.
 port: 7000
 # Add this machine's address to be reached from others, and set a password.
 bind: [127.0.0.1]
-# requirepass: change-me
-# masterauth: change-me
+# requirepass-file: /etc/slotmesh/password
+# masterauth-file: /etc/slotmesh/password
 
 cluster-enabled: yes
 # A node that is silent for this many milliseconds is suspected.
@@ -31,7 +31,7 @@ loglevel: notice
 log-format: text
 
 # Keeps strangers off the cluster bus. Every node needs the same one. See docs/access.md.
-# cluster-secret-file: /etc/slotmesh/cluster.secret
+# cluster-secret-file: /etc/slotmesh/cluster-secret
 
 # TLS for clients, replicas and the bus. Set port to 0 to close the plain one.
 # tls-port: 7100

@@ -1,5 +1,5 @@
 # A proxy: slotmesh proxy proxy.yaml
-# It keeps no state, so run as many as you like. `slotmesh proxy --help` lists every key.
+# It keeps no state, so run as many as you like. docs/proxy.md lists the keys.
 
 # The address to give your application in place of its Redis.
 listen: 127.0.0.1:6379
@@ -39,7 +39,7 @@ protected-mode: yes
 log-format: text
 
 # For clients on this machine.
-# unixsocket: /run/slotmesh/proxy.sock
+# unixsocket: /run/slotmesh-proxy/proxy.sock
 # unixsocketperm: "660"
 
 # TLS for clients, and to the nodes. Set listen to "" to close the plain port.
@@ -54,7 +54,8 @@ log-format: text
 drain-timeout: 10s
 
 # With this, a second proxy started on this file takes over the ports, and the first one drains.
-# handover-socket: /run/slotmesh/proxy.sock
+# The directory must exist.
+# handover-socket: /run/slotmesh/handover.sock
 
 # The most that one client's buffers may hold, and all clients' together.
 max-client-buffer: 256mb
