@@ -113,7 +113,7 @@ def test_mixed_load_gets_no_wrong_reply_and_leaks_nothing(servers, tmp_path):
         worker.start()
     try:
         soak.play_round()
-        while time.monotonic() < end:
+        while MINUTES and (time.monotonic() < end or soak.done["rebalance"] < 4):
             soak.play_round()
     finally:
         soak.stop.set()
