@@ -24,7 +24,8 @@ pub(crate) fn run(node: &mut Node) -> Result<(), Error> {
         handle_sockets(node, timeout, Mode::Normal)?;
         if node.clock.read() >= next_tick {
             node.clock.follow_system_time();
-            next_tick = node.clock.now() + Duration::from_secs(1) / node.settings.hz.clamp(1, 500);
+            next_tick =
+                node.clock.now() + Duration::from_secs(1) / node.settings.ticks_per_second();
             tick(node);
         }
         do_what_is_due(node);
@@ -88,8 +89,8 @@ fn handle_event(node: &mut Node, event: &Event, mode: Mode) {
         (Source::Bus(index), _) => cluster::on_event(node, index, event),
         (Source::Waker, _) => {}
         (_, Mode::Occupied) => node.net.put_off(event),
-        (Source::Replication(index), _) => replication::on_event(node, index, event),
-        (Source::Peer(index), _) => mesh::on_event(node, index, event),
+        (Source::Replication(_), _) => replication::on_event(node),
+        (Source::Peer(index), _) => mesh::on_event(node, index),
     }
 }
 

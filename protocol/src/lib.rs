@@ -8,6 +8,7 @@ pub mod command;
 mod crc16;
 pub mod descriptors;
 pub mod glob;
+pub mod link;
 pub mod monitoring;
 pub mod number;
 pub mod pace;
@@ -17,3 +18,7 @@ pub mod slot;
 pub mod stream;
 pub mod tls;
 pub mod topology;
+pub mod tracking;
+
+/// The release of Redis that every role answers as.
+pub const REDIS_VERSION: &str = "7.2.4";

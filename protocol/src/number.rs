@@ -174,9 +174,26 @@ fn lay_out(text: &mut DoubleText, digits: &[u8], scale: i32) {
     }
 }
 
+/// A size as `INFO` shows it.
+pub fn human_bytes(bytes: u64) -> String {
+    match bytes.max(1).ilog2() as usize / 10 {
+        power @ 1..=5 => {
+            let unit = ['K', 'M', 'G', 'T', 'P'][power - 1];
+            format!("{:.2}{unit}", bytes as f64 / (1_u64 << (10 * power)) as f64)
+        }
+        _ => format!("{bytes}B"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn sizes_are_shown_as_redis_shows_them() {
+        let shown = [0, 1023, 1024, 1_572_864, 5 << 30].map(human_bytes);
+        assert_eq!(shown, ["0B", "1023B", "1.00K", "1.50M", "5.00G"]);
+    }
 
     #[test]
     fn integers_have_one_spelling() {

@@ -4,6 +4,8 @@ use std::fmt;
 
 /// How many slots the keyspace is divided into.
 pub const SLOT_COUNT: usize = 16384;
+/// A `SCAN` cursor of a slotmesh node has its slot above this many bits.
+pub const CURSOR_SLOT_SHIFT: u32 = 39;
 
 /// One of the 16384 hash slots.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

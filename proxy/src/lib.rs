@@ -27,14 +27,13 @@ mod task;
 mod worker;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
 use slotmesh_protocol::descriptors::Descriptors;
-use slotmesh_protocol::monitoring::Probe;
 use slotmesh_protocol::tls::Tls;
 use socket2::SockAddr;
 use tokio::signal::unix::{SignalKind, signal};
@@ -100,7 +99,6 @@ pub fn run_reloading(
 
 /// A running proxy, on threads of its own. Dropping it stops it.
 pub struct Proxy {
-    address: SocketAddr,
     shared: Arc<Shared>,
     /// As they were given, before ports and threads were chosen.
     first_settings: ProxySettings,
@@ -158,26 +156,15 @@ impl Proxy {
         let polls: Vec<_> =
             (0..settings.threads).map(|_| mio::Poll::new()).collect::<io::Result<_>>()?;
         let mailboxes = polls.iter().map(Mailbox::new).collect::<io::Result<_>>()?;
-        let address = settings.address().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
         let shared = Arc::new(Shared::new(settings, descriptors, tls, mailboxes));
         let control = Control::start(shared.clone())?;
-        let mut proxy = Proxy { address, shared, first_settings, control, threads: Vec::new() };
+        let mut proxy = Proxy { shared, first_settings, control, threads: Vec::new() };
         for (index, poll) in polls.into_iter().enumerate() {
             let shared = proxy.shared.clone();
             let thread = thread::Builder::new().name(format!("proxy-{index}"));
             proxy.threads.push(thread.spawn(move || Worker::new(index, poll, shared).run())?);
         }
         Ok(proxy)
-    }
-
-    /// The address of `listen`, or else of `tls-listen`. With neither, its port is 0.
-    pub fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    /// Whether every slot has a master that answers, or else why not.
-    pub fn ready(&self) -> Result<(), String> {
-        self.shared.ready()
     }
 
     /// Takes no more clients, gives those that it has `drain-timeout` to finish, and ends the threads.

@@ -65,3 +65,17 @@ fn the_whole_cache_is_dropped_when_changes_may_have_gone_unseen() {
     setup.cluster.nodes[2].client().call("CLIENT KILL TYPE normal");
     reader.check_next("[invalidate, (nil)]");
 }
+
+#[test]
+fn the_options_are_read_as_a_node_reads_them() {
+    let cluster = slotmesh_harness::Cluster::start(1, 0, &[]);
+    let proxy = cluster.proxy(&[]);
+    let [through_proxy, direct] = [&proxy, &cluster.nodes[0]].map(|server| {
+        let mut client = server.client();
+        let options = ["OPTIN OPTOUT", "BCAST PREFIX a PREFIX ab", "BCAST PREFIX a", "BCAST"];
+        let replies = options.map(|options| client.text(&format!("CLIENT TRACKING ON {options}")));
+        (replies, client.text("CLIENT TRACKINGINFO"))
+    });
+    assert_eq!(through_proxy, direct);
+    assert!(direct.1.ends_with("prefixes, [, a]]"), "{direct:?}");
+}

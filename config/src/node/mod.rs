@@ -20,6 +20,5 @@ pub(crate) use network::{Announced, Interface, Mode};
 pub use network::{BindAddress, MasterAddress};
 pub use persistence::{SavePoint, ShutdownFlags};
 pub use rewrite::RewriteError;
-pub(crate) use rewrite::{remove_yaml_entry, replace_file};
 pub use runtime::SetError;
 pub use users::UserLine;

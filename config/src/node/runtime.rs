@@ -20,6 +20,11 @@ impl SetError {
 }
 
 impl NodeSettings {
+    /// `hz`, within the range that Redis holds it to.
+    pub fn ticks_per_second(&self) -> u32 {
+        self.hz.clamp(1, 500)
+    }
+
     /// Every name that [`Self::get`] knows, old ones included.
     pub fn names() -> impl Iterator<Item = &'static str> {
         Self::table().iter().flat_map(Setting::names)

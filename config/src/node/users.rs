@@ -4,8 +4,8 @@
 use std::io;
 use std::path::Path;
 
-use super::rewrite::replace_file;
 use crate::error::{Error, Origin};
+use crate::source::edit::replace_file;
 use crate::source::{Directive, conf, text};
 
 /// `user NAME RULE...`. A rule may be a password, so this has no `Debug`.

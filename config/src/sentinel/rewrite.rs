@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::{SentinelState, take};
-use crate::node::{remove_yaml_entry, replace_file};
+use crate::source::edit::{remove_yaml_entry, replace_file};
 use crate::source::{Syntax, conf, text, yaml};
 
 /// The file that a sentinel was started with.

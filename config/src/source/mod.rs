@@ -1,6 +1,7 @@
 //! Where settings are written. Each reader turns its syntax into a list of [`Directive`]s.
 
 pub(crate) mod conf;
+pub(crate) mod edit;
 mod flags;
 pub(crate) mod text;
 pub(crate) mod yaml;

@@ -235,7 +235,7 @@ impl Dataset {
     pub fn undo_trial(&mut self) {
         let State { keyspace, reaper, undo, effects, .. } = &mut self.state;
         for ((db, key), before) in undo.take().into_iter().flatten() {
-            let key = keyspace.key(&key);
+            let key = Key::new(&key);
             let after = match before {
                 Some(entry) => keyspace.insert(db, key, entry),
                 None => keyspace.remove(db, key),

@@ -1,7 +1,7 @@
 //! The Redis commands that read and write keys.
 //!
-//! A handler sees its arguments, one database and a reply. It knows nothing of sockets, replicas,
-//! files or RESP versions: every write goes through [`Db`], which records its [`Effects`] for the
+//! A handler sees its arguments, one database and a reply. It knows nothing of sockets, replicas
+//! or files: every write goes through [`Db`], which records its [`Effects`] for the
 //! server to pass on.
 
 mod args;

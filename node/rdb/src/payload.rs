@@ -58,11 +58,6 @@ pub fn restore(payload: &[u8], packing: &Packing) -> Result<Value, PayloadError>
     decode().map_err(|cause| PayloadError::Body(decoder.input.locate(cause)))
 }
 
-/// Checks a payload's version and checksum alone.
-pub fn verify(payload: &[u8]) -> Result<(), PayloadError> {
-    unsealed(payload).map(drop)
-}
-
 /// A payload with the sources of function libraries.
 pub fn dump_functions<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     sealed(Format::Redis70, |out| {

@@ -127,7 +127,7 @@ fn payloads_carry_the_lowest_version_that_fits() {
             assert_eq!((idle.seen_at_ms, idle.active_at_ms), (5, None));
         }
     }
-    assert!(matches!(verify(&seal(b"\0\x01a", 13)), Err(PayloadError::Footer)));
+    assert!(matches!(restore_functions(&seal(b"\0\x01a", 13)), Err(PayloadError::Footer)));
     assert_eq!(restore_functions(&dump_functions([&b"a"[..], b"b"])).unwrap(), [b"a", b"b"]);
 }
 

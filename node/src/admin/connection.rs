@@ -1,9 +1,11 @@
 //! The commands with which a client opens, tests and ends its conversation.
 
 use slotmesh_commands::{Args, CommandResult, Error};
+use slotmesh_protocol::REDIS_VERSION;
+use slotmesh_protocol::acl::HELLO_NEEDS_LOGIN;
 use slotmesh_protocol::resp::Protocol;
 
-use super::process::{REDIS_VERSION, mode};
+use super::process::mode;
 use super::profile::parse_name;
 use crate::clients::{self, Client, ReplyMode};
 use crate::dispatch::Call;
@@ -71,7 +73,7 @@ pub(super) fn hello(node: &mut Node, call: &mut Call) -> CommandResult {
         access::log_in(node, call, user, password)?;
     }
     if access::must_log_in(node, call.caller.client) {
-        return Err(HELLO_NEEDS_LOGIN);
+        return Err(Error::new(HELLO_NEEDS_LOGIN));
     }
     if let Some(name) = name {
         node.clients[call.caller.client].profile.name = name;
@@ -82,12 +84,6 @@ pub(super) fn hello(node: &mut Node, call: &mut Call) -> CommandResult {
     introduce(node, call);
     Ok(())
 }
-
-const HELLO_NEEDS_LOGIN: Error = Error::new(
-    "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
-     <proto> AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
-     protocol version at the same time",
-);
 
 /// A user's name and password.
 type Credentials<'a> = (&'a [u8], &'a [u8]);

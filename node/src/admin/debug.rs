@@ -7,6 +7,7 @@ use slotmesh_commands::{CommandResult, Error, Event, Expiry, UsagePolicy};
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::number::parse_f64;
 use slotmesh_protocol::resp::Reply;
+use slotmesh_store::Key;
 
 use super::parts::PARTS;
 use super::{Part, digest};
@@ -79,7 +80,7 @@ fn object(node: &mut Node, call: &mut Call) -> CommandResult {
     /// What a `DUMP` payload has beside the value: its type, a version and a checksum.
     const FRAME_BYTES: usize = 11;
     let (key, keyspace) = (only_argument(call)?, node.data.keyspace());
-    let entry = keyspace.get(call.caller.db, keyspace.key(key)).ok_or(Error::NO_SUCH_KEY)?;
+    let entry = keyspace.get(call.caller.db, Key::new(key)).ok_or(Error::NO_SUCH_KEY)?;
     let value = entry.value();
     call.reply.status(&format!(
         "Value at:0x0 refcount:1 encoding:{} serializedlength:{} lru:{} lru_seconds_idle:{}",

@@ -5,7 +5,7 @@
 
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::number::format_f64;
-use slotmesh_store::{Entry, ValueRef};
+use slotmesh_store::{Entry, Key, ValueRef};
 
 use crate::dispatch::Call;
 use crate::node::Node;
@@ -116,7 +116,7 @@ pub(super) fn of_values(node: &mut Node, call: &mut Call) -> CommandResult {
     call.reply.array(call.args.len());
     for key in call.args.rest() {
         let mut digest = Digest::default();
-        keyspace.get(call.caller.db, keyspace.key(key)).inspect(|entry| digest.mix_entry(entry));
+        keyspace.get(call.caller.db, Key::new(key)).inspect(|entry| digest.mix_entry(entry));
         call.reply.status(&digest.hex());
     }
     Ok(())

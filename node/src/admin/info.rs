@@ -3,6 +3,7 @@
 use std::fmt::{Display, Write};
 
 use slotmesh_commands::CommandResult;
+use slotmesh_protocol::number::human_bytes;
 use slotmesh_protocol::resp::Argv;
 
 use super::parts::PARTS;
@@ -70,16 +71,6 @@ impl Info {
     }
 }
 
-fn human_bytes(bytes: u64) -> String {
-    match bytes.max(1).ilog2() as usize / 10 {
-        power @ 1..=5 => {
-            let unit = ['K', 'M', 'G', 'T', 'P'][power - 1];
-            format!("{:.2}{unit}", bytes as f64 / (1_u64 << (10 * power)) as f64)
-        }
-        _ => format!("{bytes}B"),
-    }
-}
-
 /// `INFO [section...]`
 pub(super) fn info(node: &mut Node, call: &mut Call) -> CommandResult {
     let asked = call.args.rest();
@@ -105,12 +96,6 @@ fn is_asked(asked: Argv, section: Section, title: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn sizes_are_shown_as_redis_shows_them() {
-        let shown = [0, 1023, 1024, 1_572_864, 5 << 30].map(human_bytes);
-        assert_eq!(shown, ["0B", "1023B", "1.00K", "1.50M", "5.00G"]);
-    }
 
     #[test]
     fn a_value_cannot_start_a_line() {

@@ -25,7 +25,6 @@ pub(super) const PARTS: &[Part] = &[
     crate::mesh::PART,
     crate::migration::PART,
     crate::net::tls::PART,
-    // One to a line.
 ];
 
 /// A subcommand of `DEBUG`: its name in upper case, and a handler of the arguments after that.

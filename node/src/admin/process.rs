@@ -5,15 +5,13 @@ use std::path::PathBuf;
 use std::time::{Instant, SystemTime};
 
 use slotmesh_commands::CommandResult;
+use slotmesh_protocol::REDIS_VERSION;
 use slotmesh_protocol::command::describe;
 use slotmesh_protocol::monitoring::CpuTime;
 
 use super::{Info, Part, Section};
 use crate::dispatch::Call;
 use crate::node::Node;
-
-/// The version of Redis whose behaviour the node has.
-pub(super) const REDIS_VERSION: &str = "7.2.4";
 
 pub(super) const PART: Part = Part { info, reconfigure, ..Part::NONE };
 
@@ -131,8 +129,8 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("server_time_usec", now.as_micros());
     info.field("uptime_in_seconds", uptime);
     info.field("uptime_in_days", uptime / 86_400);
-    info.field("hz", settings.hz.clamp(1, 500));
-    info.field("configured_hz", settings.hz.clamp(1, 500));
+    info.field("hz", settings.ticks_per_second());
+    info.field("configured_hz", settings.ticks_per_second());
     info.field("lru_clock", now.as_secs() % (1 << 24));
     info.field("executable", std::env::current_exe().unwrap_or_default().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());

@@ -12,6 +12,7 @@ pub(crate) use remote::{arm_remote, end_remote, forget_link};
 use slotmesh_commands::{Change, Error, Wait};
 use slotmesh_protocol::command::Spec;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
+use slotmesh_store::Key;
 
 use crate::clients::{self, ClientId, Interruption, Suspension};
 use crate::dispatch::{self, Caller, Intent, Outcome, Request};
@@ -182,7 +183,7 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
     while let Some((ticket, changed_at)) = node.blocking.queues.next(db, key, from) {
         from = ticket + 1;
         let keyspace = node.data.keyspace();
-        let kind = keyspace.get(db, keyspace.key(key)).map(|entry| entry.kind());
+        let kind = keyspace.get(db, Key::new(key)).map(|entry| entry.kind());
         if kind.is_none() && node.blocking.waking_on_loss == 0 || node.blocking.is_reserved(db, key)
         {
             return;

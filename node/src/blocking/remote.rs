@@ -25,6 +25,12 @@ impl Blocking {
         self.reservations.iter().map(|reservation| reservation.name.0)
     }
 
+    /// How many of the suspended clients only keep a place for a coordinator.
+    pub(crate) fn place_keepers(&self) -> usize {
+        let waiters = self.tickets.values().filter_map(|ticket| self.waiters.get(ticket));
+        waiters.filter(|waiter| matches!(waiter.work, Work::Remote { .. })).count()
+    }
+
     pub(super) fn end_reservations(&mut self, name: Name) {
         for ended in self.reservations.extract_if(.., |it| it.name == name) {
             self.queues.look_again(ended.db, &ended.key);
@@ -48,14 +54,6 @@ pub(crate) fn arm_remote(node: &mut Node, caller: &Caller, name: Name, wait: Wai
     let ticket =
         blocking.add(place, Caller { client, ..*caller }, Work::Remote { name, takes }, wait);
     blocking.remote.insert(name, ticket);
-}
-
-impl super::Blocking {
-    /// How many of the suspended clients only keep a place for a coordinator.
-    pub(crate) fn place_keepers(&self) -> usize {
-        let waiters = self.tickets.values().filter_map(|ticket| self.waiters.get(ticket));
-        waiters.filter(|waiter| matches!(waiter.work, Work::Remote { .. })).count()
-    }
 }
 
 pub(crate) fn end_remote(node: &mut Node, name: Name) {

@@ -55,7 +55,7 @@ pub(crate) fn remove_closed(node: &mut Node) {
 
 /// Visits a share of the clients, so that each is seen about once a second.
 pub(crate) fn tick(node: &mut Node) {
-    let (capacity, hz) = (node.clients.all.capacity(), node.settings.hz.max(1) as usize);
+    let (capacity, hz) = (node.clients.all.capacity(), node.settings.ticks_per_second() as usize);
     for _ in 0..capacity.div_ceil(hz) {
         node.clients.next_visited = (node.clients.next_visited + 1) % capacity;
         if let Some(client) = node.clients.all.get(node.clients.next_visited) {

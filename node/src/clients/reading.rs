@@ -6,6 +6,7 @@
 use std::mem::{swap, take};
 
 use mio::event::Event;
+use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::{Argv, Protocol, RequestLimits, RequestParser};
 use slotmesh_protocol::stream::Received;
 use smallvec::SmallVec;
@@ -13,7 +14,7 @@ use smallvec::SmallVec;
 use super::input::{Queued, Unread};
 use super::{Client, ClientId, Role, Suspension, close, close_after_reply, push};
 use crate::dispatch::{self, Request};
-use crate::mesh::{self, SessionHeader};
+use crate::mesh;
 use crate::node::Node;
 use crate::{access, replication};
 

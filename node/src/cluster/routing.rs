@@ -5,6 +5,7 @@ use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::{EndpointType, NodeSettings};
 use slotmesh_protocol::command::{Cmd, Flags, KeyFlags};
 use slotmesh_protocol::slot::Slot;
+use slotmesh_store::Key;
 
 use super::driver;
 use crate::dispatch::{Caller, Intent, Request};
@@ -206,7 +207,7 @@ impl<'a> Routing<'a> {
 
     fn holds(&self, name: &Name) -> bool {
         let keyspace = self.node.data.keyspace();
-        let entry = keyspace.get(self.caller.db, keyspace.key_in(name.slot, name.bytes));
+        let entry = keyspace.get(self.caller.db, Key::in_slot(name.slot, name.bytes));
         entry.is_some_and(|it| it.expires_at_ms().is_none_or(|at| at >= self.node.clock.unix_ms()))
     }
 
@@ -252,7 +253,7 @@ pub(crate) fn serves_key(node: &Node, db: usize, key: &[u8]) -> bool {
     let Some(view) = super::view(node) else { return true };
     let (slot, keyspace) = (Slot::of(key), node.data.keyspace());
     if view.has_open_moves() && view.migrating_to(slot).or(view.importing_from(slot)).is_some() {
-        let entry = keyspace.get(db, keyspace.key_in(slot, key));
+        let entry = keyspace.get(db, Key::in_slot(slot, key));
         return entry
             .is_some_and(|it| it.expires_at_ms().is_none_or(|at| at >= node.clock.unix_ms()));
     }

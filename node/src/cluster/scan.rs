@@ -3,15 +3,10 @@
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::{Reply, Value};
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
 
 use crate::dispatch::{self, Call, Request};
 use crate::node::Node;
-
-/// A cursor has its slot above this many bits.
-const CURSOR_SLOT_SHIFT: u32 = 39;
-
-const NOT_HERE: Error = Error::new("TRYAGAIN mesh: the cursor's slot is elsewhere, or on its way");
 
 fn slot_of(cursor: &[u8]) -> Option<usize> {
     let cursor: u64 = str::from_utf8(cursor).ok()?.parse().ok()?;
@@ -28,7 +23,7 @@ pub(super) fn scan(node: &mut Node, call: &mut Call) -> CommandResult {
     let request = Request::new(Cmd::Scan.spec(), call.args.argv().skip(1));
     let first = slot_of(&request.argv[1]).ok_or(Error::new("ERR invalid cursor"))?;
     if Slot::all().nth(first).is_some_and(|slot| !is_whole(node, slot)) {
-        return Err(NOT_HERE);
+        return Err(crate::mesh::try_again("the cursor's slot is elsewhere, or on its way"));
     }
     let mut own = Reply::new(call.reply.protocol());
     dispatch::execute(node, call.caller, request, &mut own);

@@ -63,7 +63,7 @@ pub(super) fn check(
             return Err(Error::new("ERR Command not allowed inside a transaction"));
         }
         // Queueing takes memory, whatever the command.
-        intent.0.set(Flags::DENYOOM, intent.has(Flags::DENYOOM) || transaction::is_queued(request));
+        intent.0.set(Flags::DENYOOM, intent.has(Flags::DENYOOM) || request.spec.is_queued());
     }
     if client.subscriptions.is_active() && protocol == Protocol::Resp2 {
         pubsub::check_subscriber(request)?;

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use slotmesh_commands::CommandResult;
-use slotmesh_store::{Entry, Keyspace};
+use slotmesh_store::{Entry, Key, Keyspace};
 
 use super::{KeyName, LISTED_KEYS};
 use crate::dispatch::Call;
@@ -51,7 +51,7 @@ impl Found {
     /// As the key is now, if it still exists. One whose name was cut cannot be looked up.
     fn renewed(&self, keyspace: &Keyspace) -> Option<Found> {
         let Some(key) = self.name.whole() else { return Some(self.clone()) };
-        keyspace.get(self.name.db, keyspace.key(key)).map(|entry| Found::new(self.name.db, entry))
+        keyspace.get(self.name.db, Key::new(key)).map(|entry| Found::new(self.name.db, entry))
     }
 }
 

@@ -5,12 +5,13 @@
 
 use ahash::AHashSet;
 use slotmesh_commands::{CommandResult, Error};
-use slotmesh_protocol::command::{Cmd, Group, Spec};
+use slotmesh_protocol::command::{Cmd, Spec};
+use slotmesh_protocol::link::{BACKED_UP, TRY_AGAIN};
 use slotmesh_protocol::resp::is_refusal;
 
 use super::backlog::is_backed_up;
 use super::link::link_of;
-use super::wire::{TRY_AGAIN, try_again};
+use super::wire::try_again;
 use crate::clients::ClientId;
 use crate::dispatch::{Call, Caller, Origin, Request};
 use crate::node::Node;
@@ -32,7 +33,7 @@ pub(crate) fn check_fence(node: &mut Node, caller: &Caller, request: Request) ->
     let fenced = link_of(client).and_then(|link| link.fenced.as_ref());
     let is_fenced = fenced.is_some_and(|all| !all.is_empty() && all.contains(&session));
     let cause = if is_backed_up(client, session) {
-        "this session has too many replies unsent"
+        BACKED_UP
     } else if is_fenced {
         "an earlier request of this session was refused"
     } else {
@@ -48,7 +49,7 @@ pub(crate) fn check_fence(node: &mut Node, caller: &Caller, request: Request) ->
 /// from the same words returned by a script that has run.
 pub(crate) fn mark_refusal(caller: &Caller, spec: Option<&Spec>, error: &Error) -> Option<Error> {
     let text = str::from_utf8(error.as_bytes()).ok()?;
-    let is_script = spec.is_some_and(|spec| spec.group == Group::Scripting && spec.has_keys());
+    let is_script = spec.is_some_and(Spec::runs_script);
     let is_clear = ["MOVED ", "ASK ", TRY_AGAIN].iter().any(|start| text.starts_with(start));
     let needs_mark = caller.is_session() && is_script && is_refusal(text.as_bytes()) && !is_clear;
     needs_mark.then(|| try_again(text))

@@ -7,50 +7,14 @@
 use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::Flags;
-use slotmesh_protocol::resp::{Argv, Protocol, Reply};
+use slotmesh_protocol::link::{DEFERRED, SessionHeader, VERSION};
+use slotmesh_protocol::resp::{Argv, Reply};
 
 use crate::clients::{self, Client, ClientId, Interruption, Role, Transport};
 use crate::dispatch::{Call, Origin, Request};
 use crate::node::Node;
 use crate::replication;
 use crate::transaction::{self, Watcher};
-
-const VERSION: i64 = 1;
-/// Stands in a link's replies for one that comes later.
-pub(super) const DEFERRED: u8 = b'^';
-
-/// Says whose requests follow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SessionHeader {
-    pub(super) session: u64,
-    pub(super) db: u16,
-    pub(super) protocol: Protocol,
-}
-
-impl SessionHeader {
-    /// Starts a header, and a deferred reply.
-    pub(crate) const MARK: u8 = b'@';
-    pub(crate) const LEN: usize = 12;
-    /// For requests of the link itself.
-    pub(super) const OF_LINK: Self = SessionHeader { session: 0, db: 0, protocol: Protocol::Resp2 };
-
-    #[inline]
-    pub(crate) fn decode(bytes: &[u8; Self::LEN]) -> Self {
-        let [_, session @ .., db_low, db_high, protocol] = *bytes;
-        SessionHeader {
-            session: u64::from_le_bytes(session),
-            db: u16::from_le_bytes([db_low, db_high]),
-            protocol: if protocol == 3 { Protocol::Resp3 } else { Protocol::Resp2 },
-        }
-    }
-
-    pub(super) fn encode(self, out: &mut Vec<u8>) {
-        out.push(Self::MARK);
-        out.extend(self.session.to_le_bytes());
-        out.extend(self.db.to_le_bytes());
-        out.push(if self.protocol == Protocol::Resp3 { 3 } else { 2 });
-    }
-}
 
 /// Whether the client of a session with deferred requests is still there.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +55,7 @@ pub(super) fn link_of(client: &mut Client) -> Option<&mut Link> {
 
 /// `MESH LINK version [FENCE]`
 pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
-    if call.args.integer()? != VERSION {
+    if call.args.bytes()? != VERSION.as_bytes() {
         return Err(Error::text(format!("ERR this node speaks version {VERSION} of the link")));
     }
     let client = &mut node.clients[call.caller.client];

@@ -30,12 +30,12 @@ pub(crate) use fence::{check_fence, fence_after, mark_refusal};
 pub(crate) use gate::{Interception, intercept, take_turn};
 pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{
-    Link, Presence, SessionHeader, defer_if_link, deliver_if_session, mark_if_deferred,
-    queue_behind_deferred, release_if_session, sessions_of, switch_session,
+    Link, Presence, defer_if_link, deliver_if_session, mark_if_deferred, queue_behind_deferred,
+    release_if_session, sessions_of, switch_session,
 };
-use mio::event::Event;
 pub(crate) use participant::check_service;
 pub(crate) use participant::holds_any;
+pub(crate) use peers::on_event;
 pub(crate) use report::PART;
 use slotmesh_commands::ExpiredKeys;
 use slotmesh_protocol::command::Cmd;
@@ -157,10 +157,6 @@ pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
             .into_iter()
             .for_each(|watcher| transaction::unwatch(node, watcher));
     }
-}
-
-pub(crate) fn on_event(node: &mut Node, index: usize, _: &Event) {
-    peers::on_event(node, index);
 }
 
 pub(crate) fn tick(node: &mut Node) {

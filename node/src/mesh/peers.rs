@@ -9,12 +9,12 @@ use std::mem::take;
 use std::time::Instant;
 
 use ahash::AHashMap;
+use slotmesh_protocol::link::{DEFERRED, OPEN, SessionHeader};
 use slotmesh_protocol::resp::{Argv, ReplyScanner, encode_command};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::topology::NodeId;
 
 use super::lease;
-use super::link::{DEFERRED, SessionHeader};
 use super::port::Resolver;
 use crate::clients::{self, Client, ClientId, Role};
 use crate::cluster;
@@ -136,7 +136,7 @@ pub(super) fn send(
         let task = resolver.map(|it| it.resolve(Err("the link to a shard has closed".into())));
         return task.into_iter().for_each(|task| node.mesh.tasks.wake(task));
     };
-    header.encode(&mut peer.output);
+    peer.output.extend(header.encode());
     argv.encode(&mut peer.output);
     peer.expect(
         header.session,
@@ -184,7 +184,7 @@ pub(super) fn collect_own(node: &mut Node) {
     deliver(node, id);
 }
 
-pub(super) fn on_event(node: &mut Node, index: usize) {
+pub(crate) fn on_event(node: &mut Node, index: usize) {
     let id = PeerId(index);
     let Some(peer) = node.mesh.peers.all.get_mut(&id) else { return };
     let outcome = peer.read(node.clock.now()).and_then(|()| peer.write());
@@ -228,7 +228,7 @@ pub(super) fn tick(node: &mut Node) {
             close(node, id, "it does not answer");
         } else if node.mesh.tasks.len() > 0 && now - peer.last_sent > lease / PINGS_PER_LEASE {
             let ping = super::wire::Message::new(&[b"MESH", b"WAIT", b"PING"]);
-            send(node, id, SessionHeader::OF_LINK, ping.0.argv(), None);
+            send(node, id, SessionHeader::default(), ping.0.argv(), None);
         }
     }
 }
@@ -240,7 +240,7 @@ impl Peer {
             encode_command(&mut self.output, &[b"AUTH", user.as_bytes(), password.as_bytes()]);
             self.pending.push_back((0, Recipient::Handshake));
         }
-        encode_command(&mut self.output, &[b"MESH", b"LINK", b"1"]);
+        encode_command(&mut self.output, &OPEN);
         self.pending.push_back((0, Recipient::Handshake));
     }
 

@@ -1,6 +1,7 @@
 //! How far beyond this node a command of a proxy's client can reach.
 
-use slotmesh_protocol::command::{Cmd, Flags, Group, Merge, Route};
+use slotmesh_protocol::command::{Cmd, Flags, Merge, Route};
+use slotmesh_protocol::link::HUB;
 use slotmesh_protocol::slot::Slot;
 
 use super::locks::Footprint;
@@ -29,11 +30,11 @@ impl Reach {
         match spec.id {
             // Proxies subscribe at one node, which gives messages one order and true counts.
             Cmd::Publish | Cmd::PubsubChannels | Cmd::PubsubNumsub | Cmd::PubsubNumpat => {
-                Slot::all().next().map_or(Reach::Anywhere, Reach::Subscribers)
+                Reach::Subscribers(HUB)
             }
             Cmd::Spublish => Reach::Subscribers(Slot::of(&request.argv[1])),
             Cmd::Sort | Cmd::SortRo if !sort_patterns(request).is_empty() => Reach::Undeclared,
-            _ if spec.has_keys() && spec.group == Group::Scripting => Reach::Undeclared,
+            _ if spec.runs_script() => Reach::Undeclared,
             _ if spec.has_keys() => Reach::Keys,
             Cmd::Scan | Cmd::Randomkey => Reach::Keyspace,
             _ if spec.route != Route::AllMasters || spec.merge == Merge::Special => Reach::Anywhere,

@@ -2,12 +2,10 @@
 
 use slotmesh_commands::{Args, CommandResult, Error};
 use slotmesh_protocol::command::Flags;
+use slotmesh_protocol::link::TRY_AGAIN;
 use slotmesh_protocol::resp::{Argv, OwnedArgv};
 
 use super::locks::Footprint;
-
-/// Starts every error which means that nothing was applied, and the request can be sent again.
-pub(super) const TRY_AGAIN: &str = "TRYAGAIN mesh: ";
 
 pub(crate) fn try_again(cause: &str) -> Error {
     Error::text(format!("{TRY_AGAIN}{cause}"))

@@ -42,7 +42,7 @@ impl Header {
         let now_ms = node.clock.unix_ms();
         let fields_expire = (0..keyspace.databases()).any(|db| keyspace.expiring_parts_len(db) > 0);
         let mut aux = vec![
-            ("redis-ver", "7.2.4".into()),
+            ("redis-ver", slotmesh_protocol::REDIS_VERSION.into()),
             ("slotmesh-ver", env!("CARGO_PKG_VERSION").into()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (now_ms / 1000).to_string()),

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use ahash::AHashMap;
 use backlog::Backlog;
 pub(crate) use confirmation::{count_writes, hold_reply};
-use mio::event::Event;
+pub(crate) use replica::on_event;
 pub(crate) use report::PART;
 use roles::become_replica;
 pub(crate) use roles::{follow, lead, start};
@@ -252,10 +252,6 @@ pub(crate) fn replicas_have_all(node: &mut Node) -> bool {
 
 pub(crate) fn on_writable(node: &mut Node, id: ClientId) {
     master::on_writable(node, id);
-}
-
-pub(crate) fn on_event(node: &mut Node, _: usize, _: &Event) {
-    replica::on_event(node);
 }
 
 pub(crate) fn forget_client(node: &mut Node, id: ClientId) {

@@ -15,7 +15,7 @@ pub(crate) use latency::note_latency;
 pub(crate) use monitor::forget_client;
 pub(crate) use report::{PART, tick};
 use slotmesh_commands::Error;
-use slotmesh_protocol::command::{Cmd, Flags, Group};
+use slotmesh_protocol::command::{Cmd, Flags};
 
 use crate::clients::{ClientId, Suspension};
 use crate::dispatch::{Caller, Family, Origin, Request};
@@ -79,13 +79,9 @@ impl Default for Commands {
 /// For `MONITOR`, which shows a script before the commands that it calls.
 #[inline]
 pub(crate) fn before_command(node: &mut Node, caller: &Caller, request: Request) {
-    if !node.stats.monitors.is_empty() && runs_script(request) {
+    if !node.stats.monitors.is_empty() && request.spec.runs_script() {
         monitor::show(node, caller, request);
     }
-}
-
-fn runs_script(request: Request) -> bool {
-    request.spec.group == Group::Scripting && request.spec.has_keys()
 }
 
 #[inline]

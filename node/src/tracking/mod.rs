@@ -13,6 +13,7 @@ use std::collections::BTreeSet;
 use slotmesh_commands::{Change, EventClass};
 use slotmesh_protocol::command::{Cmd, Group, Spec};
 use slotmesh_protocol::monitoring::Metrics;
+use slotmesh_protocol::tracking::Mode;
 
 use crate::admin::{Info, Part, Section};
 use crate::clients::{self, ClientId};
@@ -45,24 +46,7 @@ pub(crate) struct Tracking {
     owes_flush: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Mode {
-    Reads,
-    OptIn,
-    OptOut,
-    Broadcast,
-}
-
-/// What a client has asked for with `CLIENT TRACKING ON`.
-struct Options {
-    mode: Mode,
-    redirect: Option<ClientId>,
-    skips_own_writes: bool,
-    prefixes: BTreeSet<Vec<u8>>,
-    /// `CLIENT CACHING` has made an exception of the next command.
-    has_exception: bool,
-    has_lost_redirect: bool,
-}
+type Options = slotmesh_protocol::tracking::Options<ClientId>;
 
 #[derive(Default)]
 pub(crate) struct ClientTracking(Option<Box<Options>>);
@@ -106,12 +90,7 @@ pub(crate) fn note_read(node: &mut Node, caller: &Caller, request: Request) {
 }
 
 fn remember_keys(node: &mut Node, id: ClientId, request: Request) {
-    let remembers = options(node, id).is_some_and(|options| match options.mode {
-        Mode::Reads => true,
-        Mode::OptIn => options.has_exception,
-        Mode::OptOut => !options.has_exception,
-        Mode::Broadcast => false,
-    });
+    let remembers = options(node, id).is_some_and(Options::remembers_reads);
     // Of a script, it is the keys that it reads that count, not those that it declares.
     if remembers && request.spec.group != Group::Scripting {
         let Tracking { readers, clients, .. } = &mut node.tracking;

@@ -50,12 +50,6 @@ impl Queue {
     }
 }
 
-/// Whether an open transaction queues this command, rather than running it at once.
-pub(crate) fn is_queued(request: Request) -> bool {
-    use Cmd::{Discard, Exec, Multi, Quit, Reset, Watch};
-    !matches!(request.spec.id, Exec | Discard | Multi | Watch | Quit | Reset)
-}
-
 #[inline]
 pub(crate) fn queue_if_open(
     node: &mut Node,
@@ -63,7 +57,7 @@ pub(crate) fn queue_if_open(
     request: Request,
     reply: &mut Reply,
 ) -> bool {
-    let is_queued = node.clients[caller.client].transaction.is_some() && is_queued(request);
+    let is_queued = node.clients[caller.client].transaction.is_some() && request.spec.is_queued();
     if is_queued {
         queue(node, caller, request);
         reply.status("QUEUED");

@@ -2,6 +2,7 @@
 
 use ahash::{AHashMap, AHashSet};
 use slotmesh_commands::{Change, Event};
+use slotmesh_store::Key;
 
 use crate::clients::ClientId;
 use crate::dispatch::{Caller, Origin};
@@ -136,6 +137,6 @@ fn on_replacement(node: &mut Node, dbs: &[usize]) {
 
 fn has_value(node: &Node, db: usize, key: &[u8]) -> bool {
     let keyspace = node.data.keyspace();
-    let entry = keyspace.get(db, keyspace.key(key));
+    let entry = keyspace.get(db, Key::new(key));
     entry.is_some_and(|entry| entry.expires_at_ms().is_none_or(|at| at >= node.clock.unix_ms()))
 }

@@ -5,6 +5,9 @@ use crate::command::{self, Cmd, LookupError, Spec};
 use crate::resp::{Argv, Reply};
 
 pub const NOAUTH: &str = "NOAUTH Authentication required.";
+pub const HELLO_NEEDS_LOGIN: &str = "NOAUTH HELLO must be called with the client already \
+    authenticated, otherwise the HELLO <proto> AUTH <user> <pass> option can be used to \
+    authenticate the client and select the RESP protocol version at the same time";
 pub const WRONGPASS: &str = "WRONGPASS invalid username-password pair or user is disabled.";
 pub const NO_PASSWORD_IS_SET: &str = "ERR AUTH <password> called without any password configured \
     for the default user. Are you sure your configuration is correct?";

@@ -13,7 +13,9 @@ mod table;
 mod tests;
 mod user;
 
-pub use denial::{Denial, NO_PASSWORD_IS_SET, NOAUTH, Occasion, Reason, WRONGPASS, dry_run};
+pub use denial::{
+    Denial, HELLO_NEEDS_LOGIN, NO_PASSWORD_IS_SET, NOAUTH, Occasion, Reason, WRONGPASS, dry_run,
+};
 pub use foreign::read_listed;
 pub use log::{Log, Refusal};
 pub use selector::Selector;

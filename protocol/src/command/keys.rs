@@ -93,6 +93,12 @@ impl Spec {
         !self.key_specs.is_empty()
     }
 
+    /// Whether it is `EVAL`, `FCALL` or one of their kin.
+    #[inline]
+    pub fn runs_script(&self) -> bool {
+        self.group == super::Group::Scripting && self.has_keys()
+    }
+
     /// The position of the key, if every request has exactly one.
     #[inline]
     pub fn only_key(&self) -> Option<usize> {

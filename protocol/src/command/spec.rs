@@ -34,6 +34,13 @@ pub struct Spec {
 }
 
 impl Spec {
+    /// Whether an open transaction queues it, rather than running it at once.
+    #[inline]
+    pub fn is_queued(&self) -> bool {
+        use Cmd::{Discard, Exec, Multi, Quit, Reset, Watch};
+        !matches!(self.id, Exec | Discard | Multi | Watch | Quit | Reset)
+    }
+
     /// Whether a request of `len` arguments, the name included, fits the arity.
     #[inline]
     pub fn accepts(&self, len: usize) -> bool {

@@ -1,4 +1,4 @@
-//! The quoting rules of inline commands, which redis.conf shares.
+//! The quoting rules of inline commands, which an AOF's manifest shares.
 
 use super::{OwnedArgv, ProtocolError};
 

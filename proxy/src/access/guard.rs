@@ -1,7 +1,7 @@
 //! Checks the requests of a client that lacks some right, before they are routed.
 
 use slotmesh_protocol::acl::{DEFAULT_NAME, NOAUTH, Occasion, Refusal};
-use slotmesh_protocol::command::{Cmd, Flags, Group, Spec};
+use slotmesh_protocol::command::{Cmd, Flags, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, write_bulk, write_header};
 
@@ -13,10 +13,6 @@ use crate::worker::Worker;
 
 const UNBOUND_SCRIPT: &str = "NOPERM the proxy cannot bind a script to this user's rules on stock \
     nodes, so only a user with every right may run one";
-
-pub(crate) fn runs_script(spec: &Spec) -> bool {
-    spec.group == Group::Scripting && spec.has_keys()
-}
 
 impl Worker {
     /// `None` lets the request go on.
@@ -73,7 +69,7 @@ impl Worker {
             self.log_refusal(client, Refusal::new(reason, occasion, object, &account.name));
             return Err(denial.error(&account.name, spec, argv, occasion));
         }
-        if account.mandate.is_some() && runs_script(spec) && !self.nodes_take_mandates() {
+        if account.mandate.is_some() && spec.runs_script() && !self.nodes_take_mandates() {
             return Err(UNBOUND_SCRIPT.into());
         }
         match occasion {

@@ -18,7 +18,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 pub(crate) use change::{change, changes_users, put, save};
 pub(crate) use commands::handler;
 pub(crate) use directory::Directory;
-pub(crate) use guard::runs_script;
 pub(crate) use listing::read_listing;
 pub(crate) use log::show as show_log;
 pub(crate) use login::Login;

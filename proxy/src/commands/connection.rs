@@ -1,5 +1,6 @@
 //! The commands that concern a client's own connection.
 
+use slotmesh_protocol::REDIS_VERSION;
 use slotmesh_protocol::acl::{DEFAULT_NAME, NO_PASSWORD_IS_SET};
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_i64;
@@ -10,9 +11,6 @@ use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text, transaction, watch}
 use crate::routes::Dialect;
 use crate::session::{ClientKey, Life, ReplyMode};
 use crate::worker::Worker;
-
-/// The version of Redis whose behaviour the proxy has.
-const REDIS_VERSION: &str = "7.2.4";
 
 pub(super) fn handler(cmd: Cmd) -> Option<Local> {
     Some(match cmd {
@@ -89,12 +87,7 @@ fn hello(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Rep
     }
     let session = &mut worker.sessions[client];
     if session.login.is_guest() {
-        return Err(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise \
-                    the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the \
-                    client and select the RESP protocol version at the same time"
-                .into(),
-        );
+        return Err(slotmesh_protocol::acl::HELLO_NEEDS_LOGIN.into());
     }
     if let Some(name) = name {
         session.identity.name = name;

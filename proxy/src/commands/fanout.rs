@@ -8,7 +8,7 @@ use crate::forward::{Channel, Effect, Plan, Refusal, Target};
 use crate::routes::{Backend, Dialect, HUB, Role};
 use crate::task::{Cx, Request, value_of};
 
-const NO_MASTER: &str = "CLUSTERDOWN no node is a master";
+pub(super) const NO_MASTER: &str = "CLUSTERDOWN no node is a master";
 /// How many entries `SLOWLOG GET` gives unless told.
 const DEFAULT_SLOW_ENTRIES: i64 = 10;
 

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use slotmesh_protocol::number::human_bytes;
 use slotmesh_protocol::resp::OwnedArgv;
 
 use super::Outcome;
@@ -38,7 +39,7 @@ impl Section {
     fn merged(&self, name: &str) -> Option<String> {
         let (_, values) = self.fields.iter().find(|(known, _)| known == name)?;
         if let Some(bytes) = name.strip_suffix("_human").and_then(|name| self.merged(name)) {
-            return bytes.parse().ok().map(human_size);
+            return bytes.parse().ok().map(human_bytes);
         }
         Some(merge(&self.title, name, values))
     }
@@ -183,16 +184,6 @@ fn merge(section: &str, name: &str, values: &[String]) -> String {
     let digits = first.trim_end_matches('%');
     let decimals = digits.split_once('.').map_or(0, |(_, fraction)| fraction.len());
     format!("{merged:.decimals$}{}", &first[digits.len()..])
-}
-
-fn human_size(bytes: u64) -> String {
-    match bytes.checked_ilog(1024).unwrap_or(0).min(5) {
-        0 => format!("{bytes}B"),
-        power => {
-            let unit = ["K", "M", "G", "T", "P"][power as usize - 1];
-            format!("{:.2}{unit}", bytes as f64 / 1024u64.pow(power) as f64)
-        }
-    }
 }
 
 #[cfg(test)]

@@ -96,7 +96,7 @@ impl Worker {
         if !self.routes.is_known() && !needs_no_node {
             return self.await_routes(client, spec);
         }
-        if self.sessions[client].transaction.is_some() && transaction::is_queued(spec) {
+        if self.sessions[client].transaction.is_some() && spec.is_queued() {
             return self.queue(client, spec, argv);
         }
         let mut request = self.pools.replies.take();

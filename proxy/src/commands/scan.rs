@@ -6,14 +6,13 @@
 
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Value};
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
 
 use super::{Outcome, is};
 use crate::forward::{Effect, Plan};
 use crate::routes::{Dialect, HUB, Role, Routes};
 use crate::task::{Cx, Request, value_of};
 
-const MESH_POSITION_BITS: u32 = 39;
 const STOCK_CURSOR_BITS: u32 = 35;
 const STOCK_RANK_BITS: u32 = 9;
 const STOCK_DIGEST_BITS: u32 = 9;
@@ -80,7 +79,7 @@ async fn ask(cx: &Cx, slot: Slot, name: &[&[u8]], cursor: u64, options: Argv<'_>
 
 async fn mesh_page(cx: &Cx, cursor: u64, options: Argv<'_>) -> Paged {
     let slot_of = |cursor: u64| {
-        Slot::new((cursor >> MESH_POSITION_BITS) as u16 % SLOT_COUNT as u16).unwrap_or(HUB)
+        Slot::new((cursor >> CURSOR_SLOT_SHIFT) as u16 % SLOT_COUNT as u16).unwrap_or(HUB)
     };
     let page = ask(cx, slot_of(cursor), &[b"MESH", b"SCAN"], cursor, options).await?;
     let routes = cx.routes();
@@ -126,13 +125,13 @@ async fn stock_page(cx: &Cx, cursor: u64, options: Argv<'_>) -> Paged {
 /// For one of our nodes among stock ones. Its cursor is too wide to be wrapped, so it is scanned
 /// past the end of the slot `first`, and only the slot that it has reached is kept.
 async fn whole_slot_page(cx: &Cx, master: Slot, first: u64, options: Argv<'_>) -> Paged {
-    let (mut keys, mut cursor) = (Vec::new(), (first % SLOT_COUNT as u64) << MESH_POSITION_BITS);
+    let (mut keys, mut cursor) = (Vec::new(), (first % SLOT_COUNT as u64) << CURSOR_SLOT_SHIFT);
     loop {
         let page = ask(cx, master, &[b"SCAN"], cursor, options).await?;
         keys.extend(page.keys);
         cursor = page.cursor;
-        if cursor == 0 || cursor >> MESH_POSITION_BITS != first {
-            return Ok(Page { keys, cursor: cursor >> MESH_POSITION_BITS, moved_on: false });
+        if cursor == 0 || cursor >> CURSOR_SLOT_SHIFT != first {
+            return Ok(Page { keys, cursor: cursor >> CURSOR_SLOT_SHIFT, moved_on: false });
         }
     }
 }

@@ -63,7 +63,7 @@ pub(super) async fn change_cache(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     let spec = command::lookup(argv.argv()).unwrap_or(Cmd::ScriptFlush.spec());
     let mut replies =
         fanout::ask_all(&cx, spec, argv.argv()).await.into_iter().map(|(_, reply)| reply);
-    let first = replies.next().ok_or("CLUSTERDOWN no node is a master")?;
+    let first = replies.next().ok_or(super::fanout::NO_MASTER)?;
     let reply = replies.find(|reply| is_error(reply)).unwrap_or(first);
     if is_error(&reply) {
         return Ok(reply);

@@ -11,7 +11,6 @@ use slotmesh_protocol::resp::{
 };
 
 use super::{Flow, Outcome, Watches, fanout, server};
-use crate::access::runs_script;
 use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
 use crate::link::Lane;
 use crate::routes::{Dialect, Routes};
@@ -135,12 +134,6 @@ impl Transaction {
         }
         Some((steps, db))
     }
-}
-
-/// Whether a command waits for `EXEC` when it comes after `MULTI`.
-pub(super) fn is_queued(spec: &Spec) -> bool {
-    use Cmd::*;
-    !matches!(spec.id, Exec | Discard | Multi | Watch | Quit | Reset)
 }
 
 /// Whether a queued command is part of the atomic step. The proxy runs the others right after it.
@@ -328,7 +321,7 @@ impl Worker {
         if let Some(link) = pinned {
             (plan.target, plan.channel) = (Target::Node(link.backend), Channel::Pinned);
         }
-        if self.needs_mandate(client) && transaction.for_nodes().any(|(spec, _)| runs_script(spec))
+        if self.needs_mandate(client) && transaction.for_nodes().any(|(spec, _)| spec.runs_script())
         {
             let bytes = self.with_mandate(client, &transaction.encode_for_mesh(watches));
             return Ok((Request { plan, bytes }, reach));

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use slotmesh_config::ReadFrom;
 use slotmesh_protocol::client::Connection;
+use slotmesh_protocol::link;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::{Address, Topology};
 use tokio::sync::{mpsc, watch};
@@ -110,7 +111,7 @@ impl Watcher {
         let speaks_mesh = clustered && {
             // On a connection of its own, because success turns that into a link.
             let mut trial = connect(&self.address, &self.shared).await?;
-            match trial.call(&["MESH", "LINK", "1"]).await? {
+            match trial.call(&link::OPEN).await? {
                 Value::Error(message) if message.starts_with("ERR max number of clients") => {
                     return Err(io::Error::other(message));
                 }

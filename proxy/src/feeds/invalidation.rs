@@ -6,6 +6,7 @@
 
 use ahash::{AHashMap, AHashSet};
 use slotmesh_protocol::resp::{Protocol, Reply, Value};
+use slotmesh_protocol::tracking::Mode;
 use smallvec::SmallVec;
 
 use super::open_push;
@@ -58,8 +59,10 @@ impl Tracker {
 
 impl Worker {
     pub(super) fn start_tracking(&mut self, client: ClientKey) {
-        let is_broadcast =
-            self.sessions[client].tracking.as_ref().is_some_and(|tracking| tracking.broadcast);
+        let is_broadcast = self.sessions[client]
+            .tracking
+            .as_ref()
+            .is_some_and(|tracking| tracking.mode == Mode::Broadcast);
         if self.tracker.clients.insert(client) && is_broadcast {
             self.tracker.broadcast_clients.push(client);
         }
@@ -177,10 +180,10 @@ impl Worker {
             let session = &self.sessions[*client];
             session.tracking.as_ref().is_some_and(|tracking| {
                 let matches = match as_reader {
-                    true => !tracking.broadcast,
+                    true => tracking.mode != Mode::Broadcast,
                     false => tracking.prefixes.iter().any(|prefix| key.starts_with(prefix)),
                 };
-                matches && !(tracking.no_loop && author == Some(session.id))
+                matches && !(tracking.skips_own_writes && author == Some(session.id))
             })
         };
         let others = self.tracker.broadcast_clients.iter().filter(|client| wants_it(client, false));
@@ -242,7 +245,7 @@ impl Worker {
         let Some(&client) = self.clients_by_id.get(&id) else { return };
         let session = &mut self.sessions[client];
         let Some(tracking) = &mut session.tracking else { return };
-        tracking.redirect_is_broken = true;
+        tracking.has_lost_redirect = true;
         if session.protocol == Protocol::Resp3 {
             let mut message = Reply::new(Protocol::Resp3);
             message.push(2);

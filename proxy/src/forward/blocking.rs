@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use slotmesh_protocol::acl::Occasion;
 use slotmesh_protocol::command::{Cmd, Spec};
+use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::number::{parse_f64, parse_i64};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, RequestLimits, RequestParser, Value};
 
 use super::{Channel, Effect, Plan, Reach};
 use crate::clock::Moment;
 use crate::commands::Flow;
-use crate::link::{Context, End, Lane, LinkKey};
+use crate::link::{End, Lane, LinkKey};
 use crate::session::{ClientKey, Order, ReplyMode, Step};
 use crate::task::{Cx, Request};
 use crate::worker::Worker;
@@ -177,7 +178,11 @@ impl Worker {
         let (context, link) = (self.context_of(client), &self.links[key]);
         if link.lane == Lane::Mesh {
             let session = context.session.to_string();
-            self.ask_aside(key, Context::default(), &[b"MESH", b"CANCEL", session.as_bytes(), how]);
+            self.ask_aside(
+                key,
+                SessionHeader::default(),
+                &[b"MESH", b"CANCEL", session.as_bytes(), how],
+            );
         } else if let Some(id) = link.wire.remote_id.filter(|_| how != b"GONE") {
             let backend = link.backend;
             // It must not be lent again, or a late UNBLOCK could hit its next borrower.

@@ -1,12 +1,10 @@
 //! Tells the errors that mean "nothing was applied, try again" from those meant for the client.
 
+use slotmesh_protocol::link::{BACKED_UP, TRY_AGAIN};
 use slotmesh_protocol::topology::Address;
 
 use super::{Effect, Plan, Script, Target};
 
-/// How our nodes begin each refusal of a script on a link, but for redirections.
-const MESH_TEXT: &str = "TRYAGAIN mesh: ";
-const BACKED_UP_TEXT: &str = "TRYAGAIN mesh: this session has too many replies unsent";
 /// A script can write and then return any error, so elsewhere only these very texts count.
 const SERVER_TEXTS: [&str; 6] = [
     "TRYAGAIN Multiple keys request during rehashing of slot",
@@ -53,12 +51,14 @@ impl Refusal {
         }
         let is_servers = match plan.script {
             None => true,
-            Some(Script::OnMeshLink) => message.starts_with(MESH_TEXT),
+            Some(Script::OnMeshLink) => message.starts_with(TRY_AGAIN),
             Some(Script::OnPlainLink) => SERVER_TEXTS.iter().any(|text| message.starts_with(text)),
         };
         match code {
             _ if !is_servers => None,
-            "TRYAGAIN" if message == BACKED_UP_TEXT => Some(Refusal::BackedUp),
+            "TRYAGAIN" if message.strip_prefix(TRY_AGAIN) == Some(BACKED_UP) => {
+                Some(Refusal::BackedUp)
+            }
             "TRYAGAIN" if rest.starts_with("Multiple keys") => Some(Refusal::KeysApart),
             "TRYAGAIN" | "CLUSTERDOWN" | "LOADING" | "MASTERDOWN" => Some(Refusal::Unavailable),
             "READONLY" if !rest.contains("script") => Some(Refusal::Unavailable),

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use slotmesh_config::{Consistency, ReadFrom};
 use slotmesh_protocol::command::{Cmd, Flags, Group, Spec};
+use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::Argv;
 use slotmesh_protocol::slot::Slot;
 
 use super::{CROSSSLOT, Call, Channel, Effect, Plan, Script, Target, Ticket, Timeout};
 use crate::commands::Flow;
-use crate::link::{Context, Lane, LinkKey, Orphan, Owner, Progress, Purpose};
+use crate::link::{Lane, LinkKey, Orphan, Owner, Progress, Purpose};
 use crate::routes::{BackendId, Dialect, HUB, Routes};
 use crate::session::{Awaiting, ClientKey, Footprint, Order};
 use crate::worker::Worker;
@@ -243,9 +244,9 @@ impl Worker {
     }
 
     #[inline]
-    pub(crate) fn context_of(&self, client: ClientKey) -> Context {
+    pub(crate) fn context_of(&self, client: ClientKey) -> SessionHeader {
         let session = &self.sessions[client];
-        Context {
+        SessionHeader {
             session: self.shared.instance + session.id,
             db: session.db,
             protocol: session.protocol,
@@ -254,13 +255,22 @@ impl Worker {
 
     /// The link that a client's ordinary requests to a node take.
     #[inline(always)]
-    pub(crate) fn usual_link(&mut self, backend: BackendId, context: Context) -> Option<LinkKey> {
+    pub(crate) fn usual_link(
+        &mut self,
+        backend: BackendId,
+        context: SessionHeader,
+    ) -> Option<LinkKey> {
         let mesh = self.routes.dialect == Dialect::Mesh;
         self.shared_link(backend, if mesh { Lane::Mesh } else { plain_lane(context, false) })
     }
 
     #[inline(always)]
-    fn link_for(&mut self, backend: BackendId, call: Call, context: Context) -> Option<LinkKey> {
+    fn link_for(
+        &mut self,
+        backend: BackendId,
+        call: Call,
+        context: SessionHeader,
+    ) -> Option<LinkKey> {
         let client = call.ticket.client;
         match call.plan.channel {
             Channel::Shared => self.usual_link(backend, context),
@@ -299,6 +309,6 @@ impl Worker {
     }
 }
 
-fn plain_lane(context: Context, to_replica: bool) -> Lane {
+fn plain_lane(context: SessionHeader, to_replica: bool) -> Lane {
     Lane::Plain { protocol: context.protocol, db: context.db, to_replica }
 }

@@ -13,7 +13,7 @@ use std::net::SocketAddr;
 pub(crate) use pool::Links;
 use slotmesh_protocol::resp::Protocol;
 use slotmesh_protocol::stream::Stream;
-pub(crate) use wire::{Context, Orphan, Owner, Progress, Wire};
+pub(crate) use wire::{Orphan, Owner, Progress, Wire};
 
 use crate::buffer::Buffer;
 use crate::clock::Moment;

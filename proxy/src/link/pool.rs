@@ -10,12 +10,13 @@ use mio::event::Event;
 use mio::unix::SourceFd;
 use rustix::io::Errno;
 use slab::Slab;
+use slotmesh_protocol::link::{OPEN_FENCED, SessionHeader};
 use slotmesh_protocol::resp::{Protocol, encode_command};
 use slotmesh_protocol::stream::Stream;
 use smallvec::SmallVec;
 
 use super::outbox::Piece;
-use super::{Context, End, Lane, Link, LinkKey, Owner, Purpose, Wire};
+use super::{End, Lane, Link, LinkKey, Owner, Purpose, Wire};
 use crate::buffer::{self, Buffer};
 use crate::clock::Moment;
 use crate::forward::Effect;
@@ -227,7 +228,13 @@ impl Worker {
 
     /// Queues a request on a link.
     #[inline(always)]
-    pub(crate) fn ask(&mut self, key: LinkKey, owner: Owner, context: Context, request: &[u8]) {
+    pub(crate) fn ask(
+        &mut self,
+        key: LinkKey,
+        owner: Owner,
+        context: SessionHeader,
+        request: &[u8],
+    ) {
         let link = &mut self.links.all[key.0];
         if !link.wire.owes_answer() {
             link.heard_at = self.now;
@@ -242,7 +249,7 @@ impl Worker {
     }
 
     /// Queues a command whose reply nobody wants.
-    pub(crate) fn ask_aside(&mut self, key: LinkKey, context: Context, command: &[&[u8]]) {
+    pub(crate) fn ask_aside(&mut self, key: LinkKey, context: SessionHeader, command: &[&[u8]]) {
         self.ask(key, Owner::Nobody, context, &encoded(command));
     }
 
@@ -321,12 +328,14 @@ impl Worker {
             setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
         }
         let last: &[&[u8]] = match (lane, purpose) {
-            (Lane::Mesh, _) => &[b"MESH", b"LINK", b"1", b"FENCE"],
+            (Lane::Mesh, _) => &OPEN_FENCED,
             (_, Purpose::Lent | Purpose::Pinned(_)) => &[b"CLIENT", b"ID"],
             _ => &[b"PING"],
         };
-        setup.iter().for_each(|request| self.ask(key, Owner::Setup, Context::default(), request));
-        self.ask(key, Owner::Greeting, Context::default(), &encoded(last));
+        setup
+            .iter()
+            .for_each(|request| self.ask(key, Owner::Setup, SessionHeader::default(), request));
+        self.ask(key, Owner::Greeting, SessionHeader::default(), &encoded(last));
         self.links[key].wire.await_greeting(lane == Lane::Mesh);
     }
 
@@ -390,7 +399,8 @@ impl Worker {
                 self.links.close(key, End::Unwanted);
             } else if matches!(link.purpose, Purpose::Shared | Purpose::Pinned(_)) && is_quiet {
                 // Not as session 0, whose cancellations must never wait behind anything.
-                let context = Context { session: self.shared.instance, ..Context::default() };
+                let context =
+                    SessionHeader { session: self.shared.instance, ..SessionHeader::default() };
                 self.ask_aside(key, context, &[b"PING"]);
             } else if link.purpose == Purpose::Invalidations && is_quiet {
                 self.tell(key, &[b"PING"]);

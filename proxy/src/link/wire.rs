@@ -6,27 +6,14 @@
 use std::collections::VecDeque;
 
 use ahash::AHashMap;
-use slotmesh_protocol::resp::{Protocol, ProtocolError, ReplyScanner};
+use slotmesh_protocol::link::{DEFERRED, LATE_HEADER_BYTES, SessionHeader};
+use slotmesh_protocol::resp::{ProtocolError, ReplyScanner};
 
 use super::outbox::{Outbox, Piece};
 use crate::buffer::Pool;
 use crate::forward::{Call, Ticket};
 use crate::session::ClientKey;
 use crate::worker::Pools;
-
-const SESSION_MARK: u8 = b'@';
-const DEFERRED_MARK: u8 = b'^';
-/// The mark and a session ID.
-const LATE_HEADER_BYTES: usize = 9;
-
-/// On whose behalf, and in what state, a request runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Context {
-    /// Unique across proxies; 0 is the link itself.
-    pub(crate) session: u64,
-    pub(crate) db: u16,
-    pub(crate) protocol: Protocol,
-}
 
 /// Who wants a request's reply.
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +74,7 @@ pub(crate) enum Progress {
 #[derive(Default)]
 pub(crate) struct Wire {
     multiplexed: bool,
-    context: Option<Context>,
+    context: Option<SessionHeader>,
     outbox: Outbox,
     /// Offsets in all that the link has ever queued.
     written: u64,
@@ -150,7 +137,13 @@ impl Wire {
 
     /// Queues a request.
     #[inline(always)]
-    pub(super) fn ask(&mut self, owner: Owner, context: Context, request: &[u8], pool: &mut Pool) {
+    pub(super) fn ask(
+        &mut self,
+        owner: Owner,
+        context: SessionHeader,
+        request: &[u8],
+        pool: &mut Pool,
+    ) {
         let start = self.switch_to(context, pool);
         self.tell(request, pool);
         self.asked.push_back(Asked { owner, session: context.session, start, end: self.end() });
@@ -160,7 +153,7 @@ impl Wire {
     pub(super) fn ask_large(
         &mut self,
         owner: Owner,
-        context: Context,
+        context: SessionHeader,
         request: Piece,
         pool: &mut Pool,
     ) {
@@ -171,14 +164,10 @@ impl Wire {
 
     /// Says whose the next request is, if the node must be told, and gives that request's place.
     #[inline(always)]
-    fn switch_to(&mut self, context: Context, pool: &mut Pool) -> u64 {
+    fn switch_to(&mut self, context: SessionHeader, pool: &mut Pool) -> u64 {
         if self.multiplexed && self.context != Some(context) {
             self.context = Some(context);
-            let mut header = [SESSION_MARK; 12];
-            header[1..9].copy_from_slice(&context.session.to_le_bytes());
-            header[9..11].copy_from_slice(&context.db.to_le_bytes());
-            header[11] = context.protocol.version();
-            self.tell(&header, pool);
+            self.tell(&context.encode(), pool);
         }
         self.end()
     }
@@ -225,7 +214,8 @@ impl Wire {
     #[inline(always)]
     pub(super) fn peek_plain(&mut self, input: &[u8]) -> Option<(usize, Ticket)> {
         let Owner::Client(call) = &self.asked.front()?.owner else { return None };
-        if call.plan.preamble > 0 || matches!(*input.first()?, b'-' | DEFERRED_MARK | SESSION_MARK)
+        if call.plan.preamble > 0
+            || matches!(*input.first()?, b'-' | DEFERRED | SessionHeader::MARK)
         {
             return None;
         }
@@ -244,8 +234,8 @@ impl Wire {
         input: &'a [u8],
     ) -> Result<(usize, Heard<'a>), ProtocolError> {
         match input.first() {
-            Some(&DEFERRED_MARK) if self.multiplexed => return self.defer(),
-            Some(&SESSION_MARK) if self.multiplexed => return self.hear_late(input),
+            Some(&DEFERRED) if self.multiplexed => return self.defer(),
+            Some(&SessionHeader::MARK) if self.multiplexed => return self.hear_late(input),
             _ => {}
         }
         let Some(len) = self.scanner.scan(input)? else { return Ok((0, Heard::Incomplete)) };
@@ -321,6 +311,8 @@ impl Wire {
 
 #[cfg(test)]
 mod tests {
+    use slotmesh_protocol::resp::Protocol;
+
     use super::*;
     use crate::forward::{Effect, Plan};
     use crate::routes::HUB;
@@ -331,7 +323,7 @@ mod tests {
         for (session, request) in [(1, b"one"), (2, b"two"), (3, b"tri")] {
             let ticket = Ticket { client: session as usize, seq: 0, part: 0 };
             let call = Call { ticket, plan: Plan::to_slot(HUB, Effect::Write) };
-            let context = Context { session, db: 5, protocol: Protocol::Resp3 };
+            let context = SessionHeader { session, db: 5, protocol: Protocol::Resp3 };
             wire.ask(Owner::Client(call), context, request, &mut Pool::default());
         }
         wire

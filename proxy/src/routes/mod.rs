@@ -5,12 +5,9 @@ mod owners;
 use std::net::SocketAddr;
 
 use owners::Owners;
+pub(crate) use slotmesh_protocol::link::HUB;
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::{Address, NodeId};
-
-/// The slot whose master takes pub/sub, and whatever else has no key. All proxies agree on it, so
-/// that node sees every subscriber and puts all messages in one order.
-pub(crate) const HUB: Slot = Slot::new(0).unwrap();
 
 /// A node's place in [`Routes`], the same in each table that follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::time::Duration;
 
+use slotmesh_protocol::link::{DEFERRED, LATE_HEADER_BYTES, OPEN, SessionHeader};
 use slotmesh_protocol::resp::{ReplyScanner, Value, encode_command};
 use slotmesh_protocol::stream::AsyncStream;
 use slotmesh_protocol::topology::Address;
@@ -11,9 +12,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::member::{Access, MemberError};
 
-/// Before a reply that comes out of turn: `^`, and later `@` with the session.
-const DEFERRAL_BYTES: usize = 10;
-const RESP2: u8 = 2;
 const READ_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
@@ -33,9 +31,9 @@ impl Link {
             let words = ["AUTH"].into_iter().chain(credentials);
             link.query(&Vec::from_iter(words.map(str::as_bytes))).await?;
         }
-        link.query(&[b"MESH", b"LINK", b"1"]).await?;
+        link.query(&OPEN).await?;
         let session = RandomState::new().hash_one(address) | 1;
-        let header = [&b"@"[..], &session.to_le_bytes(), &[0, 0, RESP2]].concat();
+        let header = SessionHeader { session, ..SessionHeader::default() }.encode();
         link.stream.write_all(&header).await.map_err(fail)?;
         Ok(link)
     }
@@ -68,7 +66,7 @@ async fn read_reply(stream: &mut AsyncStream) -> io::Result<Value> {
         if stream.read_buf(&mut input).await? == 0 {
             return Err(io::Error::other("the node closed the connection"));
         }
-        let start = if input[0] == b'^' { DEFERRAL_BYTES } else { 0 };
+        let start = if input[0] == DEFERRED { 1 + LATE_HEADER_BYTES } else { 0 };
         let reply = input.get(start..).unwrap_or_default();
         if scanner.scan(reply)?.is_some()
             && let Some((value, _)) = Value::parse(reply)?

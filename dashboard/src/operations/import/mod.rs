@@ -177,7 +177,3 @@ fn quoted(key: &[u8]) -> String {
     const SHOWN_BYTES: usize = 100;
     format!("\"{}\"", key[..key.len().min(SHOWN_BYTES)].escape_ascii())
 }
-
-fn unix_ms() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use slotmesh_rdb::{Item, Reader};
 use slotmesh_store::Packing;
 
-use super::{Server, unix_ms};
+use super::Server;
 use crate::member::{Access, Info, Member, MemberError};
+use crate::observe::unix_ms;
 use crate::operations::Error;
 
 impl Server {

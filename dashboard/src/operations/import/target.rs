@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use slotmesh_protocol::resp::Value;
+use slotmesh_protocol::resp::{Value, is_refusal};
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
 use slotmesh_protocol::topology::Address;
 
@@ -13,9 +13,6 @@ use super::quoted;
 use crate::member::Access;
 use crate::operations::control::{PATIENCE, Wait};
 use crate::operations::{Error, Survey};
-
-/// The errors that mean that nothing was applied.
-const TURNED_AWAY: [&str; 5] = ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING"];
 
 pub(super) struct Target {
     access: Access,
@@ -84,7 +81,7 @@ impl Target {
             let mut obstacle = None;
             for lane in sent {
                 match self.link(lane.slot()).await?.receive().await? {
-                    Value::Error(error) if TURNED_AWAY.iter().any(|it| error.starts_with(it)) => {
+                    Value::Error(error) if is_refusal(error.as_bytes()) => {
                         obstacle = Some(format!("the cluster still answers {error}"));
                         lanes.push(lane);
                     }

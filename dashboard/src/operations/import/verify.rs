@@ -17,8 +17,9 @@ use super::compare::{Clock, difference};
 use super::follow::Follower;
 use super::scan::{KeyScan, Page};
 use super::source::{RdbFile, database, offset_in};
-use super::{Phase, Server, Source, quoted, unix_ms};
+use super::{Phase, Server, Source, quoted};
 use crate::member::Member;
+use crate::observe::unix_ms;
 use crate::operations::{Error, Survey};
 
 const MAX_EXAMPLES: usize = 20;

@@ -106,7 +106,7 @@ impl<'a> Db<'a> {
     {
         match self.scope.hashed {
             Some(key) if std::ptr::eq(key.bytes(), bytes) => key,
-            _ => self.state.keyspace.key(bytes),
+            _ => Key::new(bytes),
         }
     }
 

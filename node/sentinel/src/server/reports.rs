@@ -1,11 +1,10 @@
 //! What `INFO`, `/metrics` and `/readyz` say.
 
+use slotmesh_protocol::REDIS_VERSION;
 use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
 
 use super::hub::Hub;
 use crate::{Sentinel, Summary};
-
-pub(super) const REDIS_VERSION: &str = "7.2.4";
 
 impl Hub {
     pub fn info(&self, wanted: &[&str]) -> String {

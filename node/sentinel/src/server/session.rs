@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use slotmesh_protocol::REDIS_VERSION;
+use slotmesh_protocol::acl::{HELLO_NEEDS_LOGIN, NO_PASSWORD_IS_SET, NOAUTH, WRONGPASS};
 use slotmesh_protocol::resp::{Protocol, Reply, Value};
 
 use super::access::DEFAULT_USER;
 use super::hub::Hub;
 use super::links;
-use super::reports::REDIS_VERSION;
 use super::subscriptions::Topic;
 use crate::commands::{bulk, ok};
 
@@ -80,7 +81,7 @@ impl Session {
             let args = String::from_iter(args.iter().take(8).map(|arg| format!("'{arg:.128}' ")));
             Err(format!("ERR unknown command '{name:.128}', with args beginning with: {args}"))
         } else if !self.is_logged_in && !BEFORE_LOGIN.contains(&command) {
-            Err("NOAUTH Authentication required.".into())
+            Err(NOAUTH.into())
         } else if self.is_only_subscriber() && !WHILE_SUBSCRIBED.contains(&command) {
             Err(format!(
                 "ERR Can't execute '{command}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / \
@@ -134,9 +135,7 @@ impl Session {
                 Value::Array(vec![bulk("sentinel"), Value::Array(names)])
             }
             ("auth", [_]) if self.hub.users.is_open() => {
-                return Err("ERR AUTH <password> called without any password configured for the \
-                            default user. Are you sure your configuration is correct?"
-                    .into());
+                return Err(NO_PASSWORD_IS_SET.into());
             }
             ("auth", [password]) => self.log_in(DEFAULT_USER, password)?,
             ("auth", [user, password]) => self.log_in(user, password)?,
@@ -152,7 +151,7 @@ impl Session {
 
     fn log_in(&mut self, user: &str, password: &str) -> Outcome {
         if !self.hub.users.accepts(user, password) {
-            return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
+            return Err(WRONGPASS.into());
         }
         self.is_logged_in = true;
         Ok(ok())
@@ -180,7 +179,7 @@ impl Session {
             };
         }
         if !self.is_logged_in {
-            return Err("NOAUTH HELLO must be called with the client already authenticated".into());
+            return Err(HELLO_NEEDS_LOGIN.into());
         }
         name.map(|name| self.set_name(name)).transpose()?;
         self.reply.set_protocol(protocol);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use slotmesh_protocol::command::Flags;
+use slotmesh_protocol::link::{SessionHeader, TRY_AGAIN};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, ReplyBudget, RequestLimits};
 use slotmesh_protocol::slot::Slot;
 
@@ -11,11 +12,10 @@ use super::{Encoded, bulk, is_error, items};
 use crate::clients::{self, Interruption};
 use crate::dispatch::{Caller, Origin};
 use crate::mesh::layout::{self, Layout, Shard};
-use crate::mesh::link::SessionHeader;
 use crate::mesh::locks::Footprint;
 use crate::mesh::peers::{self, Answer, PeerId};
 use crate::mesh::port::{Port, Promise};
-use crate::mesh::wire::{Action, Ending, Lock, Manner, Message, Op, TRY_AGAIN, Verdict};
+use crate::mesh::wire::{Action, Ending, Lock, Manner, Message, Op, Verdict};
 use crate::node::Node;
 
 /// The most that RESP adds to an argument.

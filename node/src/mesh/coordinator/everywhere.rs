@@ -2,15 +2,12 @@
 
 use slotmesh_protocol::command::{Cmd, Merge};
 use slotmesh_protocol::resp::Value;
-use slotmesh_protocol::slot::Slot;
+use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, Slot};
 
 use super::{Abort, Attempt, Batch, Encoded, bulk, encode, is_error, is_null, items};
 use crate::dispatch::Request;
 use crate::mesh::reach;
 use crate::mesh::wire::Action;
-
-/// A `SCAN` cursor has its slot above this many bits.
-const CURSOR_SLOT_SHIFT: u32 = 39;
 
 pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
     attempt.is_irrevocable |= reach::bypasses_drafts(request) && attempt.has_written;

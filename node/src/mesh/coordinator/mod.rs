@@ -22,6 +22,7 @@ use std::time::{Duration, Instant};
 
 use attempt::{Abort, Attempt, Batch};
 use slotmesh_protocol::command::{Cmd, Flags, Spec};
+use slotmesh_protocol::link::TRY_AGAIN;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
 use waiting::Waiting;
 
@@ -29,7 +30,7 @@ use super::exec::{Transaction, inner_request};
 use super::locks::Footprint;
 use super::port::Port;
 use super::reach::{self, Reach};
-use super::wire::{Action, Manner, TRY_AGAIN, Verdict};
+use super::wire::{Action, Manner, Verdict};
 use super::{layout, peers};
 use crate::clients::{self, Client, Suspension, Transport};
 use crate::dispatch::{Caller, Nesting, Request};

@@ -10,13 +10,13 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use slotmesh_protocol::command::{Cmd, Group};
+use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::number::{parse_f64, parse_i64};
 
 use super::attempt::{accepted, send};
 use super::{Abort, Attempt, Job, streams};
 use crate::clients::Interruption;
 use crate::dispatch::Request;
-use crate::mesh::link::SessionHeader;
 use crate::mesh::peers::{Answer, PeerId};
 use crate::mesh::port::{Port, Promise};
 use crate::mesh::wire::Message;
@@ -95,7 +95,7 @@ impl Waiting {
         let mut message = Message::new(&[b"MESH", b"WAIT", b"END"]);
         message.number(self.session.unwrap_or(0));
         for (link, _) in self.places {
-            send(port, link, SessionHeader::OF_LINK, message.clone());
+            send(port, link, SessionHeader::default(), message.clone());
         }
     }
 }

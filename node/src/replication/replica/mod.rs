@@ -108,7 +108,7 @@ pub(super) fn turn(node: &mut Node) {
     }
 }
 
-pub(super) fn on_event(node: &mut Node) {
+pub(crate) fn on_event(node: &mut Node) {
     node.replication.link_mut().into_iter().for_each(|link| link.is_readable = true);
 }
 

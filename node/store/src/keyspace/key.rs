@@ -4,14 +4,13 @@ use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
 
 use ahash::RandomState;
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
+use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
 
 /// One random hash key for the process, so that tables can move between keyspaces.
 static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 const HASH_BITS: u32 = 30;
 const HASH_MASK: u64 = (1 << HASH_BITS) - 1;
-const CURSOR_SLOT_SHIFT: u32 = 39;
 const STAMP_MASK: u64 = (1 << (CURSOR_SLOT_SHIFT - HASH_BITS)) - 1;
 
 /// A key with its slot and hash, computed once.

@@ -107,18 +107,6 @@ impl Keyspace {
         self.tables.len()
     }
 
-    /// The same as [`Key::new`].
-    #[inline]
-    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        Key::new(bytes)
-    }
-
-    /// The same as [`Key::in_slot`].
-    #[inline]
-    pub fn key_in<'a>(&self, slot: Slot, bytes: &'a [u8]) -> Key<'a> {
-        Key::in_slot(slot, bytes)
-    }
-
     #[inline]
     pub fn get(&self, db: usize, key: Key) -> Option<&Entry> {
         self.tables[db].root.get(key)
