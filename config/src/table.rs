@@ -16,6 +16,8 @@ pub(crate) enum Change {
     AnyTime,
     /// At run time only with `enable-protected-configs`.
     Protected,
+    /// The same, but it may be set to what it is, which reads the file again.
+    ProtectedPath,
     AtStart,
 }
 
@@ -56,6 +58,10 @@ impl<S> Setting<S> {
 
     pub fn protected(self) -> Self {
         Self { change: Change::Protected, ..self }
+    }
+
+    pub fn protected_path(self) -> Self {
+        Self { change: Change::ProtectedPath, ..self }
     }
 
     pub fn inert(self) -> Self {

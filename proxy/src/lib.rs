@@ -188,6 +188,10 @@ impl Drop for Proxy {
 /// Finds what is wrong with the settings, or the files that they name, without taking a port.
 pub fn check(settings: &ProxySettings) -> Result<(), Error> {
     settings.tls().check()?;
+    if let Some(path) = &settings.handover_socket {
+        let folder = std::path::absolute(path).map_err(Error::handover(path))?.with_file_name("");
+        folder.metadata().map_err(Error::handover(path))?;
+    }
     let has_sentinels = !settings.sentinels.is_empty();
     if settings.seeds.is_empty() && !has_sentinels {
         Err(Error::Settings("seeds must name at least one node"))

@@ -30,10 +30,10 @@ class Identity:
         return {"ssl": True, "ssl_check_hostname": False, **files}
 
 
-def self_signed(directory: Path, name: str = "authority") -> Identity:
+def self_signed(directory: Path, name: str = "authority", *options: str) -> Identity:
     """An authority, which can also serve as its own certificate."""
     cert, key = directory / f"{name}.crt", directory / f"{name}.key"
-    run("openssl", "req", "-x509", *_new_key(key, name), "-out", cert)
+    run("openssl", "req", "-x509", *_new_key(key, name), *options, "-out", cert)
     return Identity(cert, key, cert)
 
 

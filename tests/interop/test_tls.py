@@ -66,6 +66,20 @@ def test_clients_and_their_certificates(servers, authority, own, version, tmp_pa
     assert is_let_in(server, own)
 
 
+@pytest.mark.parametrize("kind", ["slotmesh", "redis"])
+def test_only_a_current_authority_vouches_for_others(servers, authority, own, kind, tmp_path):
+    pinned = self_signed(tmp_path, "pinned", "-addext", "basicConstraints=critical,CA:FALSE")
+    lapsed = self_signed(tmp_path, "lapsed")
+    again = ["-in", lapsed.cert, "-key", lapsed.key, "-days", -1, "-out", tmp_path / "past.crt"]
+    run("openssl", "x509", *again)
+    listed = [authority.cert, pinned.cert, tmp_path / "past.crt"]
+    (tmp_path / "all.crt").write_text("".join(path.read_text() for path in listed))
+    server = node(servers, replace(own, ca=tmp_path / "all.crt"), kind=kind)
+    assert is_let_in(server, replace(pinned, ca=authority.cert))
+    for issuer in (pinned, lapsed):
+        assert not is_let_in(server, replace(issue(issuer, "minted"), ca=authority.cert))
+
+
 def test_one_self_signed_certificate_is_enough(servers, authority):
     master = node(servers, authority)
     replica = node(servers, authority, "--replicaof", HOST, master.port)
@@ -77,7 +91,7 @@ def test_a_directory_of_authorities_trusts_only_hashed_names(servers, authority,
     shutil.copy(authority.cert, tmp_path / "authority.pem")
     run("openssl", "rehash", tmp_path)
     unlisted = self_signed(tmp_path, "unlisted")
-    server = node(servers, own)
+    server = node(servers, own, "--enable-protected-configs", "yes")
     server.db.config_set("tls-ca-cert-dir", str(tmp_path), "tls-ca-cert-file", "")
     assert is_let_in(server, own)
     assert not is_let_in(server, replace(unlisted, ca=authority.cert))

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use slotmesh_harness::{Client, Cluster, Server, wait_until};
+use slotmesh_harness::{Client, Cluster, Server, Signal, wait_for, wait_until};
 
 const MESH_USER: &str = "mesh on >m ~* &* +@all";
 const PROXY_LOGIN: [&str; 4] = ["--backend-user", "mesh", "--backend-password", "m"];
@@ -145,4 +145,47 @@ fn a_frozen_proxy_does_not_stop_a_change_and_gets_it_later() {
     node.check("ACL USERS", "[a, b, default, mesh]");
     second.thaw();
     other.check_eventually("ACL USERS", "[a, b, default, mesh]");
+}
+
+#[test]
+fn a_client_let_in_before_the_nodes_were_known_to_be_closed_is_dropped() {
+    let node = Server::node(&["--requirepass", "sesame"]);
+    let mut proxy = Server::stopped_proxy(&["proxy.yaml"]);
+    let (file, seeds) = (proxy.dir().join("proxy.yaml"), format!("seeds: {}\n", node.address()));
+    fs::write(&file, &seeds).unwrap();
+    proxy.launch();
+    let mut early = wait_for("the proxy", || Client::try_connect(proxy.address()).ok());
+    early.check("PING", "PONG");
+    fs::write(&file, seeds + "backend-password: sesame\n").unwrap();
+    proxy.process().signal(Signal::HUP);
+    early.check_closed();
+}
+
+#[test]
+fn a_node_that_was_reset_brings_no_users_into_its_next_cluster() {
+    let (home, other) = (cluster(2, 0), cluster(1, 0));
+    let proxy = home.proxy(&PROXY_LOGIN);
+    admin(&proxy).ok("ACL SETUSER native");
+    admin(&other.proxy(&PROXY_LOGIN)).ok("ACL SETUSER stranger");
+    let (mut newcomer, member) = (admin(&other.nodes[0]), &home.nodes[0]);
+    newcomer.ok("CLUSTER RESET HARD");
+    newcomer.ok(&format!("CLUSTER MEET 127.0.0.1 {}", member.port()));
+    newcomer.check_eventually("ACL USERS", "[default, mesh, native]");
+    admin(&proxy).check("ACL USERS", "[default, mesh, native]");
+}
+
+#[test]
+fn a_held_write_is_dropped_with_its_user() {
+    let mut cluster = cluster(2, 0);
+    let (proxy, key) = (cluster.proxy(&PROXY_LOGIN), cluster.key_on(1, "key"));
+    let (mut operator, mut client) = (admin(&proxy), proxy.client());
+    operator.ok("ACL SETUSER app on >p ~* +@all");
+    client.ok("AUTH app p");
+    cluster.nodes[1].kill();
+    client.send(&format!("SET {key} late"));
+    wait_until("the hold", || proxy.metric("slotmesh_proxy_holding_requests") == 1.0);
+    operator.check("ACL DELUSER app", "1");
+    wait_until("its end", || proxy.metric("slotmesh_proxy_holding_requests") == 0.0);
+    cluster.nodes[1].start();
+    operator.check(&format!("GET {key}"), "(nil)");
 }

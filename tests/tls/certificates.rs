@@ -104,7 +104,14 @@ fn relative_paths_begin_at_dir_and_check_reads_them() {
 #[test]
 fn config_set_changes_certificate_and_key_together_or_not_at_all() {
     let (old, new) = (identity(), identity());
-    let node = node(&old, &["--tls-auth-clients", "no"]);
+    let mut guarded = node(&old, &[]);
+    let refused =
+        guarded.client().text(&format!("CONFIG SET tls-ca-cert-file {}", new.file("cert")));
+    assert!(refused.contains("protected config"), "{refused}");
+    guarded.client().ok(&format!("CONFIG SET tls-cert-file {}", old.file("cert")));
+    guarded.kill();
+
+    let node = node(&old, &["--tls-auth-clients", "no", "--enable-protected-configs", "yes"]);
     let (mut client, cert) = (node.client(), new.file("cert"));
     client.check_error(&format!("CONFIG SET tls-cert-file {cert}"), "ERR CONFIG SET failed");
     client.check("CONFIG GET tls-cert-file", &format!("[tls-cert-file, {}]", old.file("cert")));

@@ -195,16 +195,16 @@ settings! {
         /// Use TLS on the cluster bus and all other links between shards.
         tls_cluster: bool = "no", YesNo, fixed;
         /// The certificate, followed by any intermediate ones, in PEM.
-        tls_cert_file: Option<PathBuf> = "", Optional(Text);
+        tls_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
         /// Its private key, in PEM and not encrypted.
-        tls_key_file: Option<PathBuf> = "", Optional(Text);
+        tls_key_file: Option<PathBuf> = "", Optional(Text), protected_path;
         /// The certificates of the authorities that peers' certificates must come from.
-        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
+        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
+        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text), protected_path;
         /// Whether TLS clients must present a certificate: yes, no or optional.
         tls_auth_clients: TlsAuthClients = "yes", Choice;
-        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
+        tls_client_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
+        tls_client_key_file: Option<PathBuf> = "", Optional(Text), protected_path;
         tls_check_names: bool = "no", YesNo;
         tls_protocols: Vec<String> = "", List(Text);
         tls_ciphers: String = "", Text;

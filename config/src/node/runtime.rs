@@ -71,12 +71,16 @@ impl NodeSettings {
         client_is_local: bool,
     ) -> Result<Vec<&'static Setting<Self>>, SetError> {
         let mut named: Vec<&Setting<Self>> = Vec::new();
-        for (name, _) in pairs {
+        for (name, value) in pairs {
             let name = String::from_utf8_lossy(name);
             let setting = Self::find(&name).ok_or_else(|| SetError::Unknown(name.to_string()))?;
+            let is_protected = match setting.change {
+                Change::ProtectedPath => (setting.show)(self).as_bytes() != *value,
+                change => change == Change::Protected,
+            };
             let problem = match setting.change {
                 Change::AtStart => "can't set immutable config",
-                Change::Protected if !self.enable_protected_configs.allows(client_is_local) => {
+                _ if is_protected && !self.enable_protected_configs.allows(client_is_local) => {
                     "can't set protected config"
                 }
                 _ if named.iter().any(|earlier| earlier.name == setting.name) => {

@@ -15,6 +15,7 @@ pub(crate) use checks::{check, check_debug_is_on, permits};
 pub(crate) use files::{check_files, copy_users_to_settings, start};
 pub(crate) use log::PART;
 pub(crate) use mandate::process_under_mandate;
+pub(crate) use sharing::forget_version;
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::acl::{DEFAULT_NAME, Log, NO_PASSWORD_IS_SET, Reason, WRONGPASS};
 use slotmesh_protocol::command::Cmd;

@@ -32,6 +32,12 @@ pub(super) struct Sharing {
     followers: Vec<Follower>,
 }
 
+/// A node that has left its cluster must not outrank the users of the next one that it joins.
+pub(crate) fn forget_version(node: &mut Node) {
+    node.access.sharing.version = 0;
+    node.access.users.edits += 1;
+}
+
 pub(super) fn users(node: &mut Node, call: &mut Call) -> CommandResult {
     match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
         b"GET" => get(node, call)?,

@@ -216,6 +216,7 @@ fn reset(node: &mut Node, call: &mut Call) -> CommandResult {
         };
         view.reset(reset).map_err(refusal)
     })?;
+    crate::access::forget_version(node);
     if was_replica {
         let scope = node.scope(0);
         let mut db = node.data.db(scope);

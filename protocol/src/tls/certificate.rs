@@ -1,15 +1,22 @@
 //! The fields of an X.509 certificate that rustls does not show, or not for version 1.
 
+const BOOLEAN: u8 = 0x01;
 const INTEGER: u8 = 0x02;
 const BIT_STRING: u8 = 0x03;
+const OCTET_STRING: u8 = 0x04;
+const OBJECT_ID: u8 = 0x06;
 const UTC_TIME: u8 = 0x17;
 const GENERALIZED_TIME: u8 = 0x18;
 const SEQUENCE: u8 = 0x30;
 const VERSION: u8 = 0xa0;
+const EXTENSIONS: u8 = 0xa3;
+const BASIC_CONSTRAINTS: &[u8] = &[0x55, 0x1d, 0x13];
 
 pub(super) struct Outline<'a> {
     /// It has no version field, and nothing after its public key.
     pub(super) is_version_1: bool,
+    /// It says that it may sign others. One of version 1 cannot say so, and may if it signed itself.
+    pub(super) is_authority: bool,
     pub(super) issuer: &'a [u8],
     /// Unix times.
     pub(super) not_before: u64,
@@ -39,10 +46,13 @@ impl<'a> Outline<'a> {
         fields.contents(SEQUENCE).filter(|algorithm| *algorithm == signature_algorithm)?;
         let issuer = fields.contents(SEQUENCE)?;
         let mut validity = Reader(fields.contents(SEQUENCE)?);
-        let _subject = fields.contents(SEQUENCE)?;
+        let subject = fields.contents(SEQUENCE)?;
         let (public_key_info, public_key) = fields.element(SEQUENCE)?;
+        let is_version_1 = !has_version && fields.0.is_empty();
         Some(Outline {
-            is_version_1: !has_version && fields.0.is_empty(),
+            is_version_1,
+            is_authority: (is_version_1 && subject == issuer)
+                || claims_authority(fields) == Some(true),
             issuer,
             not_before: validity.time()?,
             not_after: validity.time()?,
@@ -52,6 +62,19 @@ impl<'a> Outline<'a> {
             signature_algorithm,
             signature,
         })
+    }
+}
+
+/// Reads the basic constraints from what follows a certificate's public key.
+fn claims_authority(mut rest: Reader) -> Option<bool> {
+    let mut extensions = Reader(Reader(rest.contents(EXTENSIONS)?).contents(SEQUENCE)?);
+    loop {
+        let mut extension = Reader(extensions.contents(SEQUENCE)?);
+        if extension.contents(OBJECT_ID)? == BASIC_CONSTRAINTS {
+            let _is_critical = extension.contents(BOOLEAN);
+            let constraints = Reader(extension.contents(OCTET_STRING)?).contents(SEQUENCE)?;
+            return Some(Reader(constraints).contents(BOOLEAN)? != [0]);
+        }
     }
 }
 

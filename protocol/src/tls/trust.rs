@@ -5,6 +5,7 @@
 //! listed as trusted is good, though it calls itself an authority; and so is one of version 1,
 //! which `openssl x509 -req` makes when given no extensions, if a listed authority signed it.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -27,8 +28,9 @@ type Verdict<T> = Result<T, rustls::Error>;
 #[derive(Clone, Debug)]
 pub(super) struct Trust {
     listed: Vec<CertificateDer<'static>>,
-    roots: Arc<RootCertStore>,
-    clients: Arc<dyn ClientCertVerifier>,
+    /// The listed certificates that may sign others, and the Unix times at which they are valid.
+    authorities: Vec<(TrustAnchor<'static>, RangeInclusive<u64>)>,
+    provider: Arc<CryptoProvider>,
     algorithms: WebPkiSupportedAlgorithms,
     client_auth: ClientAuth,
     checks_names: bool,
@@ -40,16 +42,20 @@ impl Trust {
         options: &Options,
         provider: &Arc<CryptoProvider>,
     ) -> Result<Trust, Error> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(listed.iter().cloned());
-        let roots = Arc::new(roots);
-        let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
-            .build()
-            .map_err(|_| Error::new("tls-ca-cert-file", "none of its certificates can be used"))?;
+        if !listed.iter().any(|certificate| Outline::parse(certificate).is_some()) {
+            return Err(Error::new("tls-ca-cert-file", "none of its certificates can be used"));
+        }
+        let authority = |certificate: &CertificateDer| {
+            let outline = Outline::parse(certificate).filter(|outline| outline.is_authority)?;
+            let mut alone = RootCertStore::empty();
+            alone.add(certificate.clone()).ok()?;
+            Some((alone.roots.pop()?, outline.not_before..=outline.not_after))
+        };
+        let authorities = listed.iter().filter_map(authority).collect();
         Ok(Trust {
             listed,
-            roots,
-            clients,
+            authorities,
+            provider: provider.clone(),
             algorithms: provider.signature_verification_algorithms,
             client_auth: options.client_auth,
             checks_names: options.checks_names,
@@ -60,6 +66,12 @@ impl Trust {
         Trust { client_auth: ClientAuth::Required, ..self }
     }
 
+    /// rustls takes an authority on trust, and would not see that it has expired.
+    fn roots(&self, now: UnixTime) -> RootCertStore {
+        let current = self.authorities.iter().filter(|(_, times)| times.contains(&now.as_secs()));
+        current.map(|(anchor, _)| anchor.clone()).collect()
+    }
+
     /// The verdict on a certificate that is listed or of version 1, and `None` for any other.
     fn judge_special(&self, certificate: &CertificateDer, now: UnixTime) -> Option<Verdict<()>> {
         let outline = Outline::parse(certificate)?;
@@ -67,16 +79,16 @@ impl Trust {
         if !is_listed && !outline.is_version_1 {
             return None;
         }
-        let problem = if !is_listed && !self.roots.roots.iter().any(|it| self.issued(it, &outline))
-        {
-            CertificateError::UnknownIssuer
-        } else if now.as_secs() < outline.not_before {
-            CertificateError::NotValidYet
-        } else if now.as_secs() > outline.not_after {
-            CertificateError::Expired
-        } else {
-            return Some(Ok(()));
-        };
+        let problem =
+            if !is_listed && !self.roots(now).roots.iter().any(|it| self.issued(it, &outline)) {
+                CertificateError::UnknownIssuer
+            } else if now.as_secs() < outline.not_before {
+                CertificateError::NotValidYet
+            } else if now.as_secs() > outline.not_after {
+                CertificateError::Expired
+            } else {
+                return Some(Ok(()));
+            };
         Some(Err(problem.into()))
     }
 
@@ -170,7 +182,13 @@ impl ServerCertVerifier for Trust {
         let parsed = parsed.as_ref().map_err(Clone::clone);
         self.judge_special(certificate, now).unwrap_or_else(|| {
             let leaf = parsed.clone()?;
-            verify_server_cert_signed_by_trust_anchor(leaf, &self.roots, intermediates, now, all)
+            verify_server_cert_signed_by_trust_anchor(
+                leaf,
+                &self.roots(now),
+                intermediates,
+                now,
+                all,
+            )
         })?;
         if self.checks_names {
             verify_server_name(parsed.map_err(|_| CertificateError::NotValidForName)?, name)?;
@@ -198,7 +216,12 @@ impl ClientCertVerifier for Trust {
     ) -> Verdict<ClientCertVerified> {
         match self.judge_special(certificate, now) {
             Some(verdict) => verdict.map(|()| ClientCertVerified::assertion()),
-            None => self.clients.verify_client_cert(certificate, intermediates, now),
+            None => {
+                let (roots, provider) = (self.roots(now).into(), self.provider.clone());
+                let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider).build();
+                let verifier = verifier.map_err(|_| CertificateError::UnknownIssuer)?;
+                verifier.verify_client_cert(certificate, intermediates, now)
+            }
         }
     }
 

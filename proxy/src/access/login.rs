@@ -128,6 +128,7 @@ impl Worker {
         if is_change && session.task.is_some() {
             session.life = Life::Closing;
         } else {
+            session.recovery.is_revoked = true;
             self.disconnect(client);
         }
     }

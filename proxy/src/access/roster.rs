@@ -101,6 +101,9 @@ impl Roster {
             if new == Openness::Closed && old != new && !backers.any(|it| it.was_edited) {
                 self.corrections += 1;
             }
+        } else if openness(winner) == Openness::Closed {
+            // A proxy with no password for the nodes has taken it to be open so far.
+            self.corrections += 1;
         }
         self.chosen = Some(winner.clone());
     }

@@ -11,10 +11,16 @@ use crate::session::ClientKey;
 use crate::worker::Worker;
 
 /// Settings that differ from node to node.
-const NODE_OWN_SETTINGS: [&str; 12] = [
+const NODE_OWN_SETTINGS: [&str; 18] = [
     "bind",
     "port",
     "tls-port",
+    "tls-cert-file",
+    "tls-key-file",
+    "tls-client-cert-file",
+    "tls-client-key-file",
+    "tls-ca-cert-file",
+    "tls-ca-cert-dir",
     "dir",
     "dbfilename",
     "cluster-announce-ip",

@@ -49,6 +49,8 @@ pub(crate) struct Recovery {
     /// In the order of the requests.
     held: VecDeque<Held>,
     outage: Option<Outage>,
+    /// The client's user is gone, so nothing more is sent in its name.
+    pub(crate) is_revoked: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -277,6 +279,7 @@ impl Worker {
         let is_prompt = held.redirect.is_some() && held.call.plan.attempts <= MAX_PROMPT_REDIRECTS;
         let is_unwanted = session.socket.is_none() && held.call.plan.effect == Effect::Read;
         let reply = match held.call.plan.target {
+            _ if session.recovery.is_revoked => b"-NOPERM the user is gone\r\n".to_vec(),
             _ if held.overtaken => OVERTAKEN.to_vec(),
             Target::Slot(slot) if (expired && !is_prompt) || is_unwanted => format!(
                 "-CLUSTERDOWN no master served slot {slot} within {hold:?}; \
