@@ -1,17 +1,17 @@
 //! The settings of `slotmesh dashboard`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
-use crate::node::TlsAuthClients;
 use crate::source::{Invocation, Syntax};
-use crate::table::{Table, settings};
+use crate::table::Table;
+use crate::tls::settings_with_tls;
 
-settings! {
+settings_with_tls! {
+    tls_auth_clients = "no";
     /// The settings of a dashboard.
     pub struct DashboardSettings {
         /// The address of the page, its API and its metrics.
@@ -38,21 +38,6 @@ settings! {
         https: bool = "no", YesNo;
         /// Connect to the nodes with TLS.
         tls_backend: bool = "no", YesNo;
-        /// The certificate, followed by any intermediate ones, in PEM.
-        tls_cert_file: Option<PathBuf> = "", Optional(Text);
-        /// Its private key, in PEM and not encrypted.
-        tls_key_file: Option<PathBuf> = "", Optional(Text);
-        /// The certificates of the authorities that peers' certificates must come from.
-        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
-        /// Whether TLS clients must present a certificate: yes, no or optional.
-        tls_auth_clients: TlsAuthClients = "no", Choice;
-        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
-        tls_check_names: bool = "no", YesNo;
-        tls_protocols: Vec<String> = "", List(Text);
-        tls_ciphers: String = "", Text;
-        tls_ciphersuites: String = "", Text;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
         /// text, or json for one object a line.

@@ -7,9 +7,10 @@ use std::time::Duration;
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
-use crate::node::{Mode, TlsAuthClients};
+use crate::node::Mode;
 use crate::source::{Invocation, Syntax};
-use crate::table::{Change, Setting, Table, settings};
+use crate::table::{Change, Setting, Table};
+use crate::tls::settings_with_tls;
 
 const HOUR_MS: u64 = 3_600_000;
 
@@ -29,7 +30,8 @@ choice! {
     }
 }
 
-settings! {
+settings_with_tls! {
+    tls_auth_clients = "yes";
     /// The settings of a proxy.
     pub struct ProxySettings {
         /// The address that clients connect to; "" for none.
@@ -97,21 +99,6 @@ settings! {
         sentinel_password: Option<String> = "", Optional(Text), secret;
         /// Connect to nodes and sentinels with TLS.
         tls_backend: bool = "no", YesNo, fixed;
-        /// The certificate, followed by any intermediate ones, in PEM.
-        tls_cert_file: Option<PathBuf> = "", Optional(Text);
-        /// Its private key, in PEM and not encrypted.
-        tls_key_file: Option<PathBuf> = "", Optional(Text);
-        /// The certificates of the authorities that peers' certificates must come from.
-        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
-        /// Whether TLS clients must present a certificate: yes, no or optional.
-        tls_auth_clients: TlsAuthClients = "yes", Choice;
-        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
-        tls_check_names: bool = "no", YesNo;
-        tls_protocols: Vec<String> = "", List(Text);
-        tls_ciphers: String = "", Text;
-        tls_ciphersuites: String = "", Text;
         /// debug, verbose, notice, warning or nothing.
         loglevel: LogLevel = "notice", Choice;
         /// text, or json for one object a line.

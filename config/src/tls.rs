@@ -10,7 +10,46 @@ use crate::{DashboardSettings, NodeSettings, ProxySettings, SentinelSettings, Tl
 /// How many sessions a proxy or dashboard lets its clients resume.
 const SESSION_CACHE_SIZE: usize = 20_480;
 
-/// The settings that all the tables have. Relative paths start at `$dir`.
+/// [`settings!`](crate::table::settings), with the rows that all the tables have at its end.
+macro_rules! settings_with_tls {
+    (
+        tls_auth_clients = $auth_clients:literal;
+        $(#[$meta:meta])* pub struct $name:ident { $($rows:tt)* } $($besides:tt)*
+    ) => {
+        $crate::table::settings! {
+            $(#[$meta])*
+            pub struct $name {
+                $($rows)*
+                /// The certificate, followed by any intermediate ones, in PEM.
+                tls_cert_file: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// Its private key, in PEM and not encrypted.
+                tls_key_file: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// The certificates of the authorities that peers' certificates must come from.
+                tls_ca_cert_file: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// More of them, in a directory prepared with openssl rehash.
+                tls_ca_cert_dir: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// Whether TLS clients must present a certificate: yes, no or optional.
+                tls_auth_clients: $crate::TlsAuthClients = $auth_clients, Choice;
+                /// The certificate to present when connecting, if not tls-cert-file.
+                tls_client_cert_file: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// Its private key.
+                tls_client_key_file: Option<std::path::PathBuf> = "", Optional(Text), protected_path;
+                /// Whether a server's certificate must name the host that was dialled.
+                tls_check_names: bool = "no", YesNo;
+                /// TLSv1.2, TLSv1.3 or, if empty, both.
+                tls_protocols: Vec<String> = "", List(Text);
+                /// The ciphers of TLS 1.2, by OpenSSL's names.
+                tls_ciphers: String = "", Text;
+                /// Those of TLS 1.3.
+                tls_ciphersuites: String = "", Text;
+            }
+            $($besides)*
+        }
+    };
+}
+pub(crate) use settings_with_tls;
+
+/// The values of those rows. Relative paths start at `$dir`.
 macro_rules! options {
     ($settings:expr, $dir:expr) => {{
         let path = |path: &Option<PathBuf>| path.as_ref().map(|path| Path::new($dir).join(path));

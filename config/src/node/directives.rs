@@ -11,12 +11,13 @@ use super::persistence::*;
 use super::users::UserLine;
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
-use crate::table::settings;
+use crate::tls::settings_with_tls;
 
 const PORT: Number = Number(0, 65535);
 const ANY_SIZE: Size = Size(0, u64::MAX as i128);
 
-settings! {
+settings_with_tls! {
+    tls_auth_clients = "yes";
     /// The settings of a node. Numbers are in the directive's own unit, which is seconds for
     /// times unless the line says otherwise.
     pub struct NodeSettings {
@@ -194,21 +195,6 @@ settings! {
         tls_replication: bool = "no", YesNo;
         /// Use TLS on the cluster bus and all other links between shards.
         tls_cluster: bool = "no", YesNo, fixed;
-        /// The certificate, followed by any intermediate ones, in PEM.
-        tls_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
-        /// Its private key, in PEM and not encrypted.
-        tls_key_file: Option<PathBuf> = "", Optional(Text), protected_path;
-        /// The certificates of the authorities that peers' certificates must come from.
-        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
-        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text), protected_path;
-        /// Whether TLS clients must present a certificate: yes, no or optional.
-        tls_auth_clients: TlsAuthClients = "yes", Choice;
-        tls_client_cert_file: Option<PathBuf> = "", Optional(Text), protected_path;
-        tls_client_key_file: Option<PathBuf> = "", Optional(Text), protected_path;
-        tls_check_names: bool = "no", YesNo;
-        tls_protocols: Vec<String> = "", List(Text);
-        tls_ciphers: String = "", Text;
-        tls_ciphersuites: String = "", Text;
         tls_prefer_server_ciphers: bool = "no", YesNo;
         tls_session_caching: bool = "yes", YesNo;
         tls_session_cache_size: usize = "20480", Number(0, INT);

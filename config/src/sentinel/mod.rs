@@ -14,11 +14,13 @@ pub use state::{SentinelState, WatchedMaster, is_host, is_master_name};
 use crate::error::{Error, Origin};
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
-use crate::node::{BindAddress, Interface, TlsAuthClients, UserLine};
+use crate::node::{BindAddress, Interface, UserLine};
 use crate::source::{Directive, Invocation, Syntax, text};
-use crate::table::{Table, settings};
+use crate::table::Table;
+use crate::tls::settings_with_tls;
 
-settings! {
+settings_with_tls! {
+    tls_auth_clients = "yes";
     /// The settings of a sentinel.
     pub struct SentinelSettings {
         /// The port for clients and other sentinels.
@@ -56,21 +58,6 @@ settings! {
         tls_port: u16 = "0", Number(0, 65_535);
         /// Connect to masters, replicas and other sentinels with TLS.
         tls_replication: bool = "no", YesNo;
-        /// The certificate, followed by any intermediate ones, in PEM.
-        tls_cert_file: Option<PathBuf> = "", Optional(Text);
-        /// Its private key, in PEM and not encrypted.
-        tls_key_file: Option<PathBuf> = "", Optional(Text);
-        /// The certificates of the authorities that peers' certificates must come from.
-        tls_ca_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_ca_cert_dir: Option<PathBuf> = "", Optional(Text);
-        /// Whether TLS clients must present a certificate: yes, no or optional.
-        tls_auth_clients: TlsAuthClients = "yes", Choice;
-        tls_client_cert_file: Option<PathBuf> = "", Optional(Text);
-        tls_client_key_file: Option<PathBuf> = "", Optional(Text);
-        tls_check_names: bool = "no", YesNo;
-        tls_protocols: Vec<String> = "", List(Text);
-        tls_ciphers: String = "", Text;
-        tls_ciphersuites: String = "", Text;
         tls_prefer_server_ciphers: bool = "no", YesNo;
         tls_session_caching: bool = "yes", YesNo;
         tls_session_cache_size: usize = "20480", Number(0, INT);
