@@ -4,15 +4,11 @@ use slotmesh_harness::{Client, show, wait_until};
 
 use crate::{node, replies, resp3_client, waiting_client};
 
-fn wait_for_info(client: &mut Client, field: &str, value: &str) {
-    wait_until(&format!("{field} to be {value}"), || client.info(field) == value);
-}
-
 #[test]
 fn a_client_past_maxclients_is_turned_away() {
     let server = node(&[]);
     let mut client = server.client();
-    wait_for_info(&mut client, "connected_clients", "1");
+    client.wait_for_info("connected_clients", "1");
     client.ok("CONFIG SET maxclients 1");
     let mut second = server.client();
     second.check_next("-ERR max number of clients reached");
@@ -41,7 +37,7 @@ fn a_client_that_does_not_read_is_slowed_until_a_limit_closes_it() {
     wait_until("replies to pile up", || unsent(&mut client) > 8 << 20);
     assert!(unsent(&mut client) < 32 << 20);
     client.ok("CONFIG SET client-output-buffer-limit 'normal 0 1mb 0'");
-    wait_for_info(&mut client, "client_output_buffer_limit_disconnections", "1");
+    client.wait_for_info("client_output_buffer_limit_disconnections", "1");
 }
 
 #[test]
@@ -49,7 +45,7 @@ fn requests_that_pile_up_behind_a_wait_are_bounded() {
     let server = node(&["--client-query-buffer-limit", "1mb"]);
     let mut waiter = waiting_client(&server, "BLPOP q 0");
     let _ = waiter.connection.send_bytes("PING\r\n".repeat(400_000).as_bytes());
-    wait_for_info(&mut server.client(), "client_query_buffer_limit_disconnections", "1");
+    server.client().wait_for_info("client_query_buffer_limit_disconnections", "1");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use slotmesh_harness::{Server, Value, wait_until};
 
-use crate::{AOF, FIRST_INCREMENT, check_refused, edit_file, files, fill, sample, wait_for_info};
+use crate::{AOF, FIRST_INCREMENT, check_refused, edit_file, files, fill, sample};
 
 const MANIFEST: &str = "appendonlydir/appendonly.aof.manifest";
 
@@ -29,7 +29,7 @@ fn every_type_survives_a_replay_and_both_kinds_of_rewrite() {
         if !preamble.is_empty() {
             client.ok(&format!("CONFIG SET aof-use-rdb-preamble {preamble}"));
             client.check("BGREWRITEAOF", "Background append only file rewriting started");
-            wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+            client.wait_for_info("aof_rewrite_in_progress", "0");
         }
     }
     let names: Vec<_> = files(&node.dir().join("appendonlydir")).into_keys().collect();
@@ -52,7 +52,7 @@ fn it_can_be_turned_on_and_off_while_running() {
         "EXEC",
         "INCR n",
     ]);
-    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    client.wait_for_info("aof_rewrite_in_progress", "0");
     client.ok("DEBUG LOADAOF");
     client.check("INCR n", "5");
     client.ok("CONFIG SET appendonly no");
@@ -162,7 +162,7 @@ fn turned_on_during_a_load_it_does_not_adopt_an_old_aof() {
     let mut node = Server::node(&["--save", ""]);
     let mut client = node.client();
     client.ok("CONFIG SET appendonly yes");
-    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    client.wait_for_info("aof_rewrite_in_progress", "0");
     client.ok("CONFIG SET appendonly no");
     fill(&mut client, "key", 20_000);
     client.ok("SAVE");

@@ -3,7 +3,7 @@
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 use slotmesh_harness::Server;
 
-use crate::{AOF, files, fill, wait_for_info};
+use crate::{AOF, files, fill};
 
 fn limit_files(node: &mut Server, bytes: Option<u64>) {
     let maximum = getrlimit(Resource::Fsize).maximum;
@@ -20,7 +20,7 @@ fn a_failed_save_keeps_the_old_file_and_refuses_writes_and_shutdown() {
     fill(&mut client, "key", 1000);
     limit_files(&mut node, Some(50_000));
     client.check("BGSAVE", "Background saving started");
-    wait_for_info(&mut client, "rdb_last_bgsave_status", "err");
+    client.wait_for_info("rdb_last_bgsave_status", "err");
     client.check_error("SET a 1", "MISCONF");
     client.check("STRLEN key1", "100");
     client.check_error("SHUTDOWN", "ERR Errors trying to SHUTDOWN");
@@ -60,7 +60,7 @@ fn a_failed_rewrite_leaves_an_aof_that_loads() {
     fill(&mut client, "key", 1000);
     limit_files(&mut node, Some(50_000));
     client.call("BGREWRITEAOF");
-    wait_for_info(&mut client, "aof_last_bgrewrite_status", "err");
+    client.wait_for_info("aof_last_bgrewrite_status", "err");
     client.ok("SET a 1");
     node.kill();
     node.start();
@@ -86,12 +86,12 @@ fn a_replica_that_is_told_not_to_ignore_its_disk_exits() {
     let port = master.address().port().to_string();
     let mut replica = Server::node(&[&AOF[..], &["--replicaof", "127.0.0.1", &port]].concat());
     let mut client = replica.client();
-    wait_for_info(&mut client, "master_link_status", "up");
-    wait_for_info(&mut client, "aof_rewrite_scheduled", "0");
-    wait_for_info(&mut client, "aof_rewrite_in_progress", "0");
+    client.wait_for_info("master_link_status", "up");
+    client.wait_for_info("aof_rewrite_scheduled", "0");
+    client.wait_for_info("aof_rewrite_in_progress", "0");
     limit_files(&mut replica, Some(50_000));
     fill(&mut master.client(), "key", 1000);
-    wait_for_info(&mut client, "aof_last_write_status", "err");
+    client.wait_for_info("aof_last_write_status", "err");
     client.check_eventually("DBSIZE", "1000");
     client.send("CONFIG SET replica-ignore-disk-write-errors no");
     assert_eq!(replica.wait().code(), Some(1));

@@ -10,14 +10,10 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use slotmesh_harness::{Client, Server, wait_until};
+use slotmesh_harness::{Client, Server};
 
 const AOF: [&str; 4] = ["--appendonly", "yes", "--save", ""];
 const FIRST_INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
-
-fn wait_for_info(client: &mut Client, field: &str, value: &str) {
-    wait_until(&format!("{field} to be {value}"), || client.info(field) == value);
-}
 
 /// Sets `count` keys to a hundred bytes each.
 fn fill(client: &mut Client, prefix: &str, count: usize) {

@@ -4,7 +4,7 @@ use std::fs;
 
 use slotmesh_harness::{Server, wait_until};
 
-use crate::{check_refused, edit_file, fill, sample, wait_for_info};
+use crate::{check_refused, edit_file, fill, sample};
 
 fn magic(node: &Server) -> Vec<u8> {
     fs::read(node.dir().join("dump.rdb")).unwrap()[..9].to_vec()
@@ -54,7 +54,7 @@ fn bgsave_holds_the_moment_at_which_it_began() {
     });
     let ends = ["SWAPDB 0 1".into(), "FLUSHALL".into()];
     client.pipeline(["BGSAVE".into()].into_iter().chain(writes).chain(ends));
-    wait_for_info(&mut client, "rdb_bgsave_in_progress", "0");
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
     assert_ne!(client.info("rdb_changes_since_last_save"), "0");
     node.kill();
     node.start();
@@ -67,7 +67,7 @@ fn bgsave_holds_the_moment_at_which_it_began() {
 fn a_save_point_saves_and_flushall_empties_the_file() {
     let mut node = Server::node(&["--save", "1 2"]);
     node.client().ok("MSET a 1 b 2");
-    wait_for_info(&mut node.client(), "rdb_changes_since_last_save", "0");
+    node.client().wait_for_info("rdb_changes_since_last_save", "0");
     node.kill();
     node.start();
     node.client().check("DBSIZE", "2");

@@ -115,6 +115,12 @@ impl Client {
         find("INFO everything").or_else(|| find("CLUSTER INFO")).unwrap_or_default()
     }
 
+    /// Waits until a field of `INFO` has this value.
+    #[track_caller]
+    pub fn wait_for_info(&mut self, field: &str, value: &str) {
+        crate::wait_until(&format!("{field} to be {value}"), || self.info(field) == value);
+    }
+
     /// Asserts that the reply is `OK`.
     #[track_caller]
     pub fn ok(&mut self, command: &str) {
