@@ -245,3 +245,20 @@ fn a_bad_line_stops_start_up() {
         assert!(output.contains(message), "{output}");
     }
 }
+
+#[test]
+fn requests_beyond_their_limits_are_refused() {
+    let mut sentinel = Server::stopped_sentinel("sentinel.conf", "");
+    sentinel.start();
+    let long_line = "x".repeat((64 << 10) + 1);
+    for (bytes, error) in [
+        ("*1025\r\n", "invalid multibulk length"),
+        ("*1\r\n$65537\r\n", "invalid bulk length"),
+        (&long_line, "too big inline request"),
+    ] {
+        let mut client = sentinel.client();
+        client.send_bytes(bytes.as_bytes());
+        client.check_next(&format!("-ERR Protocol error: {error}"));
+        client.check_closed();
+    }
+}

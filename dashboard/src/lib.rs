@@ -17,6 +17,7 @@ use std::net::SocketAddr;
 
 pub use member::{Access, Member, MemberError};
 use slotmesh_config::DashboardSettings;
+use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::monitoring;
 use slotmesh_protocol::tls::Tls;
 use tokio::net::TcpListener;
@@ -38,6 +39,7 @@ pub enum Error {
 pub async fn run(settings: DashboardSettings) -> Result<(), Error> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
+    Descriptors::raise_limit();
     let tls = Tls::load(settings.tls())?;
     let address = settings.listen;
     let listener =

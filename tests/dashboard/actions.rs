@@ -65,3 +65,12 @@ fn a_plan_runs_once_alone_and_only_on_the_cluster_that_it_was_made_for() {
         assert!(refusal.status == 422 && refusal.body.contains(cause), "{refusal:?}");
     }
 }
+
+#[test]
+fn a_body_beyond_the_limit_is_refused() {
+    let node = Server::node(&[]);
+    let dashboard = Server::dashboard(&[node.address()], &[]);
+    // One byte too long, so that the server has read it all when it closes the connection.
+    let body = json!("x".repeat((2 << 20) - 1));
+    assert_eq!(post(&dashboard, "/api/plans", body).status, 413);
+}

@@ -129,6 +129,24 @@ fn a_drain_lets_transactions_and_waits_finish() {
 }
 
 #[test]
+fn a_client_that_is_never_between_requests_is_closed_with_all_its_replies() {
+    let node = Server::node(&[]);
+    let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "8s"]);
+    let (mut sending, mut blocked) = (proxy.client(), proxy.client());
+    blocked.send("BLPOP q 0");
+    wait_until("the wait", || node.client().info("blocked_clients") == "1");
+    sending.send_bytes(b"INCR n\r\nINC");
+    sending.check_next("1");
+    proxy.process().signal(Signal::TERM);
+    sending.check_closed();
+    blocked.check_next("(nil)");
+    blocked.check_closed();
+    assert!(proxy.wait().success());
+    node.client().check("RPUSH q x", "1");
+    node.client().check("LLEN q", "1");
+}
+
+#[test]
 fn a_drain_ends_at_its_timeout() {
     let node = Server::node(&[]);
     let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "200ms"]);

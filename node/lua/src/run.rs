@@ -203,6 +203,11 @@ impl Run {
         reply.clone_into(&mut self.session().answer.borrow_mut());
     }
 
+    /// As [`Run::answer`], without a copy. `reply` is left with other bytes.
+    pub fn hand_answer(&mut self, reply: &mut Vec<u8>) {
+        std::mem::swap(reply, &mut self.session().answer.borrow_mut());
+    }
+
     /// Ends the run with this error, in a way that the script cannot catch. The next step is `Done`.
     pub fn abort(&mut self, error: &str) {
         self.failure = Some(error.to_owned());

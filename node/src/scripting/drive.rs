@@ -48,7 +48,7 @@ fn drive(node: &mut Node, mut caller: Caller, request: Request, run: &mut Run, m
                 if mesh::has_escaped(node) {
                     break;
                 }
-                run.answer(answer.as_bytes());
+                run.hand_answer(answer.buffer_mut());
             }
         }
         if watchdog.is_killed(node, &caller, request, &policy) {

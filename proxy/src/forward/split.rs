@@ -198,6 +198,11 @@ impl Worker {
         let replies = &mut self.sessions[client].replies;
         let place = replies.place(seq);
         let (Awaiting::Parts(gather), Some(cmd)) = (&mut place.awaiting, place.cmd) else { return };
+        if reply.len() >= LARGE_BYTES && gather.part(part as usize).len() == gather.members.len() {
+            // The only part is the whole reply, and need not be copied twice to become it.
+            place.awaiting = Awaiting::Reply;
+            return self.finish(client, seq, reply);
+        }
         let before = gather.bytes.len();
         if gather.absorb(part as usize, cmd.spec().merge, reply).is_none() {
             gather.error = Some(BAD_REPLY.to_vec());

@@ -54,8 +54,8 @@ impl Worker {
             self.read_client(client);
             self.take_requests(client);
         }
-        if let Some(drain) = self.drain {
-            self.usher_out(client, drain);
+        if self.drain.is_some() {
+            self.usher_out(client);
         }
         self.sessions[client].has_news = false;
     }
@@ -211,6 +211,7 @@ impl Worker {
     }
 
     fn remove_session(&mut self, client: ClientKey) {
+        self.linger(client);
         self.disconnect(client);
         self.release_all(client);
         self.timers.forget(client);

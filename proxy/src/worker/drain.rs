@@ -5,7 +5,10 @@
 //! that is never between requests is served for half of `drain-timeout`. Then it starts nothing but
 //! the rest of a transaction, and has the other half to finish.
 
+use std::net::Shutdown;
 use std::time::Duration;
+
+use slotmesh_protocol::stream::Stream;
 
 use super::Worker;
 use crate::clock::Moment;
@@ -13,26 +16,40 @@ use crate::session::{ClientKey, Life};
 
 const QUIET_TIME: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy)]
 pub(super) struct Drain {
     began: Moment,
     last_call: Moment,
-    pub(super) deadline: Moment,
+    deadline: Moment,
+    /// Sockets whose last replies may yet be on their way, and until when they stay open.
+    lingering: Vec<Stream>,
+    linger_until: Moment,
+}
+
+impl Drain {
+    /// The next moment at which the worker may end without anything having happened.
+    pub(super) fn next_timer(&self, now: Moment) -> Moment {
+        if now < self.linger_until { self.linger_until.min(self.deadline) } else { self.deadline }
+    }
 }
 
 impl Worker {
     pub(crate) fn begin_drain(&mut self) {
         let (now, timeout) = (self.now, self.settings.drain_timeout);
-        self.drain =
-            Some(Drain { began: now, last_call: now + timeout / 2, deadline: now + timeout });
+        self.drain = Some(Drain {
+            began: now,
+            last_call: now + timeout / 2,
+            deadline: now + timeout,
+            lingering: Vec::new(),
+            linger_until: now,
+        });
         let clients: Vec<ClientKey> = self.sessions.iter().map(|(client, _)| client).collect();
         clients.into_iter().for_each(|client| self.touch(client));
     }
 
     /// Lets a client start no further request, if its time has come.
     #[cold]
-    pub(super) fn usher_out(&mut self, client: ClientKey, drain: Drain) {
-        let session = &mut self.sessions[client];
+    pub(super) fn usher_out(&mut self, client: ClientKey) {
+        let (Some(drain), session) = (&self.drain, &mut self.sessions[client]) else { return };
         if session.life != Life::Open || session.transaction.is_some() || session.watches.is_some()
         {
             return;
@@ -51,10 +68,26 @@ impl Worker {
         self.wake_at(client, self.now);
     }
 
+    /// Keeps the socket of a client that is still sending. To close it would send a reset, and throw
+    /// away the replies that the kernel has not delivered yet.
+    pub(super) fn linger(&mut self, client: ClientKey) {
+        let (Some(drain), session) = (&mut self.drain, &self.sessions[client]) else { return };
+        let is_sending =
+            !session.readiness.hung_up && (session.readiness.readable || !session.input.is_empty());
+        let Some(socket) = session.socket.as_ref().filter(|_| is_sending) else { return };
+        if let Ok(socket) = socket.try_clone()
+            && socket.socket().shutdown(Shutdown::Write).is_ok()
+        {
+            drain.lingering.push(socket);
+            drain.linger_until = self.now + QUIET_TIME;
+        }
+    }
+
     pub(super) fn has_drained(&self) -> bool {
-        let Some(drain) = self.drain else { return false };
+        let Some(drain) = &self.drain else { return false };
         if self.now < drain.deadline {
-            return self.sessions.is_empty() && !self.links.have_work();
+            let is_idle = self.sessions.is_empty() && !self.links.have_work();
+            return is_idle && self.now >= drain.linger_until;
         }
         if !self.sessions.is_empty() {
             tracing::warn!("cut off {} clients at drain-timeout", self.sessions.len());

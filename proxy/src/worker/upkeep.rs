@@ -53,7 +53,7 @@ impl Worker {
         let soonest = [
             timers.alarms.first().map(|(at, _)| *at),
             needs_checks.then_some(timers.next_link_check),
-            self.drain.map(|drain| drain.deadline),
+            self.drain.as_ref().map(|drain| drain.next_timer(self.now)),
         ];
         soonest.into_iter().flatten().fold(timers.next_sweep, Moment::min).since(self.now)
     }

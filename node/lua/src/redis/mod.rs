@@ -20,6 +20,8 @@ const VERSION_NUMBER: usize = 0x00_07_02_04;
 const RELAYED: &str = "ignore_error_stats_update";
 /// The rest of a longer `redis.log` message is dropped.
 const MAX_LOG_BYTES: usize = 1024;
+/// The buffer of a larger answer is freed as soon as the script has the value.
+const KEPT_ANSWER_BYTES: usize = 4 << 20;
 
 /// Pushes the table as a running script sees it.
 pub(crate) fn push_table(lua: &mut Lua) {
@@ -147,14 +149,18 @@ fn ask(lua: &mut Lua, question: Pause) -> bool {
         lua.push_nil();
         lua.raise();
     }
-    let answer = answer.borrow();
+    let mut answer = answer.borrow_mut();
     lua.allow_buffer(answer.len());
     if from_resp::push_value(lua, &mut answer.as_slice()).is_none() {
         lua.pop(lua.top());
         push_error(lua, b"ERR The command's reply cannot be represented in Lua");
         return false;
     }
-    !answer.starts_with(b"-")
+    let is_error = answer.starts_with(b"-");
+    if answer.capacity() > KEPT_ANSWER_BYTES {
+        *answer = Vec::new();
+    }
+    !is_error
 }
 
 fn call(lua: &mut Lua) -> i32 {
