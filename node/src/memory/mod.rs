@@ -31,22 +31,17 @@ pub(crate) const PART: Part = Part {
     ..Part::NONE
 };
 
-/// Smaller falls in use are left to the allocator, as their pages are soon needed again.
-const MIN_RELEASED_BYTES: usize = 16 << 20;
-
 pub(crate) struct Memory {
     expiry: expiry::Expiry,
     eviction: eviction::Eviction,
     startup_bytes: usize,
     peak_bytes: usize,
-    /// The peak since free pages were last returned to the system.
-    held_bytes: usize,
 }
 
 impl Default for Memory {
     fn default() -> Self {
         let (expiry, eviction) = Default::default();
-        Memory { expiry, eviction, startup_bytes: heap::used_bytes(), peak_bytes: 0, held_bytes: 0 }
+        Memory { expiry, eviction, startup_bytes: heap::used_bytes(), peak_bytes: 0 }
     }
 }
 
@@ -63,20 +58,9 @@ fn reset_stats(node: &mut Node) {
 
 pub(crate) fn tick(node: &mut Node) {
     node.memory.peak_bytes = node.memory.peak_bytes.max(heap::used_bytes());
-    release_if_shrunk(node);
     expiry::begin_round(node);
     // This finds a lowered `maxmemory` on a node that no command reaches.
     eviction::evict(node);
-}
-
-/// The allocator returns pages only while it is being used, so an idle node would keep them.
-fn release_if_shrunk(node: &mut Node) {
-    let (used, held) = (heap::used_bytes(), &mut node.memory.held_bytes);
-    *held = used.max(*held);
-    if *held - used > MIN_RELEASED_BYTES.max(*held / 4) && node.data.reaper().pending() == 0 {
-        *held = used;
-        node.data.reaper().release_free_pages();
-    }
 }
 
 pub(crate) fn turn(node: &mut Node) {

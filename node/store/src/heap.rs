@@ -32,6 +32,8 @@ const NATURAL_ALIGN: usize = 8;
 const MAX_CLASS_BYTES: usize = 512 * 1024;
 const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// mimalloc keeps freed pages for a second, in which a few blocks of this size add up.
+const MIN_UNMAPPED_BYTES: usize = 32 << 20;
 const SMALL_PAGED_BYTES: usize = 32 << 20;
 
 /// Wraps below zero on a thread that frees more than it allocates; the sum is right.
@@ -117,6 +119,18 @@ fn counted(block: *mut std::ffi::c_void, size: usize) -> *mut u8 {
     block.cast()
 }
 
+/// Gives the system the pages that lie wholly within a block, but for its first.
+///
+/// # Safety
+/// The caller owns the `size` bytes at `block`, and does not need their content.
+#[cold]
+unsafe fn discard_pages(block: *mut u8, size: usize) {
+    let skipped = (block.addr() + 1).next_multiple_of(HUGE_PAGE_BYTES) - block.addr();
+    let len = (size - skipped) & !(HUGE_PAGE_BYTES - 1);
+    // SAFETY: the range lies within the block.
+    unsafe { libc::madvise(block.add(skipped).cast(), len, libc::MADV_DONTNEED) };
+}
+
 // SAFETY: mimalloc returns null or a block of the size and alignment asked for.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
@@ -142,8 +156,13 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(allocation_bytes(layout.size()).wrapping_neg());
-        // SAFETY: the caller got the block from this allocator.
-        unsafe { mi::mi_free(block.cast()) }
+        // SAFETY: the caller got the block from this allocator, and has no more use for it.
+        unsafe {
+            if layout.size() >= MIN_UNMAPPED_BYTES {
+                discard_pages(block, layout.size());
+            }
+            mi::mi_free(block.cast());
+        }
     }
 
     #[inline]

@@ -18,14 +18,6 @@ struct Counts {
     freed: AtomicUsize,
 }
 
-struct ReleaseOnDrop;
-
-impl Drop for ReleaseOnDrop {
-    fn drop(&mut self) {
-        crate::heap::release_free_pages();
-    }
-}
-
 /// A handle on the freeing thread, which ends with the last handle.
 #[derive(Clone)]
 pub struct Reaper {
@@ -63,11 +55,6 @@ impl Reaper {
         if entry.drop_effort() > MAX_INLINE_EFFORT {
             self.discard(entry);
         }
-    }
-
-    /// Has the freeing thread return free pages to the system, once it has caught up.
-    pub fn release_free_pages(&self) {
-        self.discard(ReleaseOnDrop);
     }
 
     /// How many objects wait to be freed.

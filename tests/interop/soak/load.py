@@ -12,6 +12,8 @@ from soak.deployment import APP
 FAULTS = ("UNKNOWN", "NOREPLICAS", "TRYAGAIN", "CLUSTERDOWN", "The cluster is down")
 KEYS_PER_TYPE = 40
 BATCH = 8
+# Between batches, to leave the servers most of a small machine.
+PAUSE_SECONDS = 0.015
 MOVE_ONE = """local n = redis.call('INCRBY', KEYS[1], 3)
     redis.call('HSET', ARGV[1], 'by-script', n) return {n, redis.call('LLEN', KEYS[2])}"""
 
@@ -118,6 +120,7 @@ class Twin(Worker):
     def work(self):
         with self.connect(protocol=self.protocol) as client:
             for _ in range(self.rng.randrange(100)):
+                self.stop.wait(PAUSE_SECONDS)
                 try:
                     self.compare(client, [it for _ in range(BATCH) for it in self.draw()])
                 except Interrupted:

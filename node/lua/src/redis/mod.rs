@@ -14,7 +14,6 @@ use crate::script::Sha;
 use crate::vm::numbers::to_integer;
 use crate::vm::{Kind, Lua, Pause};
 
-const VERSION: &str = "7.2.4";
 const VERSION_NUMBER: usize = 0x00_07_02_04;
 /// Marks an error table that came from a command, under the name Redis uses.
 const RELAYED: &str = "ignore_error_stats_update";
@@ -66,7 +65,7 @@ fn push_common_table(lua: &mut Lua) {
         lua.push_count(level);
         lua.set_field(-2, name);
     }
-    lua.push_bytes(VERSION);
+    lua.push_bytes(slotmesh_protocol::REDIS_VERSION);
     lua.set_field(-2, "REDIS_VERSION");
     lua.push_count(VERSION_NUMBER);
     lua.set_field(-2, "REDIS_VERSION_NUM");
