@@ -107,3 +107,18 @@ fn a_wait_outlives_the_failover_of_either_shard() {
         waiter.check_next(&format!("[{b}, job]"));
     }
 }
+
+#[test]
+fn a_master_is_deposed_while_a_waiter_that_it_has_signalled_keeps_its_place() {
+    let mut mesh = Mesh::with(1, &["--cluster-node-timeout", "60000"], &[]);
+    let ([a, b, _], heir) = (mesh.keys("queue"), mesh.cluster.replicas_of(1)[0]);
+    let mut waiter = block(&mesh, &format!("BLPOP {a} {b} 0"), 1, 2);
+    mesh.cluster.nodes[0].freeze();
+    let mut master = mesh.cluster.nodes[1].client();
+    master.check(&format!("RPUSH {b} job"), "1");
+    master.check("WAIT 1 0", "1");
+    mesh.cluster.nodes[heir].client().ok("CLUSTER FAILOVER TAKEOVER");
+    master.wait_for_info("role", "slave");
+    mesh.cluster.nodes[0].thaw();
+    waiter.check_next(&format!("[{b}, job]"));
+}

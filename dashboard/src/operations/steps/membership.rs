@@ -120,7 +120,8 @@ pub(super) async fn promote(
     }
     let has_swapped = |view: &Topology| {
         let has_followed = |old: &slotmesh_protocol::topology::Node| {
-            old.master_id == Some(node.id) || !run.plan.members.contains(master)
+            let has_died = old.flags.contains(slotmesh_protocol::topology::NodeFlags::FAIL);
+            old.master_id == Some(node.id) || has_died || !run.plan.members.contains(master)
         };
         view.node(node.id).is_none_or(|it| it.is_master())
             && view.node(master.id).is_none_or(has_followed)
