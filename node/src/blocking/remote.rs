@@ -68,12 +68,12 @@ pub(crate) fn forget_link(node: &mut Node, link: ClientId) {
 }
 
 pub(super) fn signal(node: &mut Node, ticket: Ticket, db: usize, key: &[u8]) {
-    let waiter = &node.blocking.waiters[&ticket];
-    let (client, Work::Remote { name, takes }) = (waiter.caller.client, &waiter.work) else {
-        return;
-    };
-    if *takes {
-        node.blocking.reservations.push(Reservation { name: *name, db, key: key.to_vec() });
+    let Some(waiter) = node.blocking.waiters.get_mut(&ticket) else { return };
+    let Work::Remote { name, takes } = waiter.work else { return };
+    // The session's client ends with this answer. The place remains, as the link's.
+    let client = std::mem::replace(&mut waiter.caller.client, name.0);
+    if takes {
+        node.blocking.reservations.push(Reservation { name, db, key: key.to_vec() });
     }
     if node.blocking.tickets.remove(&client).is_some() {
         clients::resume(node, client, |reply| reply.ok());

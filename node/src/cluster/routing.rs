@@ -114,11 +114,6 @@ impl<'a> Routing<'a> {
         })
     }
 
-    /// The client may be gone: a coordinator's place in a line outlasts the one that took it.
-    fn has_asked(&self, test: impl Fn(&ClientRouting) -> bool) -> bool {
-        self.node.clients.get(self.caller.client).is_some_and(|client| test(&client.routing))
-    }
-
     fn decide(&self) -> CommandResult<Placement> {
         let mut names = self.names();
         let Some(first) = names.next() else { return self.decide_keyless() };
@@ -140,7 +135,8 @@ impl<'a> Routing<'a> {
             self.check_patterns()?;
             return Ok(if is_spanning { Placement::Spanning } else { Placement::Here });
         }
-        let reads_replica = self.has_asked(|it| it.is_readonly) || first.is_channel;
+        let reads_replica =
+            self.node.clients[self.caller.client].routing.is_readonly || first.is_channel;
         let is_my_masters = self.view.myself().master_id() == Some(owner.id) && !is_spanning;
         if reads_replica && is_my_masters && !self.intent.has(Flags::WRITE) {
             return self.check_patterns().map(|()| Placement::Here);
@@ -176,7 +172,8 @@ impl<'a> Routing<'a> {
         let is_missing = |name: &Name| !name.is_channel && !self.holds(name);
         let (target, source) = (self.view.migrating_to(slot), self.view.importing_from(slot));
         let has_flag = |flag| self.requests.iter().any(|request| request.has(flag));
-        let is_asking = self.has_asked(|it| it.is_asking) || has_flag(Flags::ASKING);
+        let is_asking =
+            self.node.clients[self.caller.client].routing.is_asking || has_flag(Flags::ASKING);
         let is_leaving =
             |name: &Name| self.view.owns(name.slot) && self.view.migrating_to(name.slot).is_some();
         if self.requests.iter().any(changes_database) && self.names().any(|it| is_leaving(&it)) {
