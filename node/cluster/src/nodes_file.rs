@@ -222,7 +222,7 @@ fn node_from(entry: &topology::Node, line: &str, tls: bool, failed_at: Option<u6
         field("shard-id=").and_then(|id| NodeId::parse(id.as_bytes())).unwrap_or(entry.id);
     node.no_failover = entry.flags.contains(topology::NodeFlags::NO_FAILOVER);
     // A stock replica's line shows its master's epoch, which is not a claim of its own.
-    node.claim.epoch = if entry.is_master() { entry.config_epoch } else { Epoch(0) };
+    node.claim.epoch = if entry.is_master() { entry.config_epoch.min(MAX_EPOCH) } else { Epoch(0) };
     (node.health.failed_at, node.health.was_lost) = (failed_at, failed_at.is_some());
     node
 }
