@@ -20,6 +20,8 @@ MINUTES = float(os.environ.get("SLOTMESH_SOAK_MINUTES", "0"))
 PROGRESS = 300
 # From the second quarter of a run to its last.
 MAX_MEMORY_GROWTH, MAX_DESCRIPTOR_GROWTH = 1.15, 3
+# Resident memory moves by whole huge pages. What a node has allocated shows a smaller leak.
+MAX_ALLOCATED_GROWTH_MB = 1.5
 
 
 class Soak:
@@ -31,7 +33,7 @@ class Soak:
         self.workers.append(Queues(self.cluster, 4, self.stop))
         # One node of each shard is never killed, so that a leak in it would add up.
         self.lasting, self.mortal = self.cluster.nodes[:SHARDS], self.cluster.nodes[SHARDS:]
-        self.done, self.samples = Counter(), defaultdict(list)
+        self.done, self.samples, self.allocated = Counter(), defaultdict(list), defaultdict(list)
 
     def await_progress(self):
         def has_checked(worker, goal):
@@ -82,6 +84,9 @@ class Soak:
         for role, members in (roles | {"dashboard": [self.cluster.dashboard]}).items():
             for index, member in enumerate(members):
                 self.samples[f"{role} {index}"].append(footprint(member))
+        for index, node in enumerate(self.lasting):
+            allocated = self.cluster.ask(node, "INFO", "memory")["used_memory"] / 1e6
+            self.allocated[f"node {index}"].append([allocated])
 
     def has_equal_copies(self):
         digests = Counter(self.cluster.ask(node, "DEBUG", "DIGEST") for node in self.cluster.nodes)
@@ -93,7 +98,10 @@ def quarter(samples, index):
     return [statistics.median(figures) for figures in zip(*part, strict=True)]
 
 
-def check_flat(samples):
+def check_flat(samples, allocated):
+    in_use = {name: [quarter(them, n)[0] for n in range(4)] for name, them in allocated.items()}
+    for name, figures in in_use.items():
+        print(name, *(f"{megabytes:.1f} MB allocated" for megabytes in figures), sep=" | ")
     quarters = {name: [quarter(them, n) for n in range(4)] for name, them in samples.items()}
     for name, figures in quarters.items():
         print(
@@ -104,6 +112,8 @@ def check_flat(samples):
     for name, (_, early, _, late) in quarters.items():
         assert late[0] <= early[0] * MAX_MEMORY_GROWTH, name
         assert late[1] <= early[1] + MAX_DESCRIPTOR_GROWTH, name
+    for name, (_, early, _, late) in in_use.items():
+        assert late <= early + MAX_ALLOCATED_GROWTH_MB, name
 
 
 def test_mixed_load_gets_no_wrong_reply_and_leaks_nothing(servers, tmp_path):
@@ -126,4 +136,4 @@ def test_mixed_load_gets_no_wrong_reply_and_leaks_nothing(servers, tmp_path):
         assert server.process.poll() is None and "panicked" not in server.log()
         assert "-secret" not in server.log().replace("cluster-secret", "")
     if MINUTES:
-        check_flat(soak.samples)
+        check_flat(soak.samples, soak.allocated)
