@@ -96,7 +96,11 @@ impl User {
             (_, [b'(', inside @ .., b')']) => {
                 let mut selector = Selector::new(all_channels);
                 let mut rules = inside.split(u8::is_ascii_whitespace).filter(|it| !it.is_empty());
-                rules.try_for_each(|rule| selector.apply(rule))?;
+                // Once saved, a rule that ends in a parenthesis would be read as the selector's end.
+                rules.try_for_each(|rule| match rule {
+                    [.., b')'] => Err(RuleError::Syntax),
+                    _ => selector.apply(rule),
+                })?;
                 self.selectors.push(selector);
             }
             _ => self.selectors[0].apply(rule)?,
