@@ -1,9 +1,8 @@
 //! An AOF reads the same however it is split, and is clean once its torn tail is cut off.
 
-// These are private to the node, and need nothing else of it.
-#[path = "../../../node/src/persistence/aof/manifest.rs"]
+// These are private to the node, and need nothing else of it. They are symbolic links, as a `path`
+// that leaves the crate could not be packaged.
 mod manifest;
-#[path = "../../../node/src/persistence/aof/scan.rs"]
 mod scan;
 
 use std::io::Read;

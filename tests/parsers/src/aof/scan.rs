@@ -1,0 +1,1 @@
+../../../../node/src/persistence/aof/scan.rs
