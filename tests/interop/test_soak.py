@@ -7,13 +7,12 @@ import os
 import random
 import signal
 import statistics
-import threading
 import time
 from collections import Counter, defaultdict
 
 from servers import wait_until
 from soak.deployment import APP_RULES, REPLICAS, SHARDS, Deployment, footprint
-from soak.load import Queues, Twin
+from soak.load import LastingTwin, Pace, Queues, Twin
 
 MINUTES = float(os.environ.get("SLOTMESH_SOAK_MINUTES", "0"))
 # How many replies each client has checked between one disturbance and the next, at least.
@@ -27,10 +26,11 @@ MAX_ALLOCATED_GROWTH_MB = 1.5
 class Soak:
     def __init__(self, servers, directory):
         self.cluster, self.rng = Deployment(servers, directory), random.Random(1)
-        oracle, self.stop = servers.valkey("--save", ""), threading.Event()
+        oracle, self.pace = servers.valkey("--save", ""), Pace()
         oracle.cli("ACL", "SETUSER", "app", *APP_RULES)
-        self.workers = [Twin(self.cluster, number, self.stop, oracle) for number in range(4)]
-        self.workers.append(Queues(self.cluster, 4, self.stop))
+        twins = enumerate([LastingTwin, LastingTwin, Twin, Twin])
+        self.workers = [kind(self.cluster, number, self.pace, oracle) for number, kind in twins]
+        self.workers.append(Queues(self.cluster, 4, self.pace))
         # One node of each shard is never killed, so that a leak in it would add up.
         self.lasting, self.mortal = self.cluster.nodes[:SHARDS], self.cluster.nodes[SHARDS:]
         self.done, self.samples, self.allocated = Counter(), defaultdict(list), defaultdict(list)
@@ -69,17 +69,27 @@ class Soak:
 
     def renewal(self):
         self.cluster.renew_certificate()
-        proxy = self.rng.choice(self.cluster.proxies)
-        proxy.process.send_signal(signal.SIGHUP)
-        self.cluster.ask(proxy, "ACL", "SETUSER", "guest", "reset", "on", f">{self.rng.random()}")
+        # A change of users borrows a link to each node, which is kept for ten seconds. So it goes
+        # through every proxy, and comes last in a round: each sample then counts those links.
+        for proxy in self.cluster.proxies:
+            proxy.process.send_signal(signal.SIGHUP)
+            rules = ["reset", "on", f">{self.rng.random()}"]
+            self.cluster.ask(proxy, "ACL", "SETUSER", "guest", *rules)
 
     def play_round(self):
         steps = [self.planned_failover, self.killed_master, self.failback]
-        for step in [*steps, self.slot_move, self.renewal, self.rebalance]:
+        for step in [*steps, self.slot_move, self.rebalance, self.renewal]:
             step()
             wait_until(f"health after {step.__name__}", self.cluster.is_well)
             self.await_progress()
             self.done[step.__name__] += 1
+        self.pace.go.clear()
+        for worker in self.workers:
+            wait_until("a rest", lambda worker=worker: worker.is_resting or worker.failure)
+        self.take_samples()
+        self.pace.go.set()
+
+    def take_samples(self):
         roles = {"node": self.lasting, "proxy": self.cluster.proxies}
         for role, members in (roles | {"dashboard": [self.cluster.dashboard]}).items():
             for index, member in enumerate(members):
@@ -123,10 +133,11 @@ def test_mixed_load_gets_no_wrong_reply_and_leaks_nothing(servers, tmp_path):
         worker.start()
     try:
         soak.play_round()
-        while MINUTES and (time.monotonic() < end or soak.done["rebalance"] < 4):
+        while MINUTES and (time.monotonic() < end or soak.done["renewal"] < 4):
             soak.play_round()
     finally:
-        soak.stop.set()
+        soak.pace.stop.set()
+        soak.pace.go.set()
         print(dict(soak.done), sum((worker.counts for worker in soak.workers), Counter()))
     for worker in soak.workers:
         worker.join()

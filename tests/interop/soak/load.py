@@ -3,6 +3,7 @@
 import random
 import threading
 from collections import Counter
+from itertools import takewhile
 
 import redis
 
@@ -22,20 +23,40 @@ class Interrupted(Exception):
     """A fault has left it open what was applied."""
 
 
+class Pace:
+    """What the test tells its workers."""
+
+    def __init__(self):
+        self.stop, self.go = threading.Event(), threading.Event()
+        self.go.set()
+
+
 class Worker(threading.Thread):
-    def __init__(self, deployment, number, stop):
+    def __init__(self, deployment, number, pace):
         super().__init__(daemon=True)
-        self.deployment, self.number, self.stop = deployment, number, stop
+        self.deployment, self.number, self.pace = deployment, number, pace
         self.rng, self.counts, self.failure = random.Random(number), Counter(), None
+        self.is_resting = False
 
     def connect(self, **options):
         proxy = self.rng.choice(self.deployment.proxies)
         return self.deployment.connect(proxy, **APP, **options)
 
+    def turns(self):
+        """Those of one connection, which ends early for a rest."""
+        return takewhile(lambda _: self.pace.go.is_set(), range(self.rng.randrange(100)))
+
+    def rest_if_asked(self):
+        if not self.pace.go.is_set():
+            self.is_resting = True
+            self.pace.go.wait()
+            self.is_resting = False
+
     def run(self):
         try:
-            while not self.stop.is_set():
+            while not self.pace.stop.is_set():
                 self.work()
+                self.rest_if_asked()
         except Exception as error:
             self.failure = error
 
@@ -68,8 +89,8 @@ def without_wording(reply):
 class Twin(Worker):
     """Sends the same commands to the cluster and to one Valkey, on keys of its own."""
 
-    def __init__(self, deployment, number, stop, oracle):
-        super().__init__(deployment, number, stop)
+    def __init__(self, deployment, number, pace, oracle):
+        super().__init__(deployment, number, pace)
         self.protocol = 2 + number % 2
         self.oracle = oracle.client(**APP, protocol=self.protocol)
 
@@ -117,14 +138,28 @@ class Twin(Worker):
             assert self.note_fault(reply), reply
         exchange(self.oracle, [command])
 
+    def send_batch(self, client):
+        self.pace.stop.wait(PAUSE_SECONDS)
+        try:
+            self.compare(client, [it for _ in range(BATCH) for it in self.draw()])
+        except Interrupted:
+            self.start_afresh(client)
+
     def work(self):
         with self.connect(protocol=self.protocol) as client:
-            for _ in range(self.rng.randrange(100)):
-                self.stop.wait(PAUSE_SECONDS)
-                try:
-                    self.compare(client, [it for _ in range(BATCH) for it in self.draw()])
-                except Interrupted:
-                    self.start_afresh(client)
+            for _ in self.turns():
+                self.send_batch(client)
+
+
+class LastingTwin(Twin):
+    """Keeps one connection to the proxy of its number, so that a leak in a session would add up."""
+
+    def work(self):
+        proxy = self.deployment.proxies[self.number]
+        with self.deployment.connect(proxy, **APP, protocol=self.protocol) as client:
+            while not self.pace.stop.is_set():
+                self.send_batch(client)
+                self.rest_if_asked()
 
 
 class Queues(Worker):
@@ -137,7 +172,7 @@ class Queues(Worker):
         with self.connect() as producer, self.connect() as consumer, consumer.pubsub() as listener:
             listener.subscribe("app:news")
             link, last_heard = consumer.connection_pool.get_connection(), 0
-            for _ in range(self.rng.randrange(100)):
+            for _ in self.turns():
                 self.last_sent += 1
                 link.send_command("BLPOP", *queues, 30)
                 self.pass_one(producer, link, queues)
