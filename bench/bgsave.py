@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass
 from statistics import median
 
 from filling import KEY, fill
-from memory import resident_bytes
+from method import resident_bytes
 from servers import HOST, Kind, Server, Servers
 from subjects import lone_master
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from filling import KEY, fill
 from method import (
+    GET,
     KEYS,
-    RANDOM_KEY,
+    SMALL,
     VALUE,
     Cores,
     Load,
@@ -26,7 +27,6 @@ from method import (
 from servers import Server, Servers
 from subjects import SUBJECTS
 
-GET = ("GET", RANDOM_KEY)
 # The keys of the large values, how many there are, and their size.
 LARGE = {"16k": (2000, 16 << 10), "1m": (50, 1 << 20)}
 
@@ -39,12 +39,6 @@ def large(title: str, name: str, scale: float) -> dict[str, Load]:
     }
 
 
-SMALL = {
-    "get1": Load("GET, depth 1", GET),
-    "get32": Load("GET, depth 32", GET, depth=32, scale=10),
-    "set32": Load("SET, depth 32", ("SET", RANDOM_KEY, VALUE), depth=32, scale=10),
-    "mget": Load("MGET of 20", ("MGET", *[RANDOM_KEY] * 20), scale=0.3),
-}
 HEAVY = {
     **large("16 KB", "16k", 0.3),
     **large("1 MB", "1m", 0.01),

@@ -7,8 +7,14 @@ import socket
 import time
 from contextlib import ExitStack
 
-from memory import resident_bytes
-from method import allow_many_files, cpu_seconds, describe_machine, positive, print_table
+from method import (
+    allow_many_files,
+    cpu_seconds,
+    describe_machine,
+    positive,
+    print_table,
+    resident_bytes,
+)
 from servers import HOST, PATIENCE_SECONDS, Server, Servers
 from subjects import SHARDS
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 from filling import KEY, fill
-from servers import Kind, Server, Servers
+from method import resident_bytes
+from servers import Kind, Servers
 from subjects import lone_master
 
 KINDS: tuple[Kind, ...] = ("slotmesh", "valkey", "redis")
@@ -16,11 +16,6 @@ SHAPES = {
     "64-byte value with expiry": ["SET", KEY, "x" * 64, "EX", "86400"],
     "hash of five short fields": ["HSET", KEY, *FIELDS],
 }
-
-
-def resident_bytes(server: Server) -> int:
-    status = Path(f"/proc/{server.pid}/status").read_text()
-    return int(status.split("VmRSS:")[1].split()[0]) * 1024
 
 
 def bytes_per_key(kind: Kind, command: list[str], counts: list[int]) -> list[float]:

@@ -36,6 +36,15 @@ class Load:
     value: str = ""
 
 
+GET = ("GET", RANDOM_KEY)
+SMALL = {
+    "get1": Load("GET, depth 1", GET),
+    "get32": Load("GET, depth 32", GET, depth=32, scale=10),
+    "set32": Load("SET, depth 32", ("SET", RANDOM_KEY, VALUE), depth=32, scale=10),
+    "mget": Load("MGET of 20", ("MGET", *[RANDOM_KEY] * 20), scale=0.3),
+}
+
+
 @dataclass(frozen=True)
 class Sample:
     cpu_us: float
@@ -61,6 +70,11 @@ class Cores:
 def allow_many_files() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def resident_bytes(server: Server) -> int:
+    status = Path(f"/proc/{server.pid}/status").read_text()
+    return int(status.split("VmRSS:")[1].split()[0]) * 1024
 
 
 def cpu_seconds(pid: int) -> float:

@@ -11,9 +11,9 @@ from dataclasses import replace
 from functools import partial
 from statistics import median
 
-from cpu import SMALL
 from filling import KEY, fill
 from method import (
+    SMALL,
     VALUE,
     Cores,
     Sample,
