@@ -6,6 +6,7 @@
 mod checks;
 mod data;
 mod faults;
+mod forming;
 mod hand_off;
 mod host;
 mod network;
