@@ -142,6 +142,17 @@ fn a_reply_that_repeats_a_value_is_bounded() {
     ] {
         client.check(command, TOO_LONG);
     }
+    replies(&mut client, "XGROUP CREATE x g 0; XREADGROUP GROUP g first STREAMS x >");
+    for command in [
+        "HGETEX h EX 100 FIELDS 3 f f f",
+        "XCLAIM x g second 0 1 1 1",
+        "XREADGROUP GROUP g first STREAMS x x x 0 0 0",
+    ] {
+        client.check(command, TOO_LONG);
+    }
+    client.check("HTTL h FIELDS 1 f", "[-1]");
+    client.check("XPENDING x g", "[1, 1-0, 1-0, [[first, 1]]]");
+    client.check_error(&format!("COMMAND DOCS{}", " cluster".repeat(1025)), "ERR at most 1024");
     for script in [
         "local v = redis.call('GET', 'k') return {v, v}",
         "local v = {ok = redis.call('GET', 'k')} return {v, v}",

@@ -1,4 +1,6 @@
 //! Turns a key into commands that rebuild it, none of which takes long to apply.
+//!
+//! The exception is a stream's groups, which come in one `RESTORE` with all their pending entries.
 
 use slotmesh_protocol::number::format_f64;
 use slotmesh_protocol::resp::OwnedArgv;

@@ -12,7 +12,8 @@ mod typed;
 mod value;
 
 pub use collections::{
-    End, Hash, HashRef, List, ListRef, Member, Set, SetRef, SortedSet, SortedSetRef,
+    End, Hash, HashRef, List, ListRef, MAX_FIELD_EXPIRY_MS, Member, Set, SetRef, SortedSet,
+    SortedSetRef,
 };
 pub use keyspace::{Batch, Entry, Garbage, Key, Keyspace, MAX_SNAPSHOTS, Replaced, SnapshotId};
 pub use reaper::Reaper;

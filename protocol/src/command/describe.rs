@@ -6,10 +6,16 @@ use super::{Categories, Cmd, Flags, KeyFlags, LookupError, Spec, all, find, look
 use crate::glob;
 use crate::resp::{Argv, Reply};
 
+/// Twice what there are, since a request can repeat a name whose description is long.
+const MAX_NAMES: usize = 1024;
+
 /// Answers `COMMAND` or one of its subcommands. `argv` is the whole request.
 pub fn describe(cmd: Cmd, argv: Argv<'_>, reply: &mut Reply) {
     match cmd {
         Cmd::CommandCount => reply.count(commands().count()),
+        Cmd::CommandDocs | Cmd::CommandInfo if argv.len() > 2 + MAX_NAMES => {
+            reply.error(format!("ERR at most {MAX_NAMES} commands can be described at once"));
+        }
         Cmd::CommandDocs => docs(argv.skip(2), reply),
         Cmd::CommandGetkeys => keys(argv.skip(2), false, reply),
         Cmd::CommandGetkeysandflags => keys(argv.skip(2), true, reply),

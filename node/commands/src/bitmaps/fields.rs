@@ -71,6 +71,11 @@ impl Field {
         bytes[self.bytes()].copy_from_slice(&window.to_be_bytes()[16 - self.bytes().len()..]);
     }
 
+    fn words_to_set(self, value: i64) -> [String; 4] {
+        let kind = format!("{}{}", if self.is_signed { 'i' } else { 'u' }, self.width);
+        ["SET".into(), kind, self.offset.to_string(), value.to_string()]
+    }
+
     fn mask(self) -> i128 {
         (1 << self.width) - 1
     }
@@ -136,7 +141,7 @@ pub(super) fn bitfield(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, steps) = (args.key()?, parse(args, cx.max_string_bytes)?);
     cx.reply.array(steps.len());
     let writes = steps.iter().filter(|(_, operation)| !matches!(operation, Operation::Get));
-    let Some(needed_len) = writes.map(|(field, _)| field.bytes().end).max() else {
+    let Some(needed_len) = writes.clone().map(|(field, _)| field.bytes().end).max() else {
         let bytes = cx.db.read::<Text>(key)?.unwrap_or_default();
         steps.iter().for_each(|(field, _)| cx.reply.integer(field.read(bytes)));
         return Ok(());
@@ -144,10 +149,12 @@ pub(super) fn bitfield(cx: &mut Context, args: &mut Args) -> CommandResult {
     if args.spec().id == Cmd::BitfieldRo {
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
+    let saturates = steps.iter().any(|(_, it)| matches!(it, Operation::Set(_, Overflow::Saturate)));
+    let mut results = Vec::new();
     cx.db.write(key, SETBIT, |text: &mut Text| {
         let mut changed = needed_len > text.len();
         let bytes = pad(text, needed_len)?;
-        for (field, operation) in steps {
+        for &(field, operation) in &steps {
             let old = field.read(bytes);
             let Some((new, answer)) = field.apply(operation, old) else {
                 cx.reply.null();
@@ -159,6 +166,15 @@ pub(super) fn bitfield(cx: &mut Context, args: &mut Args) -> CommandResult {
                 changed = true;
             }
         }
+        if changed && saturates {
+            results.extend(writes.flat_map(|(field, _)| field.words_to_set(field.read(bytes))));
+        }
         Ok(Edit::changed_if(changed, ()))
-    })
+    })?;
+    // Redis and Valkey saturate a value near the lowest integer upwards.
+    if !results.is_empty() {
+        let results = results.iter().map(String::as_bytes);
+        cx.db.replicate_as(&Vec::from_iter([b"BITFIELD", key].into_iter().chain(results)));
+    }
+    Ok(())
 }

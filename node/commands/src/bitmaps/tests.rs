@@ -58,3 +58,14 @@ fn fields_wrap_saturate_or_fail() {
     );
     assert!(redis.run("BITFIELD_RO k SET u1 0 1").contains("only supports the GET"));
 }
+
+#[test]
+fn a_saturating_set_is_replicated_as_its_results() {
+    let mut node = Fixture::new();
+    let command = "BITFIELD k OVERFLOW SAT SET i8 0 -9223372036854775808 GET u4 0 \
+                   OVERFLOW FAIL INCRBY u2 #8 9";
+    assert_eq!(node.run(command), "[0, 8, nil]");
+    assert_eq!(node.log(), ["BITFIELD k SET i8 0 -128 SET u2 16 0"]);
+    node.run(command);
+    assert!(node.log().is_empty());
+}

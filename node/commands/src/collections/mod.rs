@@ -6,6 +6,7 @@ pub(crate) mod scan;
 
 use std::ops::Range;
 
+use slotmesh_protocol::resp::ReplyBudget;
 use slotmesh_store::{Typed, Value};
 
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
@@ -55,6 +56,20 @@ pub(crate) fn remove_members<T: Typed>(
     })?;
     cx.reply.count(removed.unwrap_or(0));
     Ok(())
+}
+
+/// Refuses a reply that is too long for the parts that it repeats. It is for a command that writes,
+/// and so must know before it begins. Parts that come once are no more than the keys hold.
+pub(crate) fn check_repeats<T: Ord + Copy>(
+    mut budget: ReplyBudget,
+    parts: impl Iterator<Item = T>,
+    bytes_of: impl Fn(T) -> usize,
+) -> CommandResult {
+    let mut parts = Vec::from_iter(parts);
+    parts.sort_unstable();
+    let mut repeats = parts.windows(2).filter(|pair| pair[0] == pair[1]);
+    let fits = repeats.all(|pair| budget.spend(bytes_of(pair[0])));
+    if fits { Ok(()) } else { Err(Error::REPLY_TOO_LONG) }
 }
 
 /// Ends a command that stores its result: `len` items in `value`.

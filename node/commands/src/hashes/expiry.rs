@@ -9,7 +9,7 @@ use super::HSET;
 use super::fields::{
     Lifetime, MISCOUNTED, Options, parse_fields, parse_options_and_fields, parse_time,
 };
-use crate::collections::replicate_in_batches;
+use crate::collections::{check_repeats, replicate_in_batches};
 use crate::keys::{Clock, Conditions};
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
 
@@ -144,6 +144,9 @@ pub(super) fn hgetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (options, fields) =
         parse_options_and_fields(args, 1, |words| Options::parse(words, false))?;
     cx.db.read::<Hash>(key)?;
+    if let Some(hash) = cx.db.peek::<Hash>(key)? {
+        check_repeats(cx.budget, fields.iter(), |field| hash.get(field).map_or(0, <[u8]>::len))?;
+    }
     let fate = match options.lifetime {
         Some(Lifetime::Until(clock, time)) => {
             Fate::at(&cx.db, parse_time(args, clock, time, cx.now_ms)?)

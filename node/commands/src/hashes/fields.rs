@@ -4,12 +4,10 @@
 
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::Argv;
+use slotmesh_store::MAX_FIELD_EXPIRY_MS;
 
 use crate::keys::{Clock, invalid_expiry};
 use crate::{Args, CommandResult, Error, Keyword};
-
-/// The latest expiry time that Redis 7.4 accepts for a field, in the year 10889.
-const MAX_EXPIRY_MS: u64 = (1 << 48) - 1;
 
 pub(super) const MISCOUNTED: Error =
     Error::new("ERR numfields should be greater than 0 and match the provided number of fields");
@@ -23,7 +21,7 @@ pub(super) fn parse_time(
 ) -> CommandResult<u64> {
     let amount = parse_i64(time).ok_or(Error::NOT_INTEGER)?;
     let at_ms = clock.to_unix_ms(amount, now_ms).filter(|_| amount >= 0).map(|at_ms| at_ms as u64);
-    at_ms.filter(|&at_ms| at_ms <= MAX_EXPIRY_MS).ok_or_else(|| invalid_expiry(args))
+    at_ms.filter(|&at_ms| at_ms <= MAX_FIELD_EXPIRY_MS).ok_or_else(|| invalid_expiry(args))
 }
 
 /// Reads `FIELDS count field...`.

@@ -93,7 +93,12 @@ pub(super) fn zrangestore(cx: &mut Context, args: &mut Args) -> CommandResult {
     for (member, score) in set.range(ranks, query.from) {
         result.insert(member, score, cx.packing);
     }
+    // Valkey would count a negative offset from the end.
+    let only_deletes = query.offset < 0 && cx.db.peek_entry(destination).is_some();
     store(cx, destination, (result, len), Event::sorted_set("zrangestore"));
+    if only_deletes {
+        cx.db.replicate_as(&[b"DEL", destination]);
+    }
     Ok(())
 }
 

@@ -104,3 +104,15 @@ fn only_a_large_result_keeps_negative_zero() {
         assert_eq!(db.run("ZSCORE d a"), score);
     }
 }
+
+#[test]
+fn a_range_stored_from_a_negative_offset_is_replicated_as_a_deletion() {
+    let mut node = Fixture::new();
+    node.run("ZADD from 1 a");
+    node.run("SET to old");
+    node.log();
+    for logged in [vec!["DEL to"], vec![]] {
+        assert_eq!(node.run("ZRANGESTORE to from 0 9 BYSCORE LIMIT -1 1"), "0");
+        assert_eq!(node.log(), logged);
+    }
+}

@@ -1,5 +1,6 @@
 //! `XCLAIM` and `XAUTOCLAIM`: taking over entries that another consumer has left.
 
+use slotmesh_protocol::resp::Reply;
 use slotmesh_store::Stream;
 use slotmesh_store::stream::StreamId;
 
@@ -8,6 +9,7 @@ use super::ids;
 use super::range::reply_entry;
 use super::read::one_more;
 use super::visit::{Visit, visit};
+use crate::collections::check_repeats;
 use crate::{Args, CommandResult, Context, Error};
 
 const DEFAULT_COUNT: usize = 100;
@@ -104,6 +106,13 @@ pub(super) fn xclaim(cx: &mut Context, args: &mut Args) -> CommandResult {
         args.optional();
     }
     terms.parse_options(args, cx.now_ms)?;
+    if let Some(stream) = cx.db.peek::<Stream>(group.key)?.filter(|_| !terms.only_ids) {
+        check_repeats(cx.budget, ids.iter().copied(), |id| {
+            let mut reply = Reply::default();
+            stream.get(id).into_iter().for_each(|entry| reply_entry(entry, &mut reply));
+            reply.len()
+        })?;
+    }
     visit(cx, group, consumer, |visit| {
         visit.group.last_delivered = visit.group.last_delivered.max(terms.last_delivered);
         let list = visit.reply.open();

@@ -8,6 +8,7 @@ use super::groups::GroupName;
 use super::ids;
 use super::range::{reply_entries, reply_entry};
 use super::visit::{Visit, visit};
+use crate::collections::check_repeats;
 use crate::{Args, CommandResult, Context, Error, Wait};
 
 /// What `>` stands for: entries that the group has given to no one.
@@ -143,6 +144,9 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
     };
     let reads: Vec<_> = request.streams().map(check).collect::<CommandResult<_>>()?;
+    let histories = reads.iter().filter(|(_, id)| *id != UNDELIVERED).map(|(group, _)| group.key);
+    let whole_bytes = |key| cx.db.peek_entry(key).map_or(0, |entry| entry.memory_bytes());
+    check_repeats(cx.budget, histories, whole_bytes)?;
 
     let (list, mut served) = (cx.reply.open(), 0);
     for (group, id) in reads {

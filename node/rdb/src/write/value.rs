@@ -7,9 +7,6 @@ use slotmesh_store::{HashRef, ValueRef};
 use super::{Output, stream};
 use crate::format::{Format, types};
 
-/// Redis 7.4 refuses a later time for a hash field. It lies in the year 10889.
-const MAX_REDIS_FIELD_TIME_MS: u64 = (1 << 48) - 1;
-
 pub(crate) fn fields_expire(value: ValueRef) -> bool {
     matches!(value, ValueRef::Hash(hash) if hash.expiring_len() > 0)
 }
@@ -60,7 +57,7 @@ pub(crate) fn write(
 }
 
 fn write_hash(out: &mut Output<impl Write>, value_type: u8, hash: HashRef) -> io::Result<()> {
-    let base_ms = hash.expiring().next().map_or(0, |(_, ms)| ms.min(MAX_REDIS_FIELD_TIME_MS));
+    let base_ms = hash.expiring().next().map_or(0, |(_, ms)| ms);
     if value_type == types::HASH_EXPIRING {
         out.raw(&base_ms.to_le_bytes())?;
     }

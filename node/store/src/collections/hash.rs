@@ -12,8 +12,9 @@ use super::varint::{self, Varint};
 use super::{BYTES_PER_ALLOCATION, End, Member, packed};
 use crate::{Form, FormRef, Kind, Packing, Typed};
 
-/// Times are kept as scores, which are exact up to here: some 280,000 years from now.
-const MAX_EXPIRY_MS: u64 = 1 << 53;
+/// The latest time that Redis 7.4 accepts for a field, in the year 10889. A later one becomes this.
+/// Times are kept as scores, which are exact up to here.
+pub const MAX_FIELD_EXPIRY_MS: u64 = (1 << 48) - 1;
 
 #[inline]
 fn take_entry<'a>(input: &mut &'a [u8]) -> (&'a [u8], &'a [u8]) {
@@ -100,7 +101,7 @@ impl Hash {
     pub fn set_expiry(&mut self, field: &[u8], expires_at_ms: u64) -> bool {
         let exists = self.view().get(field).is_some();
         if exists {
-            let at_ms = expires_at_ms.min(MAX_EXPIRY_MS) as f64;
+            let at_ms = expires_at_ms.min(MAX_FIELD_EXPIRY_MS) as f64;
             self.large().expiries.get_or_insert_default().insert(field, at_ms);
         }
         exists

@@ -22,7 +22,7 @@ mod tests;
 mod tree;
 pub mod varint;
 
-pub use hash::{Hash, HashRef};
+pub use hash::{Hash, HashRef, MAX_FIELD_EXPIRY_MS};
 pub use list::{End, List, ListRef};
 pub use member::Member;
 pub use ordered_map::OrderedMap;

@@ -246,3 +246,11 @@ fn a_list_stays_dense_wherever_it_grows_and_gives_memory_back() {
         assert_eq!(list.view().encoding(), "listpack");
     }
 }
+
+#[test]
+fn a_field_expires_no_later_than_redis_can_hold() {
+    let mut hash = Hash::default();
+    hash.insert(b"f", b"v", &Packing::default());
+    hash.set_expiry(b"f", u64::MAX);
+    assert_eq!(hash.view().expires_at_ms(b"f"), Some((1 << 48) - 1));
+}
