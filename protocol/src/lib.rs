@@ -4,11 +4,13 @@
 
 pub mod acl;
 pub mod client;
+pub mod clock;
 pub mod command;
 mod crc16;
 pub mod descriptors;
 pub mod glob;
 pub mod link;
+pub mod listening;
 pub mod monitoring;
 pub mod number;
 pub mod pace;

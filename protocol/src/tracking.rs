@@ -24,10 +24,10 @@ pub enum Mode {
 
 /// The options of `CLIENT TRACKING`, as they were written.
 #[derive(Default)]
-pub struct Asked<'a> {
+pub struct Asked {
     pub redirect: Option<i64>,
     pub skips_own_writes: bool,
-    prefixes: Vec<&'a [u8]>,
+    prefixes: Vec<Vec<u8>>,
     broadcast: bool,
     opt_in: bool,
     opt_out: bool,
@@ -44,9 +44,9 @@ pub struct Options<Target> {
     pub has_exception: bool,
 }
 
-impl<'a> Asked<'a> {
+impl Asked {
     /// Reads the words after `ON` or `OFF`.
-    pub fn parse(words: Argv<'a>) -> Result<Self, String> {
+    pub fn parse(words: Argv<'_>) -> Result<Self, String> {
         let (mut asked, mut words) = (Asked::default(), words.iter());
         while let Some(word) = words.next() {
             match word.to_ascii_uppercase().as_slice() {
@@ -60,7 +60,7 @@ impl<'a> Asked<'a> {
                     let id = parse_i64(id).ok_or("ERR value is not an integer or out of range")?;
                     asked.redirect = Some(id);
                 }
-                b"PREFIX" => asked.prefixes.push(words.next().ok_or(SYNTAX)?),
+                b"PREFIX" => asked.prefixes.push(words.next().ok_or(SYNTAX)?.into()),
                 b"BCAST" => asked.broadcast = true,
                 b"OPTIN" => asked.opt_in = true,
                 b"OPTOUT" => asked.opt_out = true,
@@ -79,11 +79,11 @@ impl<'a> Asked<'a> {
     ) -> Result<Options<T>, String> {
         let mode = self.mode(current.map(|options| options.mode))?;
         let mut prefixes = current.map(|options| options.prefixes.clone()).unwrap_or_default();
-        self.check_prefixes(&Vec::from_iter(prefixes.iter().map(Vec::as_slice)))?;
+        self.check_prefixes(&prefixes)?;
         if mode == Mode::Broadcast && self.prefixes.is_empty() {
-            self.prefixes.push(b"");
+            self.prefixes.push(Vec::new());
         }
-        prefixes.extend(self.prefixes.into_iter().map(Vec::from));
+        prefixes.extend(self.prefixes);
         Ok(Options {
             mode,
             redirect,
@@ -119,7 +119,7 @@ impl<'a> Asked<'a> {
         }
     }
 
-    fn check_prefixes(&self, existing: &[&[u8]]) -> Result<(), String> {
+    fn check_prefixes(&self, existing: &BTreeSet<Vec<u8>>) -> Result<(), String> {
         if existing.len() + self.prefixes.len() > MAX_PREFIXES {
             return Err(format!("ERR A client may track {MAX_PREFIXES} prefixes"));
         }
@@ -131,10 +131,15 @@ impl<'a> Asked<'a> {
     }
 }
 
-fn check_apart(prefix: &[u8], which: &str, others: &[&[u8]]) -> Result<(), String> {
-    let overlapping = others.iter().find(|it| it.starts_with(prefix) || prefix.starts_with(it));
+fn check_apart<'a>(
+    prefix: &[u8],
+    which: &str,
+    others: impl IntoIterator<Item = &'a Vec<u8>>,
+) -> Result<(), String> {
+    let overlapping =
+        others.into_iter().find(|it| it.starts_with(prefix) || prefix.starts_with(it));
     overlapping.map_or(Ok(()), |other| {
-        let [prefix, other] = [prefix, other].map(String::from_utf8_lossy);
+        let [prefix, other] = [prefix, other.as_slice()].map(String::from_utf8_lossy);
         Err(format!(
             "ERR Prefix '{prefix}' overlaps with {which} prefix '{other}'. Prefixes for a single \
              client must not overlap."

@@ -20,7 +20,7 @@ pub use foreign::read_listed;
 pub use log::{Log, Refusal};
 pub use selector::Selector;
 pub use table::{Table, entry, read_entry, set_user};
-pub use user::User;
+pub use user::{User, same_secret};
 
 /// The user that a client is until it logs in as another.
 pub const DEFAULT_NAME: &[u8] = b"default";

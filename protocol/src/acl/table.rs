@@ -7,6 +7,8 @@ use crate::resp::{Reply, Value};
 
 /// No name or rule has this byte.
 const SEPARATOR: u8 = b'\n';
+/// A version's last digits count changes, up to this.
+const COUNTED_CHANGES: u64 = 1000;
 
 /// Users by name. The default one is always among them.
 #[derive(Clone, PartialEq, Eq)]
@@ -37,6 +39,18 @@ impl Table {
 
     pub fn default_user(&self) -> &User {
         &self.users[DEFAULT_NAME]
+    }
+
+    /// The version of a table that one change makes of this one. The clock keeps the versions of
+    /// two sides of a partition apart, and the later one ahead.
+    pub fn next_version(&self, unix_ms: u64) -> u64 {
+        unix_ms.max(self.version / COUNTED_CHANGES + 1) * COUNTED_CHANGES
+            + (self.version + 1) % COUNTED_CHANGES
+    }
+
+    /// Whether no other table came between `earlier` and this one.
+    pub fn follows(&self, earlier: &Table) -> bool {
+        self.version > earlier.version && (self.version - earlier.version) % COUNTED_CHANGES == 1
     }
 
     /// In the order of their names.

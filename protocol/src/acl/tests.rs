@@ -107,3 +107,15 @@ fn a_login_is_shut_out_by_losing_its_way_in_or_any_right() {
         ["on >b ~* &* +@all", "off >a ~* &* +@all", "on >a ~* +@all"].into_iter().all(shuts_out)
     );
 }
+
+#[test]
+fn a_version_tells_whether_a_change_was_missed() {
+    let mut tables = vec![Table::default()];
+    // The clock may stand still, or go back.
+    for unix_ms in [7, 7, 3].into_iter().chain(8..1100) {
+        tables.push(Table::new(tables[tables.len() - 1].next_version(unix_ms), []));
+    }
+    for [first, second, third] in tables.array_windows() {
+        assert!(second.follows(first) && !third.follows(first) && !first.follows(second));
+    }
+}

@@ -22,6 +22,11 @@ pub struct User {
     is_unrestricted: bool,
 }
 
+/// The time taken does not depend on how near `given` is to `secret`.
+pub fn same_secret(given: &[u8], secret: &[u8]) -> bool {
+    hash(given).ct_eq(&hash(secret)).into()
+}
+
 fn hash(password: &[u8]) -> PasswordHash {
     let digest = Sha256::digest(password);
     std::array::from_fn(|at| {
@@ -194,6 +199,13 @@ impl User {
 
     pub fn password_hashes(&self) -> &[PasswordHash] {
         self.passwords.as_deref().unwrap_or_default()
+    }
+
+    /// Whether it asks for a password, and has none of those that `earlier` took.
+    pub fn has_new_passwords(&self, earlier: &User) -> bool {
+        self.needs_password()
+            && self.passwords != earlier.passwords
+            && !earlier.password_hashes().iter().any(|hash| self.password_hashes().contains(hash))
     }
 
     /// Its own selector, and the others.

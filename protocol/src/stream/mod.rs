@@ -161,6 +161,27 @@ impl Stream<TcpStream> {
         }
         Ok(stream)
     }
+
+    /// Reads as the stream does, but lets another thread write while it waits.
+    pub fn reader(&self) -> impl Read {
+        Reader(self)
+    }
+}
+
+struct Reader<'a>(&'a Stream<TcpStream>);
+
+impl Read for Reader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.0.session().is_some_and(|session| !session.has_unread()) {
+            self.0.socket.peek(&mut [0])?;
+            if let Some(mut session) = self.0.session()
+                && !session.read_ahead(self.0.as_fd())?
+            {
+                return Ok(0);
+            }
+        }
+        self.0.read(buffer)
+    }
 }
 
 pub(crate) fn connect_any(address: impl ToSocketAddrs, timeout: Duration) -> io::Result<TcpStream> {

@@ -137,6 +137,10 @@ impl Session {
         }
     }
 
+    pub(super) fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
     pub(super) fn read(&mut self, socket: BorrowedFd, buffer: &mut [u8]) -> io::Result<usize> {
         while self.unread.is_empty() && self.read_ahead(socket)? {}
         let count = io::Read::read(&mut &self.unread[self.taken..], buffer)?;

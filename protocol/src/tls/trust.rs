@@ -31,7 +31,6 @@ pub(super) struct Trust {
     /// The listed certificates that may sign others, and the Unix times at which they are valid.
     authorities: Vec<(TrustAnchor<'static>, RangeInclusive<u64>)>,
     provider: Arc<CryptoProvider>,
-    algorithms: WebPkiSupportedAlgorithms,
     client_auth: ClientAuth,
     checks_names: bool,
 }
@@ -56,7 +55,6 @@ impl Trust {
             listed,
             authorities,
             provider: provider.clone(),
-            algorithms: provider.signature_verification_algorithms,
             client_auth: options.client_auth,
             checks_names: options.checks_names,
         })
@@ -64,6 +62,10 @@ impl Trust {
 
     pub(super) fn insisting(self) -> Trust {
         Trust { client_auth: ClientAuth::Required, ..self }
+    }
+
+    fn algorithms(&self) -> &WebPkiSupportedAlgorithms {
+        &self.provider.signature_verification_algorithms
     }
 
     /// rustls takes an authority on trust, and would not see that it has expired.
@@ -93,7 +95,7 @@ impl Trust {
     }
 
     fn issued(&self, root: &TrustAnchor, outline: &Outline) -> bool {
-        let algorithms = (self.algorithms.all.iter())
+        let algorithms = (self.algorithms().all.iter())
             .filter(|it| *it.signature_alg_id() == *outline.signature_algorithm);
         *root.subject == *outline.issuer
             && root.name_constraints.is_none()
@@ -108,9 +110,10 @@ impl Trust {
         proof: &DigitallySignedStruct,
     ) -> Verdict<HandshakeSignatureValid> {
         let Some(outline) = Outline::parse(certificate).filter(|it| it.is_version_1) else {
-            return crypto::verify_tls12_signature(message, certificate, proof, &self.algorithms);
+            return crypto::verify_tls12_signature(message, certificate, proof, self.algorithms());
         };
-        let schemes = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == proof.scheme);
+        let schemes =
+            self.algorithms().mapping.iter().filter(|(scheme, _)| *scheme == proof.scheme);
         let algorithms = schemes.flat_map(|(_, algorithms)| *algorithms);
         has_signed(&outline.public_key, algorithms, message, proof.signature())
             .then(HandshakeSignatureValid::assertion)
@@ -124,10 +127,10 @@ impl Trust {
         proof: &DigitallySignedStruct,
     ) -> Verdict<HandshakeSignatureValid> {
         let Some(outline) = Outline::parse(certificate).filter(|it| it.is_version_1) else {
-            return crypto::verify_tls13_signature(message, certificate, proof, &self.algorithms);
+            return crypto::verify_tls13_signature(message, certificate, proof, self.algorithms());
         };
         let key = outline.public_key_info.into();
-        crypto::verify_tls13_signature_with_raw_key(message, &key, proof, &self.algorithms)
+        crypto::verify_tls13_signature_with_raw_key(message, &key, proof, self.algorithms())
     }
 }
 
@@ -164,7 +167,7 @@ macro_rules! signature_checks {
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-            self.algorithms.supported_schemes()
+            self.algorithms().supported_schemes()
         }
     };
 }
@@ -178,7 +181,7 @@ impl ServerCertVerifier for Trust {
         _ocsp_response: &[u8],
         now: UnixTime,
     ) -> Verdict<ServerCertVerified> {
-        let (parsed, all) = (ParsedCertificate::try_from(certificate), self.algorithms.all);
+        let (parsed, all) = (ParsedCertificate::try_from(certificate), self.algorithms().all);
         let parsed = parsed.as_ref().map_err(Clone::clone);
         self.judge_special(certificate, now).unwrap_or_else(|| {
             let leaf = parsed.clone()?;

@@ -52,6 +52,11 @@ impl fmt::Debug for NodeId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(pub u64);
 
+impl Epoch {
+    /// Redis reads epochs as signed numbers.
+    pub const MAX: Epoch = Epoch(i64::MAX as u64);
+}
+
 impl fmt::Display for Epoch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

@@ -67,6 +67,16 @@ impl NodeFlags {
     }
 }
 
+/// Leaves each slot to the claim with the highest epoch, and returns those that have an owner.
+pub fn settle_claims<'a>(nodes: impl IntoIterator<Item = &'a mut Node>) -> SlotSet {
+    let (mut nodes, mut owned) = (Vec::from_iter(nodes), SlotSet::new());
+    nodes.sort_by_key(|node| (std::cmp::Reverse(node.config_epoch), node.id));
+    for node in nodes {
+        node.slots = node.slots.iter().filter(|slot| owned.insert(*slot)).collect();
+    }
+    owned
+}
+
 /// One line of `CLUSTER NODES`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Node {

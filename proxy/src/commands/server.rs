@@ -1,7 +1,6 @@
 //! What the proxy says of itself as a server, and the commands that it turns down.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
+use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::command::{self, Cmd, Group, Route, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
 use slotmesh_protocol::slot::Slot;
@@ -42,7 +41,7 @@ pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
         Failover | Replicaof | Slaveof => "use 'slotmesh cluster failover' or 'add-node'",
         Migrate | RestoreAsking => "use 'slotmesh cluster move'",
         Shutdown => "connect to the node that is to stop",
-        ScriptDebug if !is(&argv[2], "no") => "connect to a node",
+        ScriptDebug if is(&argv[2], "no") => return None,
         MemoryStats | LatencyHistogram => "it describes one node, so connect to that",
         ConfigSet => {
             let mut names = argv.iter().skip(2).step_by(2);
@@ -81,7 +80,7 @@ pub(super) fn describe(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut
     let spec = command::lookup(argv).map_err(|error| text(&error.message(argv)).into_owned())?;
     match spec.id {
         Cmd::Time => {
-            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let now = unix_time();
             reply.array(2);
             reply.bulk_integer(now.as_secs() as i64);
             reply.bulk_integer(now.subsec_micros().into());

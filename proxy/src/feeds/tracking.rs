@@ -37,10 +37,8 @@ pub(crate) async fn set_tracking(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     if asked.skips_own_writes && cx.routes().dialect != Dialect::Mesh {
         return Err("ERR NOLOOP through the proxy needs slotmesh nodes".into());
     }
-    let words = argv.clone();
     let started = cx.with(move |worker, client| {
         let session = &mut worker.sessions[client];
-        let asked = Asked::parse(words.argv().skip(3))?;
         session.tracking = Some(Box::new(asked.turn_on(session.tracking.as_deref(), redirect)?));
         worker.start_tracking(client);
         Outcome::Ok(worker.settings.connect_timeout)

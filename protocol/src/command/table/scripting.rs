@@ -50,7 +50,7 @@ pub(super) const SPECS: &[Spec] = specs! { Scripting:
         => "", "Shows the running function and counts the libraries";
     Script "script" -2 [] [] "2.6.0"
         => "", "Manages the script cache";
-    ScriptDebug "script|debug" 3 [NOSCRIPT] [SCRIPTING] "3.2.0"
+    ScriptDebug "script|debug" 3 [NOSCRIPT] [SCRIPTING] "3.2.0" .route(Refused)
         => "(YES | SYNC | NO)", "Sets the connection's script debugging mode";
     ScriptExists "script|exists" -3 [NOSCRIPT] [SCRIPTING] "2.6.0" .spread(AllMasters, Merge::And)
         .tips(&[ALL_SHARDS, AGG_LOGICAL_AND])

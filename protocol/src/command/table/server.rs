@@ -107,7 +107,7 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
     LatencyHelp "latency|help" 2 [LOADING STALE] [] "2.8.13" .route(Proxy)
         => "", "Lists the subcommands";
     LatencyHistogram "latency|histogram" -2 [ADMIN NOSCRIPT LOADING STALE] [] "7.0.0"
-        .spread(AllMasters, Merge::Special) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
+        .route(Refused) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
         => "[command...]", "Shows how long commands take";
     LatencyHistory "latency|history" 3 [ADMIN NOSCRIPT LOADING STALE] [] "2.8.13"
         .spread(AllMasters, Merge::Special) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
@@ -133,7 +133,7 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
     MemoryPurge "memory|purge" 2 [] [] "4.0.0" .spread(AllMasters, Merge::AllOk)
         .tips(&[ALL_SHARDS, ALL_SUCCEEDED])
         => "", "Gives free memory back to the system";
-    MemoryStats "memory|stats" 2 [] [] "4.0.0" .spread(AllMasters, Merge::Special)
+    MemoryStats "memory|stats" 2 [] [] "4.0.0" .route(Refused)
         .tips(&[RANDOM_OUTPUT, ALL_SHARDS, SPECIAL_RESPONSE])
         => "", "Breaks down the use of memory";
     MemoryUsage "memory|usage" -3 [READONLY] [] "4.0.0" .keys(&[one(2, INSPECT)])
