@@ -4,7 +4,7 @@ use clap::Args;
 use slotmesh_config::DashboardSettings;
 
 use crate::logging::Log;
-use crate::role::{Invocation, Role};
+use crate::role::{self, Invocation, Role};
 
 #[derive(Args)]
 #[command(
@@ -27,11 +27,16 @@ impl Role for DashboardSettings {
         Log { level: self.loglevel, format: self.log_format, file: None }
     }
 
+    fn without_effect(&self) -> &[&str] {
+        role::unused_certificate(&self.tls())
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(self.tls().check()?)
     }
 
     fn serve(self, _: &[String]) -> anyhow::Result<()> {
+        slotmesh_node::heap::keep_start_in_small_pages();
         crate::block_on(async { Ok(slotmesh_dashboard::run(self).await?) })
     }
 }

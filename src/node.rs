@@ -9,7 +9,7 @@ use crate::role::{Invocation, Role};
 #[derive(Args)]
 #[command(
     override_usage = "slotmesh node [--check] [FILE] [--DIRECTIVE VALUE...]...",
-    after_help = NodeSettings::help() + "\nSo is every other directive of Redis 7.2; see docs/configuration.md."
+    after_help = NodeSettings::help() + "\nThe other directives of Redis 7.2 are known too: see docs/node-settings.md."
 )]
 pub struct Options {
     #[command(flatten)]

@@ -4,7 +4,7 @@ use clap::Args;
 use slotmesh_config::ProxySettings;
 
 use crate::logging::Log;
-use crate::role::{Invocation, Role};
+use crate::role::{self, Invocation, Role};
 
 #[derive(Args)]
 #[command(
@@ -25,6 +25,10 @@ impl Role for ProxySettings {
 
     fn log(&self) -> Log {
         Log { level: self.loglevel, format: self.log_format, file: None }
+    }
+
+    fn without_effect(&self) -> &[&str] {
+        role::unused_certificate(&self.tls())
     }
 
     fn check(&self) -> anyhow::Result<()> {

@@ -94,6 +94,11 @@ fn survive_hangups() -> std::io::Result<()> {
     runtime.block_on(async { signal(SignalKind::hangup()).map(drop) })
 }
 
+/// For [`Role::without_effect`].
+pub fn unused_certificate(tls: &slotmesh_protocol::tls::Options) -> &'static [&'static str] {
+    if tls.cert_file.is_some() && !tls.is_on() { &["tls-cert-file"] } else { &[] }
+}
+
 fn warning(role: &impl Role) -> Option<String> {
     let names = role.without_effect().join(", ");
     (!names.is_empty()).then(|| format!("these directives have no effect here: {names}"))

@@ -55,6 +55,8 @@ fn check_gives_a_verdict_and_neither_binds_nor_changes_anything() {
     fs::write(dir.path().join("bad.acl"), "\nuser a on >secret +gett\n").unwrap();
     let own = format!("port {port}\ndir {}\nlogfile log\ndaemonize yes\n", dir.path().display());
     let front = format!("listen: {port}\nseeds: 127.0.0.1:{port}\n");
+    let clash = format!("metrics-listen {port}");
+    let yaml_clash = format!("metrics-listen: {port}");
     for (role, start, line, code, said) in [
         ("node", &own, "aclfile good.acl\ncluster-enabled yes", 0, "no effect here: daemonize\n"),
         ("node", &own, "aclfile bad.acl", 1, "bad.acl:2: "),
@@ -64,6 +66,18 @@ fn check_gives_a_verdict_and_neither_binds_nor_changes_anything() {
         ("node", &own, "include missing.conf", 1, "missing.conf: No such file"),
         ("node", &own, "logfile missing/log", 1, "cannot open the logfile"),
         ("node", &own, "port 0", 1, "nothing to listen on"),
+        ("node", &own, "unixsocket missing/socket", 1, "No such file"),
+        ("node", &own, "unixsocket good.acl", 1, "is no socket"),
+        ("node", &own, "cluster-enabled yes\ncluster-config-file missing/nodes", 1, "No such file"),
+        ("node", &own, "bind 127.0.0.1 127.0.0.1", 1, "would both listen"),
+        ("node", &own, &clash, 1, "'port' and 'metrics-listen' would both listen"),
+        ("sentinel", &own, &clash, 1, "would both listen"),
+        ("sentinel", &own, "hz 20", 0, "no effect here: daemonize, hz\n"),
+        ("proxy", &front, &yaml_clash, 1, "would both listen"),
+        ("proxy", &front, "unixsocket: missing/socket", 1, "No such file"),
+        ("proxy", &front, "tls-cert-file: own.crt", 0, "no effect here: tls-cert-file\n"),
+        ("proxy", &front, "tls-auth-clients: yes", 1, "guards nothing without 'tls-listen'"),
+        ("dashboard", &front, "tls-auth-clients: yes", 1, "guards nothing without 'https'"),
         ("sentinel", &own, "sentinel monitor m 127.0.0.1 1 1", 0, "settings are valid.\n"),
         ("sentinel", &own, "user a on nopas", 1, "did you mean 'nopass'?"),
         ("proxy", &front, "", 0, "The proxy's settings are valid.\n"),

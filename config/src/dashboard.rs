@@ -69,6 +69,7 @@ impl DashboardSettings {
                 return Err(invocation.missing("read-only-token", "must differ from 'token'"));
             }
         }
+        crate::tls::check_client_auth(&settings.tls(), &invocation, "https")?;
         Ok(settings)
     }
 }

@@ -234,6 +234,10 @@ pub(crate) struct Peer;
 
 impl Kind<String> for Peer {
     fn parse(&self, text: &str) -> Result<String, Problem> {
+        // Not shown, since it may hold a password.
+        if text.contains('@') || text.contains("://") {
+            return Err("takes HOST:PORT, not a URL; a password has a setting of its own".into());
+        }
         match text.rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
             Some((host, Ok(1..))) if !host.is_empty() && !host.contains('/') => Ok(text.into()),
             _ => Err(format!("{text:?} is not an address such as 127.0.0.1:7000")),

@@ -114,6 +114,7 @@ impl ProxySettings {
         if settings.seeds.is_empty() && settings.sentinels.is_empty() {
             return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
         }
+        crate::tls::check_client_auth(&settings.tls(), &invocation, "tls-listen")?;
         Ok(settings)
     }
 

@@ -39,6 +39,8 @@ impl Fetched {
 }
 
 impl Store {
+    pub const ALL: [Store; 2] = [Store::File, Store::Environment];
+
     pub fn suffix(self) -> &'static str {
         match self {
             Store::File => "-file",
@@ -49,7 +51,7 @@ impl Store {
     /// The secret setting that a directive of this name fetches, if it does.
     pub fn named<S: Table>(name: &str) -> Option<(&'static Setting<S>, Store)> {
         let name = name.to_ascii_lowercase();
-        [Store::File, Store::Environment].into_iter().find_map(|store| {
+        Store::ALL.into_iter().find_map(|store| {
             let row = S::find(name.strip_suffix(store.suffix())?)?;
             (row.secret && S::find(&name).is_none()).then_some((row, store))
         })

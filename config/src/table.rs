@@ -9,6 +9,8 @@ use crate::source::Directive;
 const MIN_SUGGESTION_LIKENESS: f64 = 0.5;
 /// No name is half this long, and comparing takes time and memory for each character.
 const MAX_COMPARED_CHARS: usize = 100;
+const NEEDS_QUOTES: &str = "YAML reads no value here. Put one that starts with #, & or !, or is \
+    null or ~, in quotes, and write \"\" for none";
 
 /// When a setting may change.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -132,7 +134,7 @@ pub(crate) trait Table: Default + 'static {
                 None => (Self::known(name, origin, others)?, words),
             };
             if setting.secret && *seems_swallowed {
-                return Err(fail("a value that starts with #, & or ! must be in quotes".into()));
+                return Err(fail(NEEDS_QUOTES.into()));
             }
             let repeated = seen.contains(&&setting.name);
             let occurrence = if repeated { Occurrence::Repeated } else { Occurrence::First };
@@ -150,9 +152,16 @@ pub(crate) trait Table: Default + 'static {
         Self::find(name).ok_or_else(|| {
             // A value that is joined to its name, as in `password=x`, may be a secret.
             let name = name.split_inclusive(['=', ':', ' ', '"', '\'']).next().unwrap_or(name);
-            let known = Self::table().iter().flat_map(Setting::names);
-            Error::at_key(origin, name, unknown(name, known, others))
+            Error::at_key(origin, name, unknown(name, Self::spellings(), others))
         })
+    }
+
+    /// Every name that a directive may have.
+    fn spellings() -> Vec<String> {
+        let names = Self::table().iter().flat_map(Setting::names).map(String::from);
+        let secrets = Self::table().iter().filter(|row| row.secret);
+        let stored = secrets.flat_map(|row| Store::ALL.map(|it| row.name.clone() + it.suffix()));
+        names.chain(stored).collect()
     }
 
     /// The secrets that `directives` take from a file or the environment, in the end.
@@ -190,13 +199,14 @@ pub(crate) trait Table: Default + 'static {
 }
 
 /// The problem with a name that is none of `known` and `others`, with the nearest that is.
-pub(crate) fn unknown<'a>(
-    name: &str,
-    known: impl Iterator<Item = &'a str>,
-    others: &[&'a str],
-) -> Problem {
+pub(crate) fn unknown(name: &str, known: Vec<String>, others: &[&str]) -> Problem {
     let name = String::from_iter(name.chars().take(MAX_COMPARED_CHARS)).to_ascii_lowercase();
+    if name == "include" {
+        return "only a file in redis.conf or sentinel.conf syntax can include another".into();
+    }
     let nearest = known
+        .iter()
+        .map(String::as_str)
         .chain(others.iter().copied())
         .map(|known| (strsim::normalized_damerau_levenshtein(&name, known), known))
         .max_by(|a, b| a.0.total_cmp(&b.0))

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use slotmesh_protocol::tls::{ClientAuth, Options};
 
+use crate::error::Error;
+use crate::source::{Directive, Invocation};
 use crate::{DashboardSettings, NodeSettings, ProxySettings, SentinelSettings, TlsAuthClients};
 
 /// How many sessions a proxy or dashboard lets its clients resume.
@@ -75,6 +77,22 @@ macro_rules! options {
             session_cache_size: SESSION_CACHE_SIZE,
         }
     }};
+}
+
+/// Refuses a demand for client certificates where no client is asked for one.
+pub(crate) fn check_client_auth(
+    options: &Options,
+    invocation: &Invocation,
+    needed: &str,
+) -> Result<(), Error> {
+    let is_it = |given: &&Directive| given.name.eq_ignore_ascii_case("tls-auth-clients");
+    match invocation.directives.iter().rfind(is_it) {
+        Some(given) if !options.serves && options.client_auth == ClientAuth::Required => {
+            let problem = format!("guards nothing without '{needed}'");
+            Err(Error::at_key(&given.origin, &given.name, problem))
+        }
+        _ => Ok(()),
+    }
 }
 
 impl NodeSettings {

@@ -258,9 +258,28 @@ fn a_password_that_yaml_would_swallow_is_not_taken_for_none() {
         let quoted = load("a.yaml", format!("requirepass: '{password}'")).unwrap();
         assert_eq!(quoted.requirepass.as_deref(), Some(password));
     }
-    assert_eq!(load("a.yaml", "requirepass: # none yet").unwrap().requirepass, None);
+    for nothing in ["", "# none yet", "null", "~"] {
+        let error = load("a.yaml", format!("requirepass: {nothing}")).unwrap_err();
+        assert!(error.contains("YAML reads no value"), "{error}");
+    }
+    assert_eq!(load("a.yaml", "requirepass: ''").unwrap().requirepass, None);
 
     let line = format!("a on +@all #{} -flushall", "0".repeat(64));
     assert!(load("a.yaml", format!("user:\n- {line}")).unwrap_err().contains("in quotes"));
     assert_eq!(load("a.yaml", format!("user:\n- '{line}'")).unwrap().users[0].rules.len(), 4);
+}
+
+#[test]
+fn advice_leads_to_what_was_meant_and_shows_no_password() {
+    for (name, text, said) in [
+        ("a.conf", "requirepass-flie x", "did you mean 'requirepass-file'?"),
+        ("a.conf", "masterauth-evn x", "did you mean 'masterauth-env'?"),
+        ("a.yaml", "include: b.yaml", "can include another"),
+        ("a.yaml", "hz: 1\nport: 1\nport: 2", "a.yaml:3: "),
+    ] {
+        let error = load(name, text).unwrap_err();
+        assert!(error.contains(said), "{error}");
+    }
+    let error = ProxySettings::load(&["--seeds", "redis://:sesame@a:1"]).unwrap_err().to_string();
+    assert!(error.contains("not a URL") && !error.contains("sesame"), "{error}");
 }

@@ -34,6 +34,7 @@ use std::thread::{self, JoinHandle};
 
 use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
 use slotmesh_protocol::descriptors::Descriptors;
+use slotmesh_protocol::listening::{self, Clash};
 use slotmesh_protocol::tls::Tls;
 use socket2::SockAddr;
 use tokio::signal::unix::{SignalKind, signal};
@@ -56,6 +57,8 @@ pub enum Error {
     Unix { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Tls(#[from] slotmesh_protocol::tls::Error),
+    #[error(transparent)]
+    Clash(#[from] Clash),
     #[error("{0}")]
     Settings(&'static str),
     #[error("cannot start the proxy: {0}")]
@@ -189,9 +192,18 @@ impl Drop for Proxy {
 pub fn check(settings: &ProxySettings) -> Result<(), Error> {
     settings.tls().check()?;
     if let Some(path) = &settings.handover_socket {
-        let folder = std::path::absolute(path).map_err(Error::handover(path))?.with_file_name("");
-        folder.metadata().map_err(Error::handover(path))?;
+        listening::check_socket_path(path).map_err(Error::handover(path))?;
     }
+    if let Some(path) = &settings.unixsocket {
+        let checked = listening::check_socket_path(path);
+        checked.map_err(|cause| Error::Unix { path: path.clone(), cause })?;
+    }
+    let places = [
+        ("listen", settings.listen),
+        ("tls-listen", settings.tls_listen),
+        ("metrics-listen", settings.metrics_listen),
+    ];
+    listening::check_apart(places.into_iter().filter_map(|(name, at)| Some((name, at?))))?;
     let has_sentinels = !settings.sentinels.is_empty();
     if settings.seeds.is_empty() && !has_sentinels {
         Err(Error::Settings("seeds must name at least one node"))

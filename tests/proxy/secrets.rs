@@ -9,7 +9,7 @@ use crate::at_once;
 /// Every secret here contains it.
 const MARK: &str = "s3cr3t";
 
-const TELLING: [&str; 10] = [
+const TELLING: [&str; 11] = [
     "AUTH mesh s3cr3t-wrong",
     "AUTH s3cr3t-wrong",
     "AUTH mesh s3cr3t-mesh extra",
@@ -18,6 +18,7 @@ const TELLING: [&str; 10] = [
     "ACL SETUSER u <s3cr3t-unknown",
     "ACL DRYRUN u AUTH s3cr3t-user",
     "CONFIG SET masterauth s3cr3t-mesh cluster-secret-also s3cr3t-next",
+    "CONFIG SET requirepas s3cr3t-door",
     "CONFIG SET requirepass s3cr3t-door",
     "MIGRATE 127.0.0.1 1 {b}none 0 1 AUTH2 mesh s3cr3t-mesh",
 ];

@@ -5,6 +5,8 @@ mod directives;
 mod events;
 mod limits;
 mod load;
+#[cfg(test)]
+mod manual;
 mod network;
 mod persistence;
 mod rewrite;

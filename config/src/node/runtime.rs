@@ -35,9 +35,10 @@ impl NodeSettings {
         Self::find(name).map(|setting| (setting.show)(self))
     }
 
-    /// Whether the value must be kept out of logs, MONITOR and the slow log.
+    /// Whether the value must be kept out of logs, MONITOR and the slow log. A name that is not
+    /// known may be a secret's, misspelt.
     pub fn is_secret(name: &[u8]) -> bool {
-        Self::find(&String::from_utf8_lossy(name)).is_some_and(|setting| setting.secret)
+        Self::find(&String::from_utf8_lossy(name)).is_none_or(|setting| setting.secret)
     }
 
     /// Sets every pair of name and value, or none. Returns the current names of the settings whose

@@ -51,6 +51,10 @@ settings_with_tls! {
         syslog_facility: String = "", Text, inert;
         tcp_backlog: u32 = "511", Number(0, INT), inert;
         tcp_keepalive: u32 = "300", Number(0, INT), inert;
+        hz: u32 = "10", Number(0, INT), inert;
+        timeout: u32 = "0", Number(0, INT), inert;
+        unixsocket: String = "", Text, inert;
+        unixsocketperm: String = "0", Text, inert;
         acllog_max_len: u64 = "128", Number(0, LONG), inert;
         latency_tracking_info_percentiles: Vec<String> = "", List(Text), inert;
         aclfile: String = "", Text, refused;

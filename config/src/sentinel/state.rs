@@ -178,8 +178,7 @@ impl SentinelState {
             (Some(_), _, [value]) => self.options.set(option, value),
             (_, Some(_), [name, value]) => self.master(name)?.options.set(option, value),
             (None, None, _) => {
-                let own = SentinelOptions::table().iter().flat_map(Setting::names);
-                let options = own.chain(MasterOptions::table().iter().flat_map(Setting::names));
+                let options = [SentinelOptions::spellings(), MasterOptions::spellings()].concat();
                 return Err(unknown(option, options, &[OTHER_LINES, REFUSED_LINES].concat()));
             }
             _ => return Err(WRONG_COUNT.into()),

@@ -17,7 +17,7 @@ pub(crate) struct Directive {
     pub name: String,
     pub values: Vec<String>,
     pub origin: Origin,
-    /// Whether YAML took for syntax what looks like the value, as in `password: #x`.
+    /// Whether YAML found no value where one may be meant, as in `password: #x` or `password: null`.
     pub seems_swallowed: bool,
 }
 

@@ -11,7 +11,10 @@ use crate::error::{Error, Origin};
 
 pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
     let invalid = |error: serde_yaml::Error| {
-        let line = error.location().map(|at| Origin::Line(path.into(), at.line()));
+        let is_duplicate = error.to_string().starts_with("duplicate entry");
+        let line = first_repeat(text).filter(|_| is_duplicate);
+        let line = line.or(error.location().map(|at| at.line()));
+        let line = line.map(|line| Origin::Line(path.into(), line));
         Error::new(&line.unwrap_or_else(|| Origin::File(path.into())), error)
     };
     let shapes = match serde_yaml::from_str(text).map_err(invalid)? {
@@ -30,7 +33,9 @@ pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
         if values.iter().any(|value| text::is_damaged(value)) {
             return Err(Error::at_key(&origin, &name, text::NOT_TEXT));
         }
-        let seems_swallowed = values == [""] && has_marked_value(line_at(text, &origin));
+        let is_null = shapes.get(&name).is_some_and(Value::is_null);
+        let seems_swallowed =
+            values == [""] && (is_null || has_marked_value(line_at(text, &origin)));
         Ok(Directive { seems_swallowed, ..Directive::new(name, values, origin) })
     };
     let mut directives = Vec::new();
@@ -53,6 +58,13 @@ pub(crate) fn parse(path: &Path, text: &str) -> Result<Vec<Directive>, Error> {
         }
     }
     Ok(directives)
+}
+
+/// The first line that opens a setting again. The parser gives only where their mapping starts.
+fn first_repeat(text: &str) -> Option<usize> {
+    let mut seen = std::collections::HashSet::new();
+    let is_repeat = |line| key_of(line).is_some_and(|key| !seen.insert(key));
+    text.lines().position(is_repeat).map(|index| index + 1)
 }
 
 fn line_at<'a>(text: &'a str, origin: &Origin) -> &'a str {

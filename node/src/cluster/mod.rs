@@ -27,6 +27,7 @@ pub(crate) use routing::{ClientRouting, Placement, route, serves_key};
 use slotmesh_cluster::{Offset, State};
 use slotmesh_commands::CommandResult;
 use slotmesh_config::NodeSettings;
+use slotmesh_protocol::listening::check_directory_of;
 use slotmesh_protocol::slot::Slot;
 use slotmesh_protocol::topology::NodeId;
 
@@ -155,6 +156,8 @@ pub(crate) fn publish(node: &mut Node, space: Space, channel: &[u8], message: &[
 pub(crate) fn check_settings(given: &NodeSettings) -> Result<(), crate::Error> {
     if given.cluster_enabled {
         settings::of(given).map_err(crate::Error::Settings)?;
+        let path = given.cluster_config_file.as_ref();
+        check_directory_of(path).map_err(|cause| crate::Error::file(path, cause))?;
     }
     Ok(())
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use slotmesh_config::NodeSettings;
 use slotmesh_protocol::descriptors::Descriptors;
+use slotmesh_protocol::listening;
 use slotmesh_protocol::stream::Stream;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
@@ -78,8 +79,19 @@ impl Drop for Listeners {
 
 pub(crate) fn check_settings(settings: &NodeSettings) -> Result<(), Error> {
     let has_port = (settings.port != 0 || settings.tls_port != 0) && !settings.bind.is_empty();
-    let listens = has_port || settings.unixsocket.is_some();
-    listens.then_some(()).ok_or_else(|| Error::Settings(NOTHING_TO_LISTEN_ON.into()))
+    match &settings.unixsocket {
+        Some(path) => listening::check_socket_path(path).map_err(|it| Error::file(path, it))?,
+        None if !has_port => return Err(Error::Settings(NOTHING_TO_LISTEN_ON.into())),
+        None => {}
+    }
+    let bus_port = if settings.cluster_enabled { settings.bus_port() } else { 0 };
+    let ports =
+        [("port", settings.port), ("tls-port", settings.tls_port), ("cluster-port", bus_port)];
+    let places = ports.into_iter().flat_map(|(name, port)| {
+        settings.bind.iter().map(move |bind| (name, SocketAddr::new(bind.ip, port)))
+    });
+    let metrics = settings.metrics_listen.map(|address| ("metrics-listen", address));
+    listening::check_apart(places.chain(metrics)).map_err(|it| Error::Settings(it.to_string()))
 }
 
 /// Listens on `port` of every address in `bind`. An error names `setting` as the one to change.

@@ -18,6 +18,8 @@ fn is_secret(Request { spec, argv, .. }: Request, index: usize) -> bool {
     let follows = |distance: usize, option: &str| {
         index > distance && argv[index - distance].eq_ignore_ascii_case(option.as_bytes())
     };
+    let is_setting =
+        |word: &[u8]| NodeSettings::names().any(|name| name.as_bytes().eq_ignore_ascii_case(word));
     match spec.id {
         Cmd::Auth => index >= 1,
         Cmd::AclSetuser => index >= 2,
@@ -25,7 +27,11 @@ fn is_secret(Request { spec, argv, .. }: Request, index: usize) -> bool {
         Cmd::AclDryrun => index >= 4,
         Cmd::Hello => follows(1, "auth") || follows(2, "auth"),
         Cmd::Migrate => follows(1, "auth") || follows(1, "auth2") || follows(2, "auth2"),
-        Cmd::ConfigSet => index >= 3 && NodeSettings::is_secret(&argv[index - 1]),
+        // Where a name is due, a value stands only in a malformed request.
+        Cmd::ConfigSet if index >= 3 => {
+            let before = &argv[index - 1];
+            NodeSettings::is_secret(before) && (index % 2 == 1 || is_setting(before))
+        }
         _ => false,
     }
 }

@@ -19,6 +19,7 @@ use hub::Hub;
 use rustix::io::Errno;
 use slotmesh_config::{Origin, SentinelSettings};
 use slotmesh_protocol::descriptors::Descriptors;
+use slotmesh_protocol::listening::{self, Clash};
 use slotmesh_protocol::monitoring;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 use tokio::net::TcpListener;
@@ -45,6 +46,8 @@ pub enum Error {
     #[error("nothing to listen on: set port or tls-port")]
     NoPort,
     #[error(transparent)]
+    Clash(#[from] Clash),
+    #[error(transparent)]
     Tls(#[from] slotmesh_protocol::tls::Error),
     #[error(transparent)]
     System(#[from] io::Error),
@@ -56,6 +59,14 @@ pub fn check(settings: &SentinelSettings) -> Result<(), Error> {
     if settings.port == 0 && settings.tls_port == 0 {
         return Err(Error::NoPort);
     }
+    if settings.bind.is_empty() {
+        return Err(Error::NoAddress);
+    }
+    let ports = [("port", settings.port), ("tls-port", settings.tls_port)];
+    let places = ports.into_iter().flat_map(|(name, port)| {
+        settings.bind.iter().map(move |bind| (name, SocketAddr::new(bind.ip, port)))
+    });
+    listening::check_apart(places.chain(settings.metrics_listen.map(|at| ("metrics-listen", at))))?;
     access::Users::new(settings)?;
     settings.tls().check()?;
     // The file is replaced by another, so it is its directory that must be writable.
