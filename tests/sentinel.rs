@@ -262,3 +262,17 @@ fn requests_beyond_their_limits_are_refused() {
         client.check_closed();
     }
 }
+
+#[test]
+fn former_masters_do_not_pile_up_without_end() {
+    let unused = Port::reserve();
+    let (port, id) = (unused.get(), "a".repeat(40));
+    let sentinel = sentinel(&format!("sentinel monitor m 127.0.0.1 {port} 2\n"));
+    let mut client = sentinel.client();
+    for epoch in 1..=260 {
+        let master = format!("127.1.{}.{},{port}", epoch / 100, epoch % 100 + 1);
+        let hello = format!("127.0.0.1,{port},{id},{epoch},m,{master},{epoch}");
+        client.call_args(&["PUBLISH", "__sentinel__:hello", &hello]);
+    }
+    assert!(client.text("SENTINEL MASTER m").contains("num-slaves, 256,"));
+}

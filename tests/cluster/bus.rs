@@ -1,11 +1,11 @@
 //! The bus's port: bad packets, and publications.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use slotmesh_harness::{Cluster, PATIENCE, wait_until};
 
-use crate::{id_of, wait_for_state, wait_to_see};
+use crate::{id_of, lone_node, wait_for_state, wait_to_see};
 
 /// A frame of zeros that says it has this length and type.
 fn frame(stated_len: u32, kind: u8) -> Vec<u8> {
@@ -70,4 +70,24 @@ fn a_flood_for_a_frozen_peer_is_bounded_and_leaves_the_link_up() {
     client.call("PUBLISH later hello");
     subscriber.check_next("[message, later, hello]");
     wait_for_state(&cluster.nodes[1], "ok");
+}
+
+#[test]
+fn a_peer_that_answers_under_the_id_of_its_handshake_is_forgotten() {
+    const KIND: usize = 13;
+    const SENDER: std::ops::Range<usize> = 40..80;
+    let (node, peer) = (lone_node(&[]), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut client = node.client();
+    client.ok(&format!("CLUSTER MEET 127.0.0.1 1 {}", peer.local_addr().unwrap().port()));
+    let (mut link, mut packet) = (peer.accept().unwrap().0, vec![0; 8]);
+    link.read_exact(&mut packet).unwrap();
+    packet.resize(u32::from_be_bytes(packet[4..].try_into().unwrap()) as usize, 0);
+    link.read_exact(&mut packet[8..]).unwrap();
+
+    let nodes = client.text("CLUSTER NODES");
+    let handshake = nodes.lines().find(|line| line.contains("handshake")).unwrap();
+    packet[SENDER].copy_from_slice(&handshake.as_bytes()[..SENDER.len()]);
+    packet[KIND] = 1;
+    link.write_all(&packet).unwrap();
+    client.wait_for_info("cluster_known_nodes", "1");
 }

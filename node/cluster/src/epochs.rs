@@ -16,7 +16,6 @@
 
 use slotmesh_protocol::topology::Epoch;
 
-use crate::MAX_EPOCH;
 use crate::cluster::{Cluster, Save};
 
 /// The epochs in which a replica stands for election.
@@ -63,7 +62,7 @@ impl Cluster {
 /// The first epoch after `current` that leaves `rank` when divided by `members`.
 fn first_dealt_after(current: Epoch, rank: u64, members: u64) -> Epoch {
     let next = current.0 + 1;
-    Epoch(next + (rank + members - next % members) % members).min(MAX_EPOCH)
+    Epoch(next + (rank + members - next % members) % members).min(Epoch::MAX)
 }
 
 #[cfg(test)]
@@ -83,7 +82,7 @@ mod tests {
     #[test]
     fn no_epoch_is_too_large_for_redis() {
         for rank in 0..6 {
-            assert_eq!(first_dealt_after(MAX_EPOCH, rank, 6), MAX_EPOCH);
+            assert_eq!(first_dealt_after(Epoch::MAX, rank, 6), Epoch::MAX);
         }
     }
 }

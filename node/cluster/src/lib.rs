@@ -34,8 +34,6 @@ pub mod wire;
 
 use std::fmt;
 
-use slotmesh_protocol::topology::Epoch;
-
 pub use cluster::{Action, Clock, Cluster, Data, Output, Save};
 pub use election::Obstacle;
 pub use epochs::EpochChoice;
@@ -52,9 +50,6 @@ pub use settings::{Settings, is_valid_hostname, is_valid_human_name};
 pub use standing::State;
 pub use sync_replication::Unprotected;
 pub use voting::Refusal;
-
-/// Redis reads epochs as signed numbers.
-const MAX_EPOCH: Epoch = Epoch(i64::MAX as u64);
 
 /// A position in a shard's replication stream, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -160,7 +160,12 @@ impl Cluster {
         if let Some(known) = self.nodes.key(header.sender) {
             let ip = header.announced_ip.or(node.ip);
             let meet_at = node.contact.meet_at;
+            // A handshake's ID is made up here, so no honest peer has it.
+            let is_member = self.nodes[known].is_member();
             self.remove_node(key);
+            if !is_member {
+                return false;
+            }
             if let Some(ip) = ip.filter(|_| known != MYSELF && self.nodes[known].link().is_none()) {
                 self.move_node(known, ip, header.port, header.bus_port);
             }

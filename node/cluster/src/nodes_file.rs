@@ -13,7 +13,7 @@ use crate::hand_off::HandOff;
 use crate::message::NodeFlags;
 use crate::node::{MYSELF, Node, Role};
 use crate::standing::{Inquiry, Standing};
-use crate::{MAX_EPOCH, Settings, Transit, is_valid_hostname, is_valid_human_name};
+use crate::{Settings, Transit, is_valid_hostname, is_valid_human_name};
 
 const FLAG_WORDS: [(NodeFlags, &str); 8] = [
     (NodeFlags::MYSELF, "myself"),
@@ -73,7 +73,7 @@ impl Cluster {
             cluster.nodes.insert(node).ok_or(NodesFileError::Duplicate(entry.id))?;
         }
         cluster.ballots.last_epoch = last_vote_epoch;
-        cluster.current_epoch = current_epoch.max(topology.highest_epoch()).min(MAX_EPOCH);
+        cluster.current_epoch = current_epoch.max(topology.highest_epoch()).min(Epoch::MAX);
         cluster.restore_shards(&topology, own)?;
         let transit = text.lines().find(is_vars).and_then(|line| variable(line, "transit"));
         let transit = transit.map(|text| Transit::parse(text).ok_or(NodesFileError::Vars));
@@ -222,7 +222,8 @@ fn node_from(entry: &topology::Node, line: &str, tls: bool, failed_at: Option<u6
         field("shard-id=").and_then(|id| NodeId::parse(id.as_bytes())).unwrap_or(entry.id);
     node.no_failover = entry.flags.contains(topology::NodeFlags::NO_FAILOVER);
     // A stock replica's line shows its master's epoch, which is not a claim of its own.
-    node.claim.epoch = if entry.is_master() { entry.config_epoch.min(MAX_EPOCH) } else { Epoch(0) };
+    node.claim.epoch =
+        if entry.is_master() { entry.config_epoch.min(Epoch::MAX) } else { Epoch(0) };
     (node.health.failed_at, node.health.was_lost) = (failed_at, failed_at.is_some());
     node
 }

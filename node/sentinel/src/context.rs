@@ -8,9 +8,6 @@ use slotmesh_protocol::topology::{Address, Epoch, NodeId};
 use crate::effect::{Effect, Millis};
 use crate::names::Names;
 
-/// Epochs travel as signed integers.
-const MAX_EPOCH: Epoch = Epoch(i64::MAX as u64);
-
 pub(crate) struct Context {
     pub id: NodeId,
     pub port: u16,
@@ -60,7 +57,7 @@ impl Context {
     }
 
     pub fn new_epoch(&mut self) -> Epoch {
-        self.learn_epoch(Epoch(self.current_epoch.0 + 1).min(MAX_EPOCH));
+        self.learn_epoch(Epoch(self.current_epoch.0 + 1).min(Epoch::MAX));
         self.current_epoch
     }
 
@@ -101,7 +98,7 @@ impl Context {
 }
 
 pub(crate) fn parse_epoch(text: &str) -> Option<Epoch> {
-    text.parse().ok().map(Epoch).filter(|epoch| *epoch <= MAX_EPOCH)
+    text.parse().ok().map(Epoch).filter(|epoch| *epoch <= Epoch::MAX)
 }
 
 pub(crate) fn parse_address(host: &str, port: &str) -> Option<Address> {

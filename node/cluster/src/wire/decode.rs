@@ -14,7 +14,7 @@ use crate::message::{
     Beat, Body, Claim, Extensions, Gossip, Header, Heartbeat, Message, MessageFlags, NodeFlags,
     Publication, Roster, Stamp, Status, StatusFlags,
 };
-use crate::{MAX_EPOCH, Offset, is_valid_hostname, is_valid_human_name};
+use crate::{Offset, is_valid_hostname, is_valid_human_name};
 use crate::{Side, Transit};
 
 /// Why a link's bytes cannot be a frame. The link is beyond repair.
@@ -238,7 +238,7 @@ impl<'a> Reader<'a> {
 
     fn epoch(&mut self) -> Result<Epoch, WireError> {
         let epoch = Epoch(self.u64()?);
-        if epoch <= MAX_EPOCH { Ok(epoch) } else { Err(WireError::Epoch(epoch.0)) }
+        if epoch <= Epoch::MAX { Ok(epoch) } else { Err(WireError::Epoch(epoch.0)) }
     }
 
     fn u16(&mut self) -> Result<u16, WireError> {

@@ -8,7 +8,7 @@ use crate::effect::Millis;
 use crate::hello::Hello;
 use crate::report::{Replication, Report, Role};
 
-const MAX_REPLICAS: usize = 256;
+pub(super) const MAX_REPLICAS: usize = 256;
 const MAX_PEERS: usize = 128;
 
 impl Group {

@@ -222,6 +222,10 @@ impl Group {
             None => Server::new(address.clone(), Role::Master, cx.now),
         };
         let old = std::mem::replace(&mut self.master, new);
+        if self.replicas.len() >= discovery::MAX_REPLICAS {
+            let down = self.replicas.iter().position(|it| it.member.health.down_since.is_some());
+            self.replicas.remove(down.unwrap_or(self.replicas.len() - 1)).disconnect(cx);
+        }
         self.replicas.push(old);
         self.servers_mut().for_each(|server| server.begin_configuration(cx.now));
         self.peers.iter_mut().for_each(Peer::forget_opinion);

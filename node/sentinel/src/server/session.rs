@@ -85,7 +85,7 @@ impl Session {
         } else if self.is_only_subscriber() && !WHILE_SUBSCRIBED.contains(&command) {
             Err(format!(
                 "ERR Can't execute '{command}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / \
-                 QUIT / RESET are allowed in this context"
+                 QUIT are allowed in this context"
             ))
         } else {
             Ok(())
