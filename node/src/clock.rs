@@ -1,6 +1,8 @@
 //! The node's idea of the time, read once per command instead of at every use.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
+
+use slotmesh_protocol::clock::unix_time;
 
 pub(crate) struct Clock {
     now: Instant,
@@ -45,7 +47,7 @@ impl Clock {
 
     /// Reads both clocks, so that a step of the system's time is followed.
     pub(crate) fn follow_system_time(&mut self) {
-        let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let unix = unix_time();
         self.anchor = (self.read(), unix);
         self.catch_up();
     }

@@ -96,3 +96,11 @@ fn a_slot_that_is_being_moved_asks_for_the_keys_that_have_left() {
     source.check_eventually(&format!("CLUSTER COUNTKEYSINSLOT {slot}"), "0");
     source.check_error("GET {bar}old", "MOVED");
 }
+
+#[test]
+fn a_script_does_not_change_how_its_caller_is_routed() {
+    let cluster = Cluster::start(1, 1, &[]);
+    let mut client = cluster.nodes[1].client();
+    client.ok("EVAL \"return redis.call('READONLY')\" 0");
+    client.check_error("GET a", "MOVED");
+}

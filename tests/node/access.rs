@@ -99,6 +99,9 @@ fn sort_cannot_reach_keys_that_the_user_cannot() {
     client.check_error("SORT_RO l LIMIT 0 1 BY secret*", "ERR BY option of SORT denied");
     client.check_error("SORT l STORE other", "NOPERM");
     client.check("SORT l BY nosort", "[]");
+    client.ok("MULTI");
+    client.check("SORT l GET secret*", "QUEUED");
+    assert!(client.text("EXEC").starts_with("[-ERR GET option of SORT denied"));
     client_with(&server, "+@all %R~*").check("SORT l GET any*", "[]");
 }
 

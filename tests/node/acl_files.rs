@@ -75,3 +75,14 @@ fn requirepass_is_not_cancelled_by_a_file() {
         server.client().check_error("PING", "NOAUTH");
     }
 }
+
+#[test]
+fn a_requirepass_that_saved_passwords_override_is_warned_of() {
+    for (password, is_warned_of) in [("old", false), ("new", true)] {
+        let args = ["--aclfile", "users.acl", "--requirepass", password];
+        let mut server = stopped_with(&args, "users.acl", "user default on >old ~* &* +@all");
+        server.start();
+        server.client().ok("AUTH old");
+        assert_eq!(server.log().contains("requirepass has no effect"), is_warned_of);
+    }
+}

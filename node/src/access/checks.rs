@@ -1,7 +1,7 @@
 //! Decides whether a client may run a request, and words the refusal.
 
 use slotmesh_commands::{CommandResult, Error};
-use slotmesh_protocol::acl::{Denial, NOAUTH};
+use slotmesh_protocol::acl::{Denial, NOAUTH, Occasion};
 use slotmesh_protocol::command::Flags;
 
 use super::users::Account;
@@ -42,6 +42,8 @@ fn check_in_full(node: &mut Node, caller: &Caller, request: Request) -> CommandR
     };
     let verdict = account.user.borrow().check(request.spec, request.argv);
     match verdict {
+        // As in Redis, SORT's patterns are an error of the command, and do not doom a transaction.
+        Ok(()) if log::occasion(node, caller) == Occasion::Queueing => Ok(()),
         Ok(()) => account.user.borrow().check_sort(request.spec, request.argv).map_err(Error::text),
         Err(denial) => {
             let name = account.name.clone();

@@ -18,7 +18,17 @@ const NO_FILE: Error = Error::new(
 );
 
 pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
-    for (name, user) in read(&node.settings).map_err(crate::Error::Settings)? {
+    let users = read(&node.settings).map_err(crate::Error::Settings)?;
+    if let Some(password) = &node.settings.requirepass
+        && users[DEFAULT_NAME].is_enabled()
+        && !users[DEFAULT_NAME].accepts(password.as_bytes())
+    {
+        tracing::warn!(
+            "requirepass has no effect: the saved default user has other passwords, which apply. \
+             Change them with ACL SETUSER, or remove its line"
+        );
+    }
+    for (name, user) in users {
         node.access.users.put(&name, user);
     }
     Ok(())

@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::REDIS_VERSION;
+use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::command::describe;
 use slotmesh_protocol::monitoring::CpuTime;
 
@@ -52,7 +53,7 @@ pub(super) fn mode(node: &Node) -> &'static str {
 
 /// `TIME`
 pub(super) fn time(_: &mut Node, call: &mut Call) -> CommandResult {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = unix_time();
     call.reply.array(2);
     call.reply.bulk_integer(now.as_secs() as i64);
     call.reply.bulk_integer(now.subsec_micros().into());
@@ -110,7 +111,7 @@ fn server_info(node: &Node, info: &mut Info) {
     let (settings, process) = (&node.settings, &node.admin.process);
     let system = rustix::system::uname();
     let os = [system.sysname(), system.release(), system.machine()].map(|it| it.to_string_lossy());
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = unix_time();
     let uptime = process.started.elapsed().as_secs();
     info.field("redis_version", REDIS_VERSION);
     info.field("slotmesh_version", env!("CARGO_PKG_VERSION"));

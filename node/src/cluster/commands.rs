@@ -12,7 +12,7 @@ use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_protocol::topology::{Epoch, NodeId};
 
 use super::driver::{self, Access};
-use super::{Cluster, reports, scan};
+use super::{ClientRouting, Cluster, reports, scan};
 use crate::dispatch::{Call, Family, Nesting};
 use crate::node::Node;
 use crate::persistence;
@@ -295,15 +295,24 @@ fn get_keys_in_slot(node: &mut Node, call: &mut Call) -> CommandResult {
 }
 
 fn asking(node: &mut Node, call: &mut Call) -> CommandResult {
-    enabled(node)?;
-    node.clients[call.caller.client].routing.is_asking = true;
-    call.reply.ok();
-    Ok(())
+    change_routing(node, call, |routing| routing.is_asking = true)
 }
 
 fn set_readonly(node: &mut Node, call: &mut Call) -> CommandResult {
+    let is_readonly = call.args.spec().id == Cmd::Readonly;
+    change_routing(node, call, |routing| routing.is_readonly = is_readonly)
+}
+
+/// A script changes nothing about its caller's connection, which other clients may share.
+fn change_routing(
+    node: &mut Node,
+    call: &mut Call,
+    change: impl FnOnce(&mut ClientRouting),
+) -> CommandResult {
     enabled(node)?;
-    node.clients[call.caller.client].routing.is_readonly = call.args.spec().id == Cmd::Readonly;
+    if call.caller.nesting != Nesting::Script {
+        change(&mut node.clients[call.caller.client].routing);
+    }
     call.reply.ok();
     Ok(())
 }

@@ -7,7 +7,7 @@
 use ahash::AHashSet;
 use slotmesh_cluster::Custody;
 use slotmesh_commands::Change;
-use slotmesh_protocol::command::{Cmd, Flags, Group};
+use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::slot::Slot;
 
 use crate::clients::{self, ClientId, Suspension};
@@ -85,9 +85,7 @@ fn must_wait(node: &Node, caller: &Caller, request: Request) -> bool {
         }
         Cmd::MeshExec | Cmd::MeshAll => mesh::requests_within(request).into_iter().any(waits),
         Cmd::Flushall | Cmd::Flushdb | Cmd::Swapdb => has_frozen(node),
-        _ if !is_checked && request.spec.group == Group::Scripting && request.spec.has_keys() => {
-            has_frozen(node)
-        }
+        _ if !is_checked && request.spec.runs_script() => has_frozen(node),
         // These name keys without reading or writing them.
         _ if request.has(Flags::PUBSUB) => false,
         _ => request.spec.has_keys() && request.keys().any(|key| is_frozen(node, key)),

@@ -1,9 +1,9 @@
 //! `MONITOR`: shows each command to the clients that have asked.
 
 use std::io::Write;
-use std::time::SystemTime;
 
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_protocol::clock::unix_time;
 
 use super::secrets::redacted;
 use crate::admin;
@@ -41,7 +41,7 @@ pub(super) fn show(node: &mut Node, caller: &Caller, request: Request) {
         Some(path) if client.peer.is_none() => format!("unix:{}", path.display()),
         _ => admin::address(node, client.peer),
     };
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = unix_time();
     let (seconds, micros) = (now.as_secs(), now.subsec_micros());
     let mut line = format!("+{seconds}.{micros:06} [{} {source}]", caller.db).into_bytes();
     redacted(request).for_each(|word| push_quoted(&mut line, word));

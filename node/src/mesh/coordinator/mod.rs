@@ -29,7 +29,7 @@ use waiting::Waiting;
 use super::exec::{Transaction, inner_request};
 use super::locks::Footprint;
 use super::port::Port;
-use super::reach::{self, Reach};
+use super::reach;
 use super::wire::{Action, Manner, Verdict};
 use super::{layout, peers};
 use crate::clients::{self, Client, Suspension, Transport};
@@ -171,9 +171,7 @@ async fn run_all(attempt: &mut Attempt, requests: &[Request<'_>]) -> Result<Vec<
             continue;
         }
         add(attempt.replies(std::mem::take(&mut batch)).await?)?;
-        let is_script = Reach::of(*request) == Reach::Undeclared
-            && !matches!(request.spec.id, Cmd::Sort | Cmd::SortRo);
-        add(vec![match is_script {
+        add(vec![match request.spec.runs_script() {
             true => script::run(attempt, *request).await?,
             false => commands::run(attempt, *request).await?,
         }])?;
