@@ -20,7 +20,7 @@ use crate::routes::Routes;
 use crate::session::{Awaiting, ClientKey, Footprint, Seq, Step};
 use crate::worker::Worker;
 
-const NO_ANSWER_IN_TIME: &[u8] = b"-TRYAGAIN the node did not answer in time\r\n";
+pub(crate) const NO_ANSWER_IN_TIME: &[u8] = b"-TRYAGAIN the node did not answer in time\r\n";
 
 /// A call that a task wants made.
 pub(crate) struct Request {

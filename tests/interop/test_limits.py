@@ -138,6 +138,17 @@ def test_two_million_commands_written_before_any_read_finish(servers, front):
     check_memory(servers, f"two million commands at the {front}")
 
 
+def test_two_million_writes_larger_than_any_buffer_finish_before_any_read(servers):
+    server, count = start(servers, "proxy"), 2_000_000
+    thousand = (b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$500\r\n" + b"v" * 500 + b"\r\n") * 1000
+    with connect(server) as link:
+        for _ in range(count // 1000):
+            link.sendall(thousand)
+        is_right = read(link, 5 * count) == b"+OK\r\n" * count
+    assert is_right
+    check_memory(servers, "two million writes at the proxy")
+
+
 def test_clients_that_pile_up_on_a_frozen_shard_delay_no_others(servers):
     proxy = start(servers, "proxy")
     other, frozen = proxy.client(), servers.all[2]

@@ -147,3 +147,18 @@ fn a_frozen_shard_with_a_full_link_delays_only_its_own_clients() {
     setup.cluster.nodes[2].thaw();
     stuck.iter_mut().for_each(|client| client.check_next("OK"));
 }
+
+#[test]
+fn watches_and_subscriptions_count_towards_max_total_buffer_and_names_are_bounded() {
+    let setup = Setup::new(&["--threads", "1", "--max-total-buffer", "1mb"]);
+    for command in ["WATCH", "SUBSCRIBE"] {
+        let [mut large, mut small] = [(); 2].map(|()| setup.client());
+        large.call_args(&[command, &"k".repeat(700_000)]);
+        small.call_args(&[command, &"k".repeat(400_000)]);
+        large.check_closed();
+        drop(small);
+        wait_until("empty buffers", || setup.proxy.metric("slotmesh_proxy_buffered_bytes") == 0.0);
+    }
+    let command = format!("CLIENT SETNAME {}", "n".repeat(4097));
+    setup.client().check_error(&command, "ERR Client names cannot be longer");
+}

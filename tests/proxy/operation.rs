@@ -4,7 +4,7 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use slotmesh_harness::{Client, Port, Process, Server, Signal, http_get, wait_until};
+use slotmesh_harness::{Client, Cluster, Port, Process, Server, Signal, http_get, wait_until};
 use tempfile::TempDir;
 
 use crate::Setup;
@@ -84,6 +84,16 @@ fn a_reload_brings_a_live_seed_and_its_password() {
 }
 
 #[test]
+fn a_reload_warns_of_a_seed_of_another_cluster() {
+    let [own, other] = [(); 2].map(|()| Cluster::start(1, 0, &[]));
+    let mut proxy = proxy_with_file(&format!("seeds: {}\n", own.nodes[0].address()), &[]);
+    proxy.client().ok("SET k v");
+    reload(&mut proxy, &format!("seeds: {}\n", other.nodes[0].address()));
+    wait_until("the warning", || proxy.log().contains("is of another cluster"));
+    proxy.client().check("GET k", "v");
+}
+
+#[test]
 fn a_hangup_ends_no_other_role() {
     let node = Server::node(&[]);
     let dashboard = Server::dashboard(&[node.address()], &[]);
@@ -144,6 +154,17 @@ fn a_client_that_is_never_between_requests_is_closed_with_all_its_replies() {
     assert!(proxy.wait().success());
     node.client().check("RPUSH q x", "1");
     node.client().check("LLEN q", "1");
+}
+
+#[test]
+fn a_drain_ends_the_wait_of_a_client_that_also_watches() {
+    let mut setup = Setup::new(&["--drain-timeout", "6s"]);
+    let mut client = setup.client();
+    client.ok("WATCH a");
+    client.send("BLPOP q 0");
+    setup.wait_for_blocked(1);
+    setup.proxy.process().signal(Signal::TERM);
+    client.check_next("(nil)");
 }
 
 #[test]

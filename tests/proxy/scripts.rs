@@ -72,3 +72,17 @@ fn a_script_that_its_node_turns_away_is_held() {
     node.ok("CLUSTER ADDSLOTS 16383");
     client.check_next("1");
 }
+
+#[test]
+fn a_frozen_shard_holds_up_no_script_of_the_others_and_has_it_when_it_wakes() {
+    let mut setup = Setup::new(&["--request-timeout", "1h", "--failover-hold", "1h"]);
+    let mut client = setup.client();
+    client.ok("MSET a 1 b 2 c 3");
+    setup.cluster.nodes[2].freeze();
+    client.check("SCRIPT LOAD 'return KEYS[1]'", SHA);
+    client.check(&format!("SCRIPT EXISTS {SHA}"), "[1]");
+    client.check(&format!("EVALSHA {SHA} 1 b"), "b");
+    client.check("CONFIG GET maxmemory", "[maxmemory, 0]");
+    setup.cluster.nodes[2].thaw();
+    client.check_eventually(&format!("EVALSHA {SHA} 1 a"), "a");
+}

@@ -189,3 +189,30 @@ fn a_held_write_is_dropped_with_its_user() {
     cluster.nodes[1].start();
     operator.check(&format!("GET {key}"), "(nil)");
 }
+
+#[test]
+fn a_login_outlasts_its_password_but_not_its_user() {
+    let cluster = cluster(1, 0);
+    let [first, mut second] = [(); 2].map(|()| cluster.proxy(&PROXY_LOGIN));
+    let (mut client, mut user) = (admin(&first), second.client());
+    client.ok("ACL SETUSER u on >first ~* +@all");
+    user.check_eventually("AUTH u first", "OK");
+    admin(&second).ok("ACL SETUSER u resetpass >second");
+    user.check("GET a", "(nil)");
+
+    second.freeze();
+    client.check("ACL DELUSER u", "1");
+    client.ok("ACL SETUSER u on >third ~* +@all");
+    second.thaw();
+    user.check_closed();
+}
+
+#[test]
+fn a_user_that_is_deleted_and_made_anew_on_a_node_loses_its_clients() {
+    let node = Server::node(&["--user", "u on >old ~* +@all"]);
+    let proxy = Server::proxy(&[node.address()], &[]);
+    let mut user = proxy.client();
+    user.ok("AUTH u old");
+    node.client().pipeline(["ACL DELUSER u", "ACL SETUSER u on >new ~* +@all"]);
+    user.check_closed();
+}

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use slotmesh_protocol::acl::{self, DEFAULT_NAME, DEFAULT_STAYS, Table};
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::command::{Cmd, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, Value};
 
 use super::directory::{backend_login, has_own_default};
-use super::log::unix_ms;
 use super::{Source, read_listing};
 use crate::commands::{Outcome, is, text};
 use crate::forward::{self, Channel, Effect, Plan, Target};
@@ -81,8 +81,7 @@ async fn change_table(
 ) -> Outcome<Option<Vec<u8>>> {
     let (mut next, reply) = edit(cx, base, cmd, argv).await?;
     check_own_login(shared, base, &next)?;
-    // The clock keeps the versions of two sides of a partition apart, and the later one ahead.
-    next.version = unix_ms().max(base.version + 1);
+    next.version = base.next_version(unix_ms());
     if ask_hub(cx, Effect::Write, put(base.version, &next)).await? != Value::Integer(1) {
         return Ok(None);
     }

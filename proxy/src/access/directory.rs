@@ -57,6 +57,11 @@ impl Directory {
             && Arc::ptr_eq(&self.settings, settings)
     }
 
+    /// Whether no change can have gone unseen between `earlier` and this.
+    pub(super) fn follows(&self, earlier: &Directory) -> bool {
+        self.table.as_ref().zip(earlier.table.as_ref()).is_some_and(|(new, old)| new.follows(old))
+    }
+
     pub(crate) fn is_known(&self) -> bool {
         self.table.is_some()
     }

@@ -1,8 +1,9 @@
 //! `ACL LOG`: what this proxy has refused, and what the masters have, as in scripts.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use slotmesh_protocol::acl::{Log, Refusal};
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::resp::{OwnedArgv, Reply, Value};
 
 use crate::commands::{Outcome, describe_client, integer, is};
@@ -14,10 +15,6 @@ use crate::worker::Worker;
 const MAX_ENTRIES: usize = 128;
 /// A master that is silent for this long is left out.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-pub(super) fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
 
 impl Worker {
     #[cold]

@@ -81,11 +81,10 @@ impl Worker {
     }
 
     pub(super) fn adopt_users(&mut self, users: Arc<Directory>) {
-        let was_wrongly_open = users.corrections != self.users.corrections;
-        self.users = users;
+        let earlier = std::mem::replace(&mut self.users, users);
         let connected = self.sessions.iter().filter(|(_, session)| session.socket.is_some());
         for client in Vec::from_iter(connected.map(|(client, _)| client)) {
-            self.review_login(client, was_wrongly_open);
+            self.review_login(client, &earlier);
             // It may have waited for the users to be known.
             if self.sessions[client].input_has_request {
                 self.touch(client);
@@ -93,7 +92,7 @@ impl Worker {
         }
     }
 
-    fn review_login(&mut self, client: ClientKey, was_wrongly_open: bool) {
+    fn review_login(&mut self, client: ClientKey, earlier: &Directory) {
         let session = &mut self.sessions[client];
         let Some(old) = session.login.account.clone() else {
             if session.life != Life::Closing {
@@ -102,10 +101,13 @@ impl Worker {
             return;
         };
         let is_proven = session.login.is_proven;
-        let has_slipped_in = |new: &Account| {
-            was_wrongly_open && !is_proven && new.name == DEFAULT_NAME && !new.user.is_open()
+        let was_wrongly_open = self.users.corrections != earlier.corrections;
+        let is_stranger_to = |new: &Account| match new.name == DEFAULT_NAME {
+            true => was_wrongly_open && !is_proven && !new.user.is_open(),
+            // Its user may have been deleted unseen, and another given the name.
+            false => !self.users.follows(earlier) && new.user.has_new_passwords(&old.user),
         };
-        let Some(new) = self.users.get(&old.name).filter(|new| !has_slipped_in(new)).cloned()
+        let Some(new) = self.users.get(&old.name).filter(|new| !is_stranger_to(new)).cloned()
         else {
             return self.expel(client);
         };

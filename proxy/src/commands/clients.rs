@@ -44,7 +44,10 @@ pub(super) fn handler(cmd: Cmd) -> Option<Local> {
 
 /// Text that is fit to stand as a field of `CLIENT LIST`.
 pub(super) fn checked_name(name: &[u8], subject: &str) -> Outcome<String> {
-    if name.iter().all(u8::is_ascii_graphic) {
+    const MAX_BYTES: usize = 4096;
+    if name.len() > MAX_BYTES {
+        Err(format!("ERR {subject} cannot be longer than {MAX_BYTES} bytes."))
+    } else if name.iter().all(u8::is_ascii_graphic) {
         Ok(text(name).into_owned())
     } else {
         Err(format!("ERR {subject} cannot contain spaces, newlines or special characters."))

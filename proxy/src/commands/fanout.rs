@@ -1,16 +1,20 @@
 //! Commands that go to every master or every node, and how their replies become one.
 
+use std::time::Duration;
+
 use slotmesh_protocol::command::{Cmd, Merge, Route, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, Value};
 
 use super::{Outcome, integer};
 use crate::forward::{Channel, Effect, Plan, Refusal, Target};
 use crate::routes::{Backend, Dialect, HUB, Role};
-use crate::task::{Cx, Request, value_of};
+use crate::task::{Cx, NO_ANSWER_IN_TIME, Request, value_of};
 
 pub(super) const NO_MASTER: &str = "CLUSTERDOWN no node is a master";
 /// How many entries `SLOWLOG GET` gives unless told.
 const DEFAULT_SLOW_ENTRIES: i64 = 10;
+/// How long a frozen shard can hold up what clients send as they start.
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Whether our nodes can run it on every master as one step.
 pub(super) fn is_global(cmd: Cmd) -> bool {
@@ -27,6 +31,11 @@ fn target_of(backend: &Backend) -> Target {
 
 /// The replies of all the nodes that a command is for, each with the target that gave it.
 pub(super) async fn ask_all(cx: &Cx, spec: &Spec, argv: Argv<'_>) -> Vec<(Target, Vec<u8>)> {
+    if matches!(spec.id, Cmd::ScriptLoad | Cmd::ScriptExists | Cmd::ConfigGet)
+        && let Some(replies) = ask_responsive(cx, argv).await
+    {
+        return replies;
+    }
     let routes = cx.routes();
     let is_addressed = |backend: &&Backend| {
         backend.is_master() || (spec.route == Route::AllNodes && backend.healthy)
@@ -51,6 +60,23 @@ pub(super) async fn ask_all(cx: &Cx, spec: &Spec, argv: Argv<'_>) -> Vec<(Target
         .filter(counts)
         .map(|(plan, reply)| (plan.target, reply))
         .collect()
+}
+
+/// The replies of the masters that are not silent. `None` if there is none, or if one refuses.
+///
+/// A silent one finds the command on its link when it wakes, or else is given the scripts of the
+/// others when it returns or is replaced.
+async fn ask_responsive(cx: &Cx, argv: Argv<'_>) -> Option<Vec<(Target, Vec<u8>)>> {
+    let routes = cx.routes();
+    let mut masters = Vec::from_iter(routes.masters().filter(|master| master.healthy));
+    masters.sort_by_key(|master| !matches!(master.role, Role::Owner(_)));
+    let plans = masters.iter().map(|master| Plan::new(Target::Node(master.id), Effect::Read));
+    let requests = plans.clone().map(|plan| Request::new(plan, argv)).collect();
+    let answers = plans.zip(cx.poll_nodes(requests, PATIENCE).await);
+    let answers = answers.filter(|(_, reply)| reply != NO_ANSWER_IN_TIME).map(|(plan, reply)| {
+        Refusal::read(&reply, &plan).is_none().then_some((plan.target, reply))
+    });
+    answers.collect::<Option<Vec<_>>>().filter(|answers| !answers.is_empty())
 }
 
 pub(super) async fn spread(cx: Cx, spec: &'static Spec, argv: OwnedArgv) -> Outcome<Vec<u8>> {

@@ -2,19 +2,16 @@
 
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use slotmesh_protocol::number::human_bytes;
 use slotmesh_protocol::resp::OwnedArgv;
 
 use super::Outcome;
+use super::fanout::PATIENCE;
 use crate::forward::{Effect, Plan, Target};
 use crate::routes::Role;
 use crate::task::{Cx, Request, value_of};
 use crate::worker::Worker;
-
-/// Clients ask for `INFO` as they connect, so a frozen shard must not hold it up for long.
-const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Each field has one value per master that gave it.
 #[derive(Default)]

@@ -18,7 +18,7 @@ use crate::worker::Worker;
 pub(crate) struct Watches {
     /// The database and name of each key that a node has confirmed.
     pub(super) keys: BTreeSet<(u16, Vec<u8>)>,
-    bytes: usize,
+    pub(crate) bytes: usize,
     /// The connection to a stock node that holds them.
     pub(super) pinned: Option<LinkKey>,
     /// Whether a change to one of them may have gone unseen, so that `EXEC` must abort.
@@ -70,14 +70,14 @@ impl Worker {
             return Err("ERR WATCH inside MULTI is not allowed".into());
         }
         let watches = session.watches.get_or_insert_default();
-        let mut new_keys = KeysBySlot::new();
+        let (mut new_keys, mut bytes) = (KeysBySlot::new(), watches.bytes);
         for key in argv.iter().skip(1).map(|key| (session.db, key.to_vec())) {
             if !watches.keys.contains(&key) {
-                watches.bytes += key.1.len() + size_of_val(&key);
+                bytes += key.1.len() + size_of_val(&key);
                 new_keys.entry(self.routes.slot_of(&key.1)).or_default().insert(key.1);
             }
         }
-        if watches.bytes > self.settings.max_request_size / 2 {
+        if bytes > self.settings.max_request_size / 2 {
             watches.lost = true;
             return Err("ERR the watched keys exceed half of max-request-size".into());
         }
@@ -87,6 +87,7 @@ impl Worker {
             watches.spans_slots = true;
             return Err(CROSSSLOT.into());
         }
+        watches.bytes = bytes;
         Ok(new_keys)
     }
 

@@ -58,7 +58,23 @@ impl Follower {
             Ok(report) if report.topology.is_none() && self.seeds.len() > 1 => {
                 tracing::warn!("{address} is not in cluster mode, so it must be the only seed");
             }
-            Ok(report) => known.traits = Some(report.traits),
+            Ok(report) => {
+                let routes = self.shared.routes.load();
+                if !known.tried
+                    && routes.masters().any(|master| matches!(master.role, Role::Owner(_)))
+                    && self.seeds.contains(&address)
+                    && report
+                        .topology
+                        .as_ref()
+                        .is_some_and(|it| !merge::knows_an_owner(it, &routes))
+                {
+                    tracing::warn!(
+                        "seed {address} is of another cluster, which the proxy turns to only after \
+                         a restart, or once no node of its own answers"
+                    );
+                }
+                known.traits = Some(report.traits);
+            }
             Err(reason) if known.report.is_some() || !known.tried => {
                 tracing::warn!("node {address} does not answer: {reason}");
             }

@@ -28,14 +28,18 @@ pub(super) struct Knowledge {
 
 pub(super) type Survey = BTreeMap<Address, Knowledge>;
 
+/// Whether a view is of the cluster that `current` routes to.
+pub(super) fn knows_an_owner(view: &Topology, current: &Routes) -> bool {
+    let owners = current.masters().filter(|master| master.role != Role::Spare);
+    owners.filter_map(|master| master.node).any(|owner| view.node(owner).is_some())
+}
+
 /// The best line about each node, with `FAIL` set if any view has it.
 pub(super) fn best_lines(survey: &Survey, current: &Routes) -> Vec<Node> {
     let views = survey.values().filter_map(|known| known.report.as_ref()?.topology.as_ref());
     let mut views: Vec<&Topology> = views.collect();
     // A node that was reset may turn up in another cluster, and must not drag that one in.
-    let owners = current.masters().filter(|master| master.role != Role::Spare);
-    let owners: Vec<NodeId> = owners.filter_map(|master| master.node).collect();
-    let is_ours = |view: &&Topology| owners.iter().any(|&owner| view.node(owner).is_some());
+    let is_ours = |view: &&Topology| knows_an_owner(view, current);
     if views.iter().any(is_ours) {
         views.retain(is_ours);
     }

@@ -92,7 +92,7 @@ pub(super) struct Feed {
 #[derive(Default)]
 pub(crate) struct Listener {
     pub(super) wanted: Names,
-    pub(super) wanted_bytes: usize,
+    pub(crate) wanted_bytes: usize,
     pub(super) feeds: Vec<Feed>,
     /// The node whose published messages are passed on.
     pub(super) home: Option<BackendId>,

@@ -3,8 +3,9 @@
 use std::fmt::Write;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
+use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::command::{Cmd, Flags, Group, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
 
@@ -57,7 +58,7 @@ impl Worker {
             return;
         }
         let session = &self.sessions[client];
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let now = unix_time();
         let (secs, micros) = (now.as_secs(), now.subsec_micros());
         let mut line =
             format!("+{secs}.{micros:06} [{} {}]", session.db, session.identity.peer.as_source());

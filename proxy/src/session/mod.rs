@@ -29,6 +29,8 @@ use crate::worker::Readiness;
 
 /// No new request is taken up while a client has this many bytes of replies to read.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
+/// Or this part of its waiting requests, if that is more: most writes are far larger than their replies.
+const BACKLOG_DIVISOR: usize = 4;
 
 /// A client's place among its worker's sessions.
 pub(crate) type ClientKey = usize;
@@ -95,6 +97,8 @@ pub(crate) struct Session {
     pub(crate) parser: RequestParser,
     pub(crate) agenda: VecDeque<Step>,
     pub(crate) replies: Replies,
+    /// How many bytes of those may be unread before its requests wait.
+    backlog_bytes: usize,
     pub(crate) order: Ordering,
     /// How many of its calls the links have yet to answer.
     pub(crate) calls_in_flight: usize,
@@ -149,6 +153,7 @@ impl Session {
             parser: RequestParser::default(),
             agenda: VecDeque::new(),
             replies: Replies::default(),
+            backlog_bytes: MAX_BACKLOG_BYTES,
             order: Ordering::new(settings.max_pipeline),
             calls_in_flight: 0,
             recovery: Recovery::default(),
@@ -177,20 +182,28 @@ impl Session {
         self.replies.is_settled()
     }
 
+    /// Call it as a turn begins, so that all that the turn decides rests on one figure.
+    #[inline]
+    pub(crate) fn review_backlog(&mut self) {
+        self.backlog_bytes = MAX_BACKLOG_BYTES.max(self.input.len() / BACKLOG_DIVISOR);
+    }
+
     #[inline]
     pub(crate) fn is_backed_up(&self) -> bool {
-        self.replies.buffered_bytes() >= MAX_BACKLOG_BYTES
+        self.replies.buffered_bytes() >= self.backlog_bytes
     }
 
     /// Whether it is backed up with replies that it could be reading.
     pub(crate) fn is_slow_to_read(&self) -> bool {
-        self.replies.output.len() >= MAX_BACKLOG_BYTES
+        self.replies.output.len() >= self.backlog_bytes
     }
 
     #[inline]
     pub(crate) fn buffered_bytes(&self) -> usize {
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes());
-        self.input.len() + queued + self.replies.buffered_bytes()
+        let watched = self.watches.as_ref().map_or(0, |watches| watches.bytes);
+        let subscribed = self.listener.as_ref().map_or(0, |listener| listener.wanted_bytes);
+        self.input.len() + queued + watched + subscribed + self.replies.buffered_bytes()
     }
 
     /// Whether another request may be taken up, if its own kind allows it.

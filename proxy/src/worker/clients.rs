@@ -46,7 +46,9 @@ impl Worker {
 
     /// Moves a client's work on as far as it goes, with at most one read.
     pub(super) fn serve(&mut self, client: ClientKey) {
-        if self.sessions[client].has_slow_work() {
+        let session = &mut self.sessions[client];
+        session.review_backlog();
+        if session.has_slow_work() {
             self.resume(client);
         }
         self.take_requests(client);

@@ -50,8 +50,8 @@ impl Worker {
     #[cold]
     pub(super) fn usher_out(&mut self, client: ClientKey) {
         let (Some(drain), session) = (&self.drain, &mut self.sessions[client]) else { return };
-        if session.life != Life::Open || session.transaction.is_some() || session.watches.is_some()
-        {
+        let is_in_transaction = session.transaction.is_some() || session.watches.is_some();
+        if session.life != Life::Open || (is_in_transaction && session.block.is_none()) {
             return;
         }
         let is_between_requests = session.last_command.is_some()
