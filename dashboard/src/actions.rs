@@ -8,11 +8,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::topology::Address;
 use tokio::sync::{mpsc, watch};
 
 use crate::member::Access;
-use crate::observe::{Change, ClusterView, Kind, Pictures, Severity, unix_ms};
+use crate::observe::{Change, ClusterView, Kind, Pictures, Severity};
 use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Step};
 
 const MAX_PLANS: usize = 16;

@@ -187,6 +187,14 @@ impl Info {
         !self.text("slotmesh_version").is_empty()
     }
 
+    /// Its product and version.
+    pub fn server(&self) -> Option<String> {
+        ["slotmesh", "valkey", "redis"].into_iter().find_map(|product| {
+            let version = self.text(&format!("{product}_version"));
+            (!version.is_empty()).then(|| format!("{product} {}", version.escape_debug()))
+        })
+    }
+
     /// About what the keys take.
     pub fn data_bytes(&self) -> u64 {
         let grown =

@@ -231,3 +231,14 @@ def test_a_server_under_writes_is_imported_and_verified_equal(servers, monkeypat
         for db in (0, 1, 9, 15):
             assert digests(cluster.nodes, db) == digests([source], db)
     assert servers.proxy(cluster).client().fcall("bump", 1, "fresh") == 1
+
+
+def test_the_cluster_is_not_flushed_before_the_source_gives_its_data(servers):
+    source = servers.node("--repl-diskless-sync-delay", 1000, kind="redis")
+    cluster = servers.cluster(1, 0)
+    cluster.nodes[0].client().set("ours", 1)
+    with started("import", cluster.seeds, "--from", source.address, "--flush", "--yes") as importer:
+        await_progress(importer, lambda it: it["phase"] == "copying")
+        wait_until("its link to be cut", lambda: source.client().client_kill_filter(_type="slave"))
+        assert json.loads(importer.communicate()[0])["outcome"] == "failed"
+    assert cluster.nodes[0].client().get("ours") == "1"

@@ -79,9 +79,11 @@ fn a_source_with_other_certificates_is_imported_and_shown_over_https() {
     source.client().ok("MSET foo 1 bar 2");
     let (seed, from) = (cluster.nodes[0].address(), source.address());
     let flags = theirs.name_files(["--source-cert", "--source-key", "--source-cacert"]).join(" ");
-    let import = format!("import {seed} --yes --verify --until caught-up --from {from}");
+    let import = format!("import {seed} --yes --verify --until quiet --from {from}");
     operate(&own, &format!("{import} --source-tls {flags}"));
     cluster.nodes[cluster.owner_of("foo")].client().check("GET foo", "1");
+    // Bytes that went around TLS would have broken the link.
+    assert_eq!(source.client().info("sync_partial_ok"), "0");
 
     let mut plain = Process::slotmesh(&["cluster", "check", &seed.to_string()]);
     assert_eq!(plain.wait().code(), Some(3));

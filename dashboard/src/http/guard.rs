@@ -14,6 +14,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use slotmesh_config::DashboardSettings;
+use slotmesh_protocol::acl::same_secret;
 
 /// Routes that tell nothing, and that probes call with no credentials.
 const OPEN_PATHS: [&str; 2] = ["/healthz", "/readyz"];
@@ -125,14 +126,6 @@ fn presented_token(authorization: &str) -> Option<Vec<u8>> {
         ),
         _ => None,
     }
-}
-
-/// Takes a time that depends only on the length of what was presented.
-fn same_secret(presented: &[u8], secret: &[u8]) -> bool {
-    let pairs = presented.iter().zip(secret.iter().cycle());
-    pairs.fold(presented.len() ^ secret.len(), |differences, (a, b)| {
-        std::hint::black_box(differences | usize::from(a ^ b))
-    }) == 0
 }
 
 impl IntoResponse for Refusal {

@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use serde::Serialize;
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::topology::Address;
 use tokio::sync::Mutex;
 
 use crate::member::{Access, Member, MemberError};
-use crate::observe::{NodeView, Picture, Pictures, unix_ms};
+use crate::observe::{NodeView, Picture, Pictures};
 
 /// However many pages are open, the nodes are asked no more often than this.
 const FRESH_FOR: Duration = Duration::from_secs(2);
@@ -129,7 +130,8 @@ fn printable(bytes: &[u8]) -> String {
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
             let reorders = matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if character.is_control() || reorders {
+            let has_no_width = matches!(character, '\u{200b}'..='\u{200f}' | '\u{feff}');
+            if character.is_control() || reorders || has_no_width {
                 text += &escaped(character.encode_utf8(&mut [0; 4]).as_bytes());
             } else {
                 text.push(character);
@@ -146,5 +148,6 @@ mod tests {
     fn bytes_that_are_not_text_are_spelled_out() {
         assert_eq!(super::printable(b"caf\xc3\xa9 <b>\n\xff"), "café <b>\\x0a\\xff");
         assert_eq!(super::printable("a\u{202e}b".as_bytes()), "a\\xe2\\x80\\xaeb");
+        assert_eq!(super::printable("\u{feff}a".as_bytes()), "\\xef\\xbb\\xbfa");
     }
 }

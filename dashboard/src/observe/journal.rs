@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::resp::Value;
 
-use super::unix_ms;
 use crate::member::{Member, MemberError, number_at, text_at};
 
 /// As many as a node keeps.

@@ -4,11 +4,10 @@
 //! slots, and the best-informed report speaks for those that do not. Where claims to a slot then
 //! collide, the higher config epoch wins, as it will in the cluster.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
+use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology, settle_claims};
 
 use super::membership::Membership;
 use super::poller::{Outcome, Report};
@@ -63,16 +62,6 @@ pub(super) fn merge<'a>(
         ..ClusterView::default()
     };
     (cluster, reports)
-}
-
-/// Leaves each slot with one owner, and returns those that have one.
-fn settle_claims(nodes: &mut [Node]) -> SlotSet {
-    nodes.sort_by_key(|node| (Reverse(node.config_epoch), node.id));
-    let mut assigned = SlotSet::new();
-    for node in nodes {
-        node.slots = node.slots.iter().filter(|slot| assigned.insert(*slot)).collect();
-    }
-    assigned
 }
 
 fn describe(

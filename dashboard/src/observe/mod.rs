@@ -17,7 +17,7 @@ mod view;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 pub(crate) use health::{Health, Level};
 pub(crate) use history::SAMPLE_INTERVAL_MS;
@@ -28,6 +28,7 @@ use narrator::Narrator;
 use poller::Poller;
 use proxies::Proxies;
 use slotmesh_config::DashboardSettings;
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::Address;
 pub(crate) use timeline::{Change, Kind, Severity, Timeline};
@@ -176,8 +177,4 @@ impl Observer {
                 .or_insert_with(|| old.remove(address).unwrap_or_else(start));
         }
     }
-}
-
-pub(crate) fn unix_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

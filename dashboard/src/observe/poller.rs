@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::topology::{Address, Node, Topology};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
@@ -11,7 +12,6 @@ use tokio::task::AbortHandle;
 use super::journal::Journal;
 use super::proxies::{Announcement, metrics_address};
 use super::traffic::Totals;
-use super::unix_ms;
 use crate::member::{Access, Info, Member, MemberError, text_at};
 use crate::operations::{MoveRecord, moves_of};
 

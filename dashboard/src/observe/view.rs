@@ -118,14 +118,9 @@ pub(crate) struct Stats {
 
 impl Stats {
     pub fn new(info: &Info, agrees: bool) -> Self {
-        let version = |name| {
-            Some((name, info.text(&format!("{name}_version"))))
-                .filter(|(_, version)| !version.is_empty())
-        };
-        let server = ["slotmesh", "valkey", "redis"].into_iter().find_map(version);
         let is_replica = info.text("role") == "slave";
         let mut stats = Self {
-            server: server.map(|(name, version)| format!("{name} {version}")).unwrap_or_default(),
+            server: info.server().unwrap_or_default(),
             extended: false,
             run_id: info.text("run_id").into(),
             uptime_seconds: info.number("uptime_in_seconds"),

@@ -10,6 +10,7 @@
 mod control;
 mod create;
 pub mod import;
+mod move_record;
 mod names;
 mod plan;
 mod planning;
@@ -25,6 +26,8 @@ use std::time::Duration;
 
 pub use control::{Control, Progress};
 pub use create::{CreatePlan, ShardPlan};
+pub use move_record::MoveRecord;
+pub(crate) use move_record::moves_of;
 pub use names::{Peer, Slots, size};
 pub use plan::{Plan, SlotMove, Step, Way};
 pub use problems::{Problem, ProblemKind};
@@ -32,8 +35,6 @@ pub use request::{Measure, Request, Urgency};
 pub use settle::{await_caught_up, await_settled, introduce};
 use slotmesh_protocol::topology::Address;
 pub use status::{NodeStatus, Status};
-pub use steps::MoveRecord;
-pub(crate) use steps::moves_of;
 pub use survey::Survey;
 pub(crate) use usage::{SlotUsage, read_usage};
 

@@ -71,7 +71,19 @@ impl Survey {
                     .then(|| format!("{} has no replica on another host", node.address))
             }
         };
-        self.masters().filter(|it| !it.node.slots.is_empty()).filter_map(risk).collect()
+        let risks = self.masters().filter(|it| !it.node.slots.is_empty()).filter_map(risk);
+        let masters = Vec::from_iter(self.voters().map(|it| it.node.address.host.as_str()));
+        risks.chain(crowding(&masters).filter(|_| has_several_hosts)).collect()
+    }
+
+    /// The masters with slots, whether they answer or not.
+    pub(super) fn voters(&self) -> impl Iterator<Item = &Surveyed> {
+        self.nodes.iter().filter(|it| !it.node.slots.is_empty())
+    }
+
+    /// Whether enough of them answer to elect a replica.
+    pub(super) fn can_elect(&self) -> bool {
+        2 * self.voters().filter(|it| it.answer.is_ok()).count() > self.voters().count()
     }
 
     pub(super) fn unowned(&self) -> Slots {
@@ -116,5 +128,26 @@ impl Survey {
             };
             Some(format!("{what} {}", node.address))
         })
+    }
+}
+
+/// Takes the host of each master with slots.
+fn crowding(hosts: &[&str]) -> Option<String> {
+    let count = |host| hosts.iter().filter(|other| **other == host).count();
+    let host = *hosts.iter().find(|host| 2 * count(**host) >= hosts.len())?;
+    let (own, all) = (count(host), hosts.len());
+    Some(format!("{host} has {own} of the {all} masters, so without it none could fail over"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::crowding;
+
+    #[test]
+    fn a_majority_of_masters_must_outlive_any_host() {
+        assert_eq!(crowding(&["a", "b", "c"]), None);
+        assert_eq!(crowding(&["a", "b", "c", "a", "b"]), None);
+        assert!(crowding(&["a", "b", "b"]).unwrap().starts_with("b has 2 of the 3 masters"));
+        assert!(crowding(&["a", "b", "c", "c"]).unwrap().starts_with("c has 2 of the 4 masters"));
     }
 }

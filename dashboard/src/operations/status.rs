@@ -55,17 +55,13 @@ impl Survey {
 impl NodeStatus {
     fn of(Surveyed { node, answer }: &Surveyed) -> Self {
         let info = answer.as_ref().map(|it| it.info.clone()).unwrap_or_default();
-        let server = ["slotmesh", "valkey", "redis"].into_iter().find_map(|product| {
-            let version = info.text(&format!("{product}_version"));
-            (!version.is_empty()).then(|| format!("{product} {}", version.escape_debug()))
-        });
         NodeStatus {
             peer: node.into(),
             role: if node.is_master() { "master" } else { "replica" },
             master_id: node.master_id.map(|id| id.to_string()),
             config_epoch: node.config_epoch.0,
             slots: Slots::from(&node.slots),
-            server,
+            server: info.server(),
             keys: info.keys(),
             used_memory: info.number("used_memory"),
             ops_per_second: info.number("instantaneous_ops_per_sec"),

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
+use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology, settle_claims};
 
 use super::control::Wait;
-use super::steps::{MoveRecord, moves_of};
+use super::move_record::{MoveRecord, moves_of};
 use super::{Error, ProblemKind, refuse};
 use crate::member::{Access, Info, Member, MemberError};
 
@@ -59,7 +59,7 @@ impl Survey {
         let mut nodes = Vec::from_iter(nodes.into_values());
         nodes.sort_by(|a, b| a.node.address.cmp(&b.node.address));
         let mut survey = Survey { access: access.clone(), nodes };
-        survey.drop_stale_claims();
+        settle_claims(survey.nodes.iter_mut().map(|it| &mut it.node));
         Ok(survey)
     }
 
@@ -72,16 +72,6 @@ impl Survey {
             if agree || wait.pause(String::new()).await.is_err() {
                 return Ok(survey);
             }
-        }
-    }
-
-    /// Of two claims to a slot, the one with the higher epoch stands.
-    fn drop_stale_claims(&mut self) {
-        let mut nodes = Vec::from_iter(self.nodes.iter_mut().map(|it| &mut it.node));
-        nodes.sort_by_key(|node| std::cmp::Reverse(node.config_epoch));
-        let mut taken = SlotSet::new();
-        for node in nodes {
-            node.slots = node.slots.iter().filter(|&slot| taken.insert(slot)).collect();
         }
     }
 

@@ -78,7 +78,7 @@ pub(crate) async fn read_usage(
 }
 
 fn parse_row(row: &Value) -> Option<(Slot, SlotUsage)> {
-    let number = |index: usize| u64::try_from(row.as_array()?.get(index)?.as_integer()?).ok();
+    let number = |index| crate::member::number_at(row, index);
     let usage =
         SlotUsage { keys: number(1)?, bytes: number(2)?, commands: number(3)? + number(4)? };
     Some((Slot::new(number(0)?.try_into().ok()?)?, usage))

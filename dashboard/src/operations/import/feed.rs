@@ -55,7 +55,7 @@ pub(super) struct FeedState {
     /// The keys of the snapshot so far.
     pub(super) keys: AtomicU64,
     /// The link, once its handshake is over.
-    socket: Mutex<Option<TcpStream>>,
+    socket: Mutex<Option<Arc<Stream<TcpStream>>>>,
 }
 
 impl Feed {
@@ -93,16 +93,16 @@ impl FeedState {
             }
             None => bytes.push(b'\n'),
         }
-        if let Some(socket) = &mut *self.socket.lock().unwrap_or_else(PoisonError::into_inner) {
+        if let Some(socket) = &*self.socket.lock().unwrap_or_else(PoisonError::into_inner) {
             // The reader notices a broken link.
-            let _ = socket.write_all(&bytes);
+            let _ = (&**socket).write_all(&bytes);
         }
     }
 
-    fn set_socket(&self, socket: Option<TcpStream>) {
+    fn set_socket(&self, socket: Option<Arc<Stream<TcpStream>>>) {
         let mut slot = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(old) = std::mem::replace(&mut *slot, socket) {
-            let _ = old.shutdown(Shutdown::Both);
+            let _ = old.socket().shutdown(Shutdown::Both);
         }
     }
 }
@@ -202,12 +202,12 @@ impl<'a> Replica<'a> {
     fn link(&mut self) -> Result<std::convert::Infallible, Break> {
         let Server { address, credentials, tls } = self.server;
         let peer = (&*address.host, address.port);
-        let socket = &Stream::connect_blocking(peer, tls.as_ref(), SOURCE_PATIENCE)?;
-        let mut input = BufReader::with_capacity(READ_BYTES, socket);
+        let socket = Arc::new(Stream::connect_blocking(peer, tls.as_ref(), SOURCE_PATIENCE)?);
+        let mut input = BufReader::with_capacity(READ_BYTES, socket.reader());
         let (credentials, position) = (credentials.clone(), self.position.clone());
         let introduction = Introduction { credentials, position, ..Introduction::default() };
-        let next = psync::shake_hands(introduction, &mut input, socket)?;
-        self.outlet.state.set_socket(Some(socket.socket().try_clone()?));
+        let next = psync::shake_hands(introduction, &mut input, &*socket)?;
+        self.outlet.state.set_socket(Some(socket.clone()));
         match (next, &mut self.position) {
             (Answer::Snapshot(id, offset), None) => {
                 self.read_snapshot(&mut input)?;

@@ -47,14 +47,11 @@ impl ImportPlan {
             phase_began: Instant::now(),
             last_write: Instant::now(),
             is_following: false,
+            must_flush: import.overwrite == Overwrite::Flush,
         };
         if import.verify == Verify::Only {
             let verification = verify::run(&mut follower, &import.source, &survey).await?;
             return Ok(Imported { keys: 0, writes: 0, verification: Some(verification) });
-        }
-        if import.overwrite == Overwrite::Flush {
-            let wipe = [Command::new(0, ["FLUSHALL"])?, Command::new(0, ["FUNCTION", "FLUSH"])?];
-            follower.target.push(wipe.into()).await?;
         }
         if let Source::File(_) = import.source {
             follower.feed = Some(Feed::start(import.source.clone()));
@@ -93,6 +90,8 @@ pub(super) struct Follower<'a> {
     last_write: Instant,
     /// It has been in step, so a cancellation waits until it is safe to switch.
     is_following: bool,
+    /// The cluster is to be emptied, once the source has begun to give its data.
+    must_flush: bool,
 }
 
 impl Follower<'_> {
@@ -191,6 +190,10 @@ impl Follower<'_> {
             self.control.check()?;
         }
         let (mut reached, units) = (self.applied(), self.receive(limit).await?);
+        if !units.is_empty() && std::mem::take(&mut self.must_flush) {
+            let wipe = [Command::new(0, ["FLUSHALL"])?, Command::new(0, ["FUNCTION", "FLUSH"])?];
+            self.target.push(wipe.into()).await?;
+        }
         let is_backlog = units.iter().map(Unit::weight).sum::<usize>() >= ROUND_COMMANDS;
         for unit in units {
             if reached.is_some() {

@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_rdb::{Item, Reader};
 use slotmesh_store::Packing;
 
 use super::Server;
 use crate::member::{Access, Info, Member, MemberError};
-use crate::observe::unix_ms;
 use crate::operations::Error;
 
 impl Server {

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use serde::Serialize;
+use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::Value;
 use slotmesh_rdb::Item;
@@ -19,7 +20,6 @@ use super::scan::{KeyScan, Page};
 use super::source::{RdbFile, database, offset_in};
 use super::{Phase, Server, Source, quoted};
 use crate::member::Member;
-use crate::observe::unix_ms;
 use crate::operations::{Error, Survey};
 
 const MAX_EXAMPLES: usize = 20;

@@ -30,13 +30,10 @@ pub(super) fn plan(
         (Urgency::Orderly, _) => {}
         _ => plan.warnings.push(format!("writes that have not reached {address} will be lost")),
     }
-    let voters = Vec::from_iter(survey.nodes.iter().filter(|it| !it.node.slots.is_empty()));
-    let present = voters.iter().filter(|it| it.answer.is_ok()).count();
-    if urgency != Urgency::Takeover && present <= voters.len() / 2 {
-        refuse!(
-            "only {present} of {} masters can vote; --takeover does without them",
-            voters.len()
-        );
+    if urgency != Urgency::Takeover && !survey.can_elect() {
+        let (present, all) = (survey.voters().filter(|it| it.answer.is_ok()), survey.voters());
+        let (present, all) = (present.count(), all.count());
+        refuse!("only {present} of {all} masters can vote; --takeover does without them");
     }
     let (node, master) = ((&replica.node).into(), (&master.node).into());
     plan.steps.push(Step::Promote { node, master, urgency });

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use slotmesh_protocol::slot::Slot;
-use slotmesh_protocol::topology::{Node, NodeId};
+use slotmesh_protocol::topology::Node;
 
-use super::moves::Draft;
-use crate::operations::survey::Surveyed;
-use crate::operations::usage::{Usage, count_keys};
-use crate::operations::{Error, Peer, Plan, Slots, Step, Survey, Way, refuse};
+use super::draft::Draft;
+use super::strays::{closings, holdings, marks, peer};
+use crate::operations::usage::Usage;
+use crate::operations::{Error, Peer, Plan, Slots, Step, Survey, refuse};
 
 pub(super) async fn plan(survey: &Survey, abandon_failed: bool) -> Result<Plan, Error> {
     let (mut first_steps, mut warnings) = (Vec::from_iter(introductions(survey)), Vec::new());
@@ -37,8 +36,9 @@ fn check_abandonment(survey: &Survey, lost: &Node, is_allowed: bool) -> Result<(
     let (address, slots) = (&lost.address, Slots::from(&lost.slots).brief());
     if let Some(replica) = survey.replicas_of(lost.id).find(|it| it.answer.is_ok()) {
         let replica = &replica.node.address;
+        let flag = if survey.can_elect() { "--force" } else { "--takeover" };
         refuse!(
-            "{address} does not answer: promote its replica with `failover --to {replica} --force`"
+            "{address} does not answer: promote its replica with `failover --to {replica} {flag}`"
         );
     }
     if survey
@@ -77,84 +77,4 @@ async fn assignments(survey: &Survey, slots: Slots) -> Result<Vec<Step>, Error> 
     }
     let assign = |(to, slots)| Some(Step::Assign { slots, to: peer(survey, to)? });
     Ok(given.into_iter().filter_map(assign).chain(closings(survey, strays)).collect())
-}
-
-/// Finishes each move by key that can be finished, and then gathers stray keys at the owner.
-pub(super) async fn close_open_slots(draft: &mut Draft<'_>) -> Result<(), Error> {
-    let survey = draft.survey;
-    let open = survey.masters().flat_map(|it| marks(&it.node));
-    let open = Slots::from_iter(open.filter(|&slot| draft.owner(slot).is_some()));
-    let holdings = holdings(survey, &open).await?;
-    let (mut moves, mut strays) = (BTreeMap::<_, Slots>::new(), BTreeMap::<_, Slots>::new());
-    for (index, slot) in open.iter().enumerate() {
-        let Some(owner) = draft.owner(slot) else { continue };
-        let (from, to) =
-            (owner.node.id, destination(survey, owner, slot)?.unwrap_or(owner).node.id);
-        if from != to {
-            moves.entry((from, to)).or_default().insert(slot);
-        }
-        for (Surveyed { node, .. }, counts) in &holdings {
-            let is_moving = from != to && [from, to].contains(&node.id);
-            let has_strays = node.id != to && counts[index] > 0;
-            if !is_moving && (has_strays || marks(node).any(|marked| marked == slot)) {
-                strays.entry((node.id, to)).or_default().insert(slot);
-            }
-        }
-    }
-    for ((from, to), slots) in moves {
-        draft.push(slots, survey.find(from.as_str())?, survey.find(to.as_str())?, Way::KeyByKey);
-    }
-    draft.plan.steps.extend(closings(survey, strays));
-    Ok(())
-}
-
-/// The master that a slot was on its way to, or the one that has replaced it.
-fn destination<'a>(
-    survey: &'a Survey,
-    owner: &Surveyed,
-    slot: Slot,
-) -> Result<Option<&'a Surveyed>, Error> {
-    let named = owner.node.migrating.iter().find(|(marked, _)| *marked == slot);
-    let named = named.and_then(|(_, target)| survey.get(*target));
-    let successor = named.and_then(|it| survey.get(it.node.master_id?));
-    match successor.or(named) {
-        Some(Surveyed { answer: Err(error), .. }) => refuse!(
-            "slot {slot} is half moved to a node that does not answer ({error}): \
-             start it again, or give up its keys with del-node"
-        ),
-        Some(target) => Ok(Some(target)),
-        None => Ok(survey.masters().find(|it| it.node.importing.iter().any(|it| it.0 == slot))),
-    }
-}
-
-fn marks(node: &Node) -> impl Iterator<Item = Slot> {
-    node.migrating.iter().chain(&node.importing).map(|(slot, _)| *slot)
-}
-
-/// How many keys each master has in each of the slots.
-async fn holdings<'a>(
-    survey: &'a Survey,
-    slots: &Slots,
-) -> Result<Vec<(&'a Surveyed, Vec<u64>)>, Error> {
-    let mut holdings = Vec::new();
-    for master in Vec::from_iter(survey.masters().filter(|_| !slots.is_empty())) {
-        let (databases, mut member) =
-            (master.answered()?.info.databases(), survey.connect(&master.node).await?);
-        holdings.push((master, count_keys(&mut member, slots, &databases).await?));
-    }
-    Ok(holdings)
-}
-
-/// The owners' own marks go first: a slot that is migrating takes no new keys.
-fn closings(survey: &Survey, strays: BTreeMap<(NodeId, NodeId), Slots>) -> Vec<Step> {
-    let mut strays = Vec::from_iter(strays);
-    strays.sort_by_key(|((node, owner), _)| node != owner);
-    let close = |((node, owner), slots)| {
-        Some(Step::Close { slots, node: peer(survey, node)?, owner: peer(survey, owner)? })
-    };
-    strays.into_iter().filter_map(close).collect()
-}
-
-fn peer(survey: &Survey, id: NodeId) -> Option<Peer> {
-    survey.get(id).map(|it| Peer::from(&it.node))
 }

@@ -1,10 +1,12 @@
 //! Turns a request into a plan, or refuses it. Nothing here changes a node.
 
 mod balance;
+mod draft;
 mod failover;
 mod fix;
 mod membership;
 mod moves;
+mod strays;
 
 use slotmesh_protocol::topology::Address;
 

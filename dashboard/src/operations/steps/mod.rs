@@ -7,8 +7,6 @@ mod whole;
 use std::time::Instant;
 
 use slotmesh_protocol::topology::Topology;
-pub use whole::MoveRecord;
-pub(crate) use whole::moves_of;
 
 use super::control::{PATIENCE, Wait, remaining_ms};
 use super::{Control, Error, Peer, Plan, Progress, SlotMove, Step, Way};
