@@ -161,6 +161,7 @@ impl Draft {
                 (0..self.keyspace.databases()).filter_map(|db| self.keyspace.remove(db, key));
             entries.for_each(|entry| data.reaper().discard_entry(entry));
         }
+        self.keyspace.prune();
         self.effects.clear_changes();
         self.effects.clear_log();
     }

@@ -58,6 +58,7 @@ fn reset_stats(node: &mut Node) {
 
 pub(crate) fn tick(node: &mut Node) {
     node.memory.peak_bytes = node.memory.peak_bytes.max(heap::used_bytes());
+    node.data.keyspace_mut().prune();
     expiry::begin_round(node);
     // This finds a lowered `maxmemory` on a node that no command reaches.
     eviction::evict(node);

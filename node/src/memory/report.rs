@@ -164,7 +164,7 @@ pub(super) fn stats(node: &mut Node, call: &mut Call) -> CommandResult {
         ("peak.percentage", 100.0 * ratio(it.used, it.peak)),
         ("fragmentation", ratio(it.resident, it.used)),
     ];
-    let databases = (0..keyspace.databases()).filter(|db| keyspace.len(*db) > 0);
+    let databases = keyspace.databases_in_use();
     reply.map(counts.len() + databases.clone().count() + ratios.len() + 1);
     for (name, count) in counts {
         reply.bulk(name);

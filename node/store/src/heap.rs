@@ -34,7 +34,8 @@ const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// mimalloc keeps freed pages for a second, in which a few blocks of this size add up.
 const MIN_UNMAPPED_BYTES: usize = 32 << 20;
-const SMALL_PAGED_BYTES: usize = 32 << 20;
+/// mimalloc gives each of its four kinds of page a stretch of 32 MiB to begin with.
+const SMALL_PAGED_BYTES: usize = 4 * (32 << 20);
 
 /// Wraps below zero on a thread that frees more than it allocates; the sum is right.
 #[repr(align(64))]

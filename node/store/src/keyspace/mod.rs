@@ -199,6 +199,16 @@ impl Keyspace {
         self.tables[db].root.len()
     }
 
+    /// The databases that hold keys.
+    pub fn databases_in_use(&self) -> impl Iterator<Item = usize> + Clone {
+        (0..self.databases()).filter(|&db| self.len(db) > 0)
+    }
+
+    /// Frees what is kept for ranges of slots that no longer hold a key.
+    pub fn prune(&mut self) {
+        self.tables.iter_mut().for_each(|table| table.root.prune());
+    }
+
     /// How many keys all databases hold.
     pub fn total_len(&self) -> usize {
         self.tables.iter().map(|table| table.root.len()).sum()

@@ -189,6 +189,17 @@ impl Node {
         Some(entry)
     }
 
+    /// Frees the branches above the slots that hold no key. `remove` leaves them, as a key that
+    /// comes and goes would allocate them each time.
+    pub(super) fn prune(&mut self) {
+        let is_bare = |node: &Node| node.len == 0 && matches!(node.body, Body::Branch(_));
+        if is_bare(self) {
+            *self = Node::default();
+        } else if let Body::Branch(children) = &mut self.body {
+            children.iter_mut().filter(|it| is_bare(it)).for_each(|it| *it = Node::default());
+        }
+    }
+
     /// Turns a branch back into a leaf. Its children are leaves, since they hold fewer keys still.
     fn merge(&mut self) {
         let Body::Branch(children) = &mut self.body else { return };
