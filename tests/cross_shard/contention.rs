@@ -142,3 +142,49 @@ fn a_client_that_left_during_a_pause_takes_no_element() {
     node.ok("CLIENT UNPAUSE");
     node.check(&format!("LRANGE {queue} 0 -1"), "[job]");
 }
+
+#[test]
+fn a_client_of_the_node_that_left_behind_a_lock_takes_no_element() {
+    let mesh = Mesh::start();
+    let ([queue, other, _], node) = (mesh.keys("queue"), &mesh.cluster.nodes[0]);
+    let mut observer = node.client();
+    observer.call(&format!("RPUSH {queue} job"));
+    let mut runner = start(&mesh, &hold("go"), [&queue, &other]);
+    let mut leaver = node.client();
+    leaver.send(&format!("BLPOP {queue} 0"));
+    wait_until("the pop", || observer.text("CLIENT LIST").contains("cmd=blpop"));
+    drop(leaver);
+    wait_until("its end", || !observer.text("CLIENT LIST").contains("cmd=blpop"));
+    let _go = release(&mesh, "go");
+    runner.receive();
+    observer.check(&format!("LRANGE {queue} 0 -1"), "[job]");
+}
+
+#[test]
+fn a_limit_on_a_clients_output_does_not_apply_to_a_deferred_reply() {
+    let mesh = Mesh::with(0, &["--client-output-buffer-limit", "normal 100kb 0 0"], &[]);
+    let ([a, b, _], mut client) = (mesh.keys("key"), mesh.client());
+    client.call(&format!("SETRANGE {b} 199999 x"));
+    let reply = client.call(&format!("EVAL \"return redis.call('GET', KEYS[2])\" 2 {a} {b}"));
+    assert_eq!(reply.as_bytes().map(<[u8]>::len), Some(200_000));
+    client.check(&format!("STRLEN {a}"), "0");
+}
+
+#[test]
+fn keys_that_come_and_go_across_shards_leave_no_memory_behind() {
+    let mesh = Mesh::start();
+    let mut client = mesh.client();
+    let mut churn = |rounds: std::ops::Range<usize>| {
+        for round in rounds {
+            let keys = Vec::from_iter((0..20).map(|index| format!("k{round}-{index}")));
+            let commands =
+                [format!("MSET {} 1", keys.join(" 1 ")), format!("DEL {}", keys.join(" "))];
+            client.ok(&format!("SELECT {}", round % 16));
+            assert_eq!(transact(&mut client, &commands), "[OK, 20]");
+        }
+    };
+    churn(0..1);
+    let before = mesh.total("used_memory");
+    churn(1..160);
+    wait_until("the memory to be freed", || mesh.total("used_memory") < before + 2_000_000);
+}

@@ -150,6 +150,8 @@ fn a_reply_that_repeats_a_value_is_bounded() {
     ] {
         client.check(command, TOO_LONG);
     }
+    let id = client.text("CLIENT ID");
+    assert_eq!(client.text(&format!("CLIENT LIST ID {id} {id}")).matches(" laddr=").count(), 1);
     client.check("HTTL h FIELDS 1 f", "[-1]");
     client.check("XPENDING x g", "[1, 1-0, 1-0, [[first, 1]]]");
     client.check_error(&format!("COMMAND DOCS{}", " cluster".repeat(1025)), "ERR at most 1024");

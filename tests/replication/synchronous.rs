@@ -167,3 +167,16 @@ fn the_proxys_clients_are_held_and_told_too() {
     pusher.check_error(&format!("RPUSH {list} a"), "NOREPLICAS");
     pusher.ok(&format!("SET {far} 2"));
 }
+
+#[test]
+fn the_deletion_of_a_migrated_key_is_held() {
+    let (pair, target) = (Pair::start(PATIENT), Server::node(&[]));
+    let mut client = pair.master.client();
+    client.ok("SET k v");
+    pair.relay.stall();
+    client.send(&format!("MIGRATE 127.0.0.1 {} k 0 60000", target.port()));
+    pair.master.client().check_eventually("DBSIZE", "0");
+    client.check_silent();
+    pair.relay.mend();
+    client.check_next("OK");
+}

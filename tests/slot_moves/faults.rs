@@ -142,3 +142,28 @@ fn a_death_between_the_claim_and_its_settlement_loses_nothing() {
         rig.check();
     }
 }
+
+#[test]
+fn a_replica_from_outside_the_cluster_does_not_stand_in_for_the_targets_own() {
+    let cluster = Cluster::start(2, 1, &["--save", ""]);
+    let mut replica = cluster.nodes[cluster.replicas_of(1)[0]].client();
+    let mut target = cluster.nodes[1].client();
+    replica.ok("CONFIG SET masteruser nobody masterauth wrong");
+    target.call("CLIENT KILL TYPE replica");
+    let outsider =
+        Server::node(&["--replicaof", &format!("127.0.0.1 {}", cluster.nodes[1].port())]);
+    outsider.client().wait_for_info("master_link_status", "up");
+    cluster.nodes[0].client().ok("SET b 1");
+
+    let mut moving = Move::start(&cluster, 0, 1, "", MOVED);
+    wait_until("the outsider to have the key", || outsider.client().integer("DBSIZE") == 1);
+    // Each of these takes a turn of the target's loop, and an acknowledgement.
+    for _ in 0..50 {
+        target.ok("SET a 1");
+        target.check("WAIT 1 0", "1");
+    }
+    assert_eq!(moving.field("stage"), "copying");
+    replica.ok("CONFIG SET masteruser '' masterauth ''");
+    moving.finish();
+    assert_eq!(stored_keys(&cluster.nodes[cluster.replicas_of(1)[0]]), 2);
+}

@@ -25,6 +25,12 @@ impl NodeSettings {
         self.hz.clamp(1, 500)
     }
 
+    /// The user and password with which this node logs in to others of its cluster.
+    pub fn peer_login(&self) -> Option<(&str, &str)> {
+        let password = self.masterauth.as_deref().or(self.requirepass.as_deref())?;
+        Some((self.masteruser.as_deref().unwrap_or("default"), password))
+    }
+
     /// Every name that [`Self::get`] knows, old ones included.
     pub fn names() -> impl Iterator<Item = &'static str> {
         Self::table().iter().flat_map(Setting::names)

@@ -133,8 +133,7 @@ fn version(call: &mut Call) -> CommandResult<u64> {
 /// The other nodes are taken to log in here as this one does there.
 fn shuts_out_peers(node: &Node, current: &Table, next: &Table) -> bool {
     let settings = &node.settings;
-    let password = settings.masterauth.as_deref().or(settings.requirepass.as_deref());
-    let name = settings.masteruser.as_deref().filter(|_| password.is_some());
+    let (name, password) = settings.peer_login().unzip();
     let name = name.map_or(DEFAULT_NAME, str::as_bytes);
     (node.cluster.is_some() || settings.masterauth.is_some())
         && current.shuts_out(next, name, password.map(str::as_bytes))

@@ -83,11 +83,11 @@ pub(super) fn list(node: &mut Node, call: &mut Call) -> CommandResult {
         let class = Class::parse(args.bytes()?)?;
         clients.retain(|client| Class::of(client) == class);
     } else if args.len() >= 2 && args.accept("ID") {
-        let all = std::mem::take(&mut clients);
+        let (all, mut seen) = (std::mem::take(&mut clients), std::collections::HashSet::new());
         while !args.is_empty() {
             let number = args.integer().map_err(|_| Error::new("ERR Invalid client ID"))?;
             let found = all.binary_search_by_key(&number, |client| client.id.number() as i64);
-            clients.extend(found.map(|index| all[index]));
+            clients.extend(found.ok().filter(|index| seen.insert(*index)).map(|index| all[index]));
         }
     }
     args.end()?;

@@ -97,7 +97,7 @@ fn score_text(score: f64) -> Vec<u8> {
 pub(super) fn of_all(node: &mut Node, call: &mut Call) -> CommandResult {
     call.args.end().map_err(|_| call.args.subcommand_error())?;
     let (keyspace, mut all) = (node.data.keyspace(), Digest::default());
-    for db in (0..keyspace.databases()).filter(|db| keyspace.len(*db) > 0) {
+    for db in keyspace.databases_in_use() {
         all.mix(&(db as u32).to_be_bytes());
         for entry in keyspace.iter(db) {
             let mut one = Digest::default();

@@ -112,7 +112,7 @@ pub(crate) const ROLE_CHANGED: Error = Error::new(
     "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)",
 );
 
-/// Ends every wait, because the node has become a replica or lost its slots.
+/// Ends every wait, because the node has become a replica.
 pub(crate) fn unblock_all(node: &mut Node) {
     for ticket in Vec::from_iter(node.blocking.waiters.keys().copied()) {
         let error = redirection(node, ticket).unwrap_or(ROLE_CHANGED);

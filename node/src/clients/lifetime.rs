@@ -21,6 +21,9 @@ pub(crate) fn close(node: &mut Node, id: ClientId) {
     let sessions = mesh::sessions_of(client);
     node.clients.closed.push(id);
     sessions.into_iter().for_each(|session| close(node, session));
+    if let Some(link) = mesh::link_awaiting(node, id) {
+        close(node, link);
+    }
 }
 
 pub(crate) fn close_after_reply(node: &mut Node, id: ClientId) {

@@ -253,6 +253,8 @@ pub(super) fn enforce_limit(node: &mut Node, id: ClientId) {
     let (limits, now) = (&node.settings.client_output_buffer_limit, node.clock.now());
     let client = &mut node.clients[id];
     let limit = match client.role {
+        // A session's reply goes straight on to its link.
+        _ if matches!(client.transport, Transport::Session { .. }) => return,
         // What a monitor is sent does not wait for it to read, so it is held to the same.
         Role::Normal if client.subscriptions.is_active() || client.profile.is_monitor() => {
             limits.pubsub

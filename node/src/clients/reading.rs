@@ -6,6 +6,7 @@
 use std::mem::{swap, take};
 
 use mio::event::Event;
+use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::{Argv, Protocol, RequestLimits, RequestParser};
 use slotmesh_protocol::stream::Received;
@@ -138,10 +139,14 @@ fn plan_next(node: &mut Node, id: ClientId, has_more: bool) {
         return close(node, id);
     }
     let waits = client.suspended.as_ref().map(|suspended| suspended.reason);
+    let may_block = |cmd: Cmd| cmd.spec().flags.contains(Flags::BLOCKING);
     match (client.input.unread, waits) {
         (Unread::Some | Unread::UpToEnd, _) => node.clients.make_ready(id),
         // Whoever has left must not take an element from a queue.
         (Unread::Ended, Some(Suspension::Keys | Suspension::Replicas | Suspension::Pause)) => {
+            close(node, id);
+        }
+        (Unread::Ended, Some(Suspension::Mesh)) if client.last_command.is_some_and(may_block) => {
             close(node, id);
         }
         _ if has_more => node.clients.make_ready(id),

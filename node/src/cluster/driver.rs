@@ -152,7 +152,7 @@ fn take_stock(node: &mut Node) {
     let (offset, keyspace) = (replication::offset(node), node.data.keyspace());
     let Some(cluster) = &mut node.cluster else { return };
     let mut slots = SlotSet::new();
-    for db in (0..keyspace.databases()).filter(|&db| keyspace.len(db) > 0) {
+    for db in keyspace.databases_in_use() {
         slots.extend(Slot::all().filter(|&slot| keyspace.slot_len(db, slot) > 0));
     }
     cluster.view.account_for_keys(&slots);

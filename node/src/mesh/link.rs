@@ -202,3 +202,10 @@ pub(crate) fn release_if_session(node: &mut Node, id: ClientId) {
 pub(crate) fn sessions_of(client: &mut Client) -> Vec<ClientId> {
     link_of(client).map_or_else(Vec::new, |link| link.deferred.values().copied().collect())
 }
+
+/// The link that is still owed a reply by this session's client, and cannot go on without it.
+pub(crate) fn link_awaiting(node: &mut Node, id: ClientId) -> Option<ClientId> {
+    let Transport::Session { link, session, .. } = node.clients[id].transport else { return None };
+    let deferred = &link_of(node.clients.get_mut(link)?)?.deferred;
+    (deferred.get(&session) == Some(&id)).then_some(link)
+}

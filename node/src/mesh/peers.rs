@@ -235,8 +235,7 @@ pub(super) fn tick(node: &mut Node) {
 
 impl Peer {
     fn shake_hands(&mut self, settings: &slotmesh_config::NodeSettings) {
-        if let Some(password) = settings.masterauth.as_ref().or(settings.requirepass.as_ref()) {
-            let user = settings.masteruser.as_deref().unwrap_or("default");
+        if let Some((user, password)) = settings.peer_login() {
             encode_command(&mut self.output, &[b"AUTH", user.as_bytes(), password.as_bytes()]);
             self.pending.push_back((0, Recipient::Handshake));
         }

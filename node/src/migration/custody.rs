@@ -44,8 +44,14 @@ pub(super) fn refresh_hidden(node: &mut Node) {
 pub(super) fn replicas_hold(node: &Node, offset: u64) -> bool {
     let Some(view) = cluster::view(node) else { return true };
     let me = Some(view.myself().id);
-    let replicas = view.nodes().filter(|member| member.master_id() == me && !member.has_failed());
-    replication::replicas_at(node, offset) >= replicas.count()
+    let mut replicas =
+        view.nodes().filter(|member| member.master_id() == me && !member.has_failed());
+    let holders = Vec::from_iter(replication::replicas_at(node, offset));
+    // Stock replicas give no ID, so those can only be counted.
+    let mut nameless = holders.iter().filter(|id| id.is_none());
+    replicas.all(|member| {
+        holders.contains(&Some(member.id)) || (!member.is_mesh() && nameless.next().is_some())
+    })
 }
 
 #[inline]
@@ -90,7 +96,7 @@ fn clean_up(node: &mut Node) {
 fn delete_some(node: &mut Node, from: u16) -> Option<Slot> {
     let (hidden, started) = (node.data.rules.hidden.clone()?, Instant::now());
     let keyspace = node.data.keyspace();
-    let used = Vec::from_iter((0..keyspace.databases()).filter(|&db| keyspace.len(db) > 0));
+    let used = Vec::from_iter(keyspace.databases_in_use());
     for slot in hidden.iter().filter(|slot| slot.get() >= from) {
         for &db in &used {
             while node.data.keyspace().slot_len(db, slot) > 0 {

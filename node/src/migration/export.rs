@@ -191,13 +191,11 @@ impl Export {
         for number in [settings.databases, total.keys, total.bytes, *rate] {
             opening.push(number.to_string().as_bytes());
         }
-        let password = settings.masterauth.clone().or(settings.requirepass.clone());
-        let user = settings.masteruser.clone().unwrap_or("default".into());
         let plan = Plan {
             address: cluster::address(node, *target)
                 .ok_or(Ending::failed("the target has no address"))?,
             tls: crate::net::tls::for_cluster(node),
-            login: password.map(|password| (user, password)),
+            login: settings.peer_login().map(|(user, password)| (user.into(), password.into())),
             timeout: Duration::from_millis(settings.cluster_node_timeout),
             id: id.clone(),
             rate: *rate,

@@ -114,7 +114,7 @@ fn begin(node: &mut Node, call: &mut Call, id: String) -> CommandResult {
 
 fn check_fit(node: &Node, record: &Record, databases: usize) -> Result<(), String> {
     let (keyspace, needed) = (node.data.keyspace(), record.total.bytes);
-    let used = Vec::from_iter((0..keyspace.databases()).filter(|&db| keyspace.len(db) > 0));
+    let used = Vec::from_iter(keyspace.databases_in_use());
     let has_keys = |slot: &Slot| used.iter().any(|&db| keyspace.slot_len(db, *slot) > 0);
     if keyspace.databases() < databases {
         Err(format!("it has {} databases, and the source {databases}", keyspace.databases()))

@@ -197,13 +197,15 @@ pub(super) fn turn(node: &mut Node) {
 }
 
 fn finish(node: &mut Node, errand: Errand, receipt: Receipt) {
+    let changes_before = node.data.changes();
     let outcome = conclude(node, errand.address, receipt, errand.copies);
+    let has_written = node.data.changes() != changes_before;
     effects::pass_on_own(node);
     for key in &errand.keys {
         node.migration.freeze.keys.remove(key);
     }
     freeze::thaw(node);
-    clients::resume(node, errand.client, |reply: &mut Reply| match outcome {
+    clients::resume_after(node, errand.client, has_written, |reply: &mut Reply| match outcome {
         Ok(()) => reply.ok(),
         Err(error) => reply.error(error.as_bytes()),
     });

@@ -47,7 +47,7 @@ impl Survey {
     /// Works for a moment, and says whether every slot has been measured.
     pub(super) fn advance(&mut self, node: &mut Node) -> bool {
         let (keyspace, started) = (node.data.keyspace(), Instant::now());
-        let used = Vec::from_iter((0..keyspace.databases()).filter(|&db| keyspace.len(db) > 0));
+        let used = Vec::from_iter(keyspace.databases_in_use());
         while let Some(slot) = self.remaining.pop() {
             let amounts = used.iter().map(|&db| measure(keyspace, db, slot, self.sample));
             self.found.push((slot, sum(amounts)));

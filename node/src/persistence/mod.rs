@@ -92,21 +92,21 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
     Ok(())
 }
 
-/// Refuses commands with `LOADING` until [`end_loading`]. The size is zero if it is not known.
-pub(crate) fn begin_loading(node: &mut Node, total_bytes: u64) {
+/// Refuses commands with `LOADING` until [`end_loading`].
+fn begin_loading(node: &mut Node, total_bytes: u64) {
     let started_at_ms = node.clock.unix_ms();
     node.persistence.loading = Some(Loading { started_at_ms, total_bytes, read_bytes: 0 });
 }
 
 /// Notes how far a load on this thread has come, and answers clients and the bus.
-pub(crate) fn serve_while_loading(node: &mut Node, read_bytes: u64) {
+fn serve_while_loading(node: &mut Node, read_bytes: u64) {
     if let Some(loading) = &mut node.persistence.loading {
         loading.read_bytes = read_bytes;
     }
     event_loop::serve_meanwhile(node);
 }
 
-pub(crate) fn end_loading(node: &mut Node) {
+fn end_loading(node: &mut Node) {
     node.persistence.loading = None;
 }
 

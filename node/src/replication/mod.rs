@@ -27,6 +27,7 @@ pub(crate) use roles::{follow, lead, start};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::encode_command;
+use slotmesh_protocol::topology::NodeId;
 pub(crate) use waits::interrupt as interrupt_wait;
 
 use crate::clients::ClientId;
@@ -234,9 +235,10 @@ pub(crate) fn request_acks(node: &mut Node) -> u64 {
     node.replication.last_write_offset.min(offset(node))
 }
 
-/// How many replicas are in sync, and have acknowledged `offset`.
-pub(crate) fn replicas_at(node: &Node, offset: u64) -> usize {
-    node.replication.replicas.iter().filter(|it| it.is_online() && it.acked >= offset).count()
+/// The replicas that are online and have acknowledged `offset`, each by its cluster ID if it gave one.
+pub(crate) fn replicas_at(node: &Node, offset: u64) -> impl Iterator<Item = Option<NodeId>> {
+    let replicas = node.replication.replicas.iter();
+    replicas.filter(move |it| it.is_online() && it.acked >= offset).map(|it| it.greeting.node_id)
 }
 
 /// Asked on each turn of a shutdown.

@@ -8,7 +8,8 @@ use slotmesh_protocol::link::{SessionHeader, TRY_AGAIN};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, ReplyBudget, RequestLimits};
 use slotmesh_protocol::slot::Slot;
 
-use super::{Encoded, bulk, is_error, items};
+use super::Encoded;
+use super::replies::{bulk, is_error, items};
 use crate::clients::{self, Interruption};
 use crate::dispatch::{Caller, Origin};
 use crate::mesh::layout::{self, Layout, Shard};

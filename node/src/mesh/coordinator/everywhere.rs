@@ -4,7 +4,8 @@ use slotmesh_protocol::command::{Cmd, Merge};
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, Slot};
 
-use super::{Abort, Attempt, Batch, Encoded, bulk, encode, is_error, is_null, items};
+use super::replies::{bulk, encode, is_error, is_null, items};
+use super::{Abort, Attempt, Batch, Encoded};
 use crate::dispatch::Request;
 use crate::mesh::reach;
 use crate::mesh::wire::Action;

@@ -9,7 +9,8 @@ use std::collections::BTreeMap;
 use slotmesh_protocol::command::{Cmd, Group, KeyFlags};
 use slotmesh_protocol::number::parse_i64;
 
-use super::{Abort, Attempt, Batch, Encoded, bulk, integer, items};
+use super::replies::{bulk, integer, items};
+use super::{Abort, Attempt, Batch, Encoded};
 use crate::dispatch::Request;
 use crate::mesh::layout::Shard;
 use crate::mesh::locks::Footprint;

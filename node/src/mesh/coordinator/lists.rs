@@ -3,7 +3,8 @@
 use slotmesh_protocol::command::{Cmd, Group};
 use slotmesh_protocol::resp::OwnedArgv;
 
-use super::{Abort, Attempt, Encoded, bulk, integer, is_error};
+use super::replies::{bulk, integer, is_error};
+use super::{Abort, Attempt, Encoded};
 use crate::dispatch::Request;
 use crate::mesh::wire::Action;
 

@@ -12,6 +12,7 @@ mod commands;
 mod everywhere;
 mod lending;
 mod lists;
+mod replies;
 mod script;
 mod split;
 mod streams;
@@ -21,6 +22,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use attempt::{Abort, Attempt, Batch};
+use replies::{encode, is_null};
 use slotmesh_protocol::command::{Cmd, Flags, Spec};
 use slotmesh_protocol::link::TRY_AGAIN;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
@@ -203,35 +205,4 @@ fn explain(port: &Port, job: &Job, abort: Abort, reply: &mut Reply) {
     // Whatever went wrong may come of a change of owners.
     port.leave(layout::forget);
     reply.error(error);
-}
-
-fn encode(protocol: Protocol, write: impl FnOnce(&mut Reply)) -> Encoded {
-    let mut reply = Reply::new(protocol);
-    write(&mut reply);
-    reply.into_bytes()
-}
-
-fn is_null(reply: &[u8]) -> bool {
-    matches!(reply, b"_\r\n" | b"$-1\r\n" | b"*-1\r\n")
-}
-
-fn is_error(reply: &[u8]) -> bool {
-    reply.starts_with(b"-")
-}
-
-fn integer(reply: &[u8]) -> Option<i64> {
-    slotmesh_protocol::number::parse_i64(reply.strip_prefix(b":")?.trim_ascii_end())
-}
-
-/// The items of an aggregate reply, still encoded.
-fn items(reply: &[u8]) -> Vec<&[u8]> {
-    let mut rest = memchr::memchr(b'\n', reply).map_or(&[][..], |end| &reply[end + 1..]);
-    std::iter::from_fn(|| rest.split_off(..slotmesh_protocol::resp::frame_len(rest).ok()??))
-        .collect()
-}
-
-/// The bytes of a bulk string.
-fn bulk(reply: &[u8]) -> Option<&[u8]> {
-    let start = memchr::memchr(b'\n', reply.strip_prefix(b"$")?)? + 2;
-    reply.get(start..)?.strip_suffix(b"\r\n")
 }

@@ -7,7 +7,8 @@ use slotmesh_lua::{Run, Step, Targets};
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
 
-use super::{Abort, Attempt, Encoded, commands, encode};
+use super::replies::encode;
+use super::{Abort, Attempt, Encoded, commands};
 use crate::clients::Interruption;
 use crate::dispatch::{Intent, Nesting, Request};
 use crate::node::Node;
@@ -47,11 +48,18 @@ async fn drive(
     mut policy: Policy,
     threshold: Duration,
 ) -> Result<(), Abort> {
+    /// How long it computes before others get a turn.
+    const SLICE: Duration = Duration::from_micros(500);
     let started = Instant::now();
+    let mut last_yield = started;
     loop {
         match run.step() {
             Step::Done => return Ok(()),
-            Step::Running => attempt.port.sleep_until(Instant::now()).await,
+            Step::Running if last_yield.elapsed() < SLICE => {}
+            Step::Running => {
+                attempt.port.sleep_until(started).await;
+                last_yield = Instant::now();
+            }
             Step::CheckAccess => {
                 let (caller, argv) = (attempt.caller, run.call().argv().to_owned());
                 let answer = attempt.port.ask(move |node| {

@@ -6,7 +6,8 @@ use slotmesh_commands::Error;
 use slotmesh_protocol::command::{Cmd, Merge};
 use slotmesh_protocol::resp::{Reply, ReplyBudget};
 
-use super::{Abort, Attempt, Batch, Encoded, encode, integer, is_error, items};
+use super::replies::{encode, integer, is_error, items};
+use super::{Abort, Attempt, Batch, Encoded};
 use crate::dispatch::Request;
 use crate::mesh::wire::Action;
 

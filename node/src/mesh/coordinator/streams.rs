@@ -3,7 +3,8 @@
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Value};
 
-use super::{Abort, Attempt, Batch, Encoded, encode, is_error, is_null, items};
+use super::replies::{encode, is_error, is_null, items};
+use super::{Abort, Attempt, Batch, Encoded};
 use crate::dispatch::Request;
 use crate::mesh::wire::Action;
 
