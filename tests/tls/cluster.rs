@@ -23,17 +23,18 @@ pub fn seeds(cluster: &Cluster, separator: &str) -> String {
     Vec::from_iter(cluster.addresses().iter().map(ToString::to_string)).join(separator)
 }
 
+fn node_with_both_ports(identity: &Identity, tls_port: &Port) -> Server {
+    let mut node = Server::stopped_node(&MEMBER);
+    node.args
+        .extend(identity.flags().into_iter().chain(["--tls-port".into(), tls_port.to_string()]));
+    node.started()
+}
+
 #[test]
 fn each_client_is_told_the_ports_of_its_own_kind() {
     let own = identity();
     let tls_ports = [Port::reserve(), Port::reserve()];
-    let start = |tls_port: &Port| {
-        let mut node = Server::stopped_node(&MEMBER);
-        node.args
-            .extend(own.flags().into_iter().chain(["--tls-port".into(), tls_port.to_string()]));
-        node.started()
-    };
-    let mut nodes = tls_ports.each_ref().map(start);
+    let mut nodes = tls_ports.each_ref().map(|tls_port| node_with_both_ports(&own, tls_port));
     operate(&own, &format!("create --yes {} {}", tls_ports[0].address(), tls_ports[1].address()));
 
     let (plain, secure) = (nodes[1].port(), tls_ports[1].get());
@@ -52,6 +53,20 @@ fn each_client_is_told_the_ports_of_its_own_kind() {
     let file = std::fs::read_to_string(nodes[0].dir().join("nodes.conf")).unwrap();
     assert!(file.contains(&format!(":{plain}@{},,tls-port={secure},", secure + 10_000)), "{file}");
     check(&nodes[0]);
+}
+
+#[test]
+fn keys_migrate_over_tls_though_the_operator_uses_the_plain_ports() {
+    let (own, tls_ports) = (identity(), [Port::reserve(), Port::reserve()]);
+    let nodes = tls_ports.each_ref().map(|tls_port| node_with_both_ports(&own, tls_port));
+    operate(&own, &format!("create --yes {} {}", tls_ports[0].address(), tls_ports[1].address()));
+    let [mut source, mut target] = nodes.each_ref().map(Server::client);
+    source.ok("SET b 1");
+    target.ok(&format!("CLUSTER SETSLOT 3300 IMPORTING {}", source.text("CLUSTER MYID")));
+    source.ok(&format!("CLUSTER SETSLOT 3300 MIGRATING {}", target.text("CLUSTER MYID")));
+    let mut fix = Process::slotmesh(&["cluster", "fix", &nodes[0].address().to_string(), "--yes"]);
+    assert!(fix.wait().success());
+    target.check("GET b", "1");
 }
 
 #[test]

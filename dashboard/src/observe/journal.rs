@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::resp::Value;
@@ -41,29 +42,38 @@ impl Entry {
     }
 }
 
-/// The latest entries of one node. Every report has them all, so a skipped report loses none.
+/// One node's entries that have yet to be read. Every report has them all, so a skipped report
+/// loses none.
 #[derive(Clone, Default)]
-pub(super) struct Journal(Arc<VecDeque<Entry>>);
+pub(super) struct Journal {
+    entries: Arc<VecDeque<Entry>>,
+    /// The number of the last that was fetched, and of the last that the reader has passed.
+    fetched: u64,
+    passed: Arc<AtomicU64>,
+}
 
 impl Journal {
     /// Fetches what is new, and says how many entries that was. `None` if the node keeps none.
     pub async fn catch_up(&mut self, member: &mut Member) -> Result<Option<usize>, MemberError> {
-        let cursor = self.0.back().map_or(0, |entry| entry.number);
-        let reply = member.call(&["MESH", "EVENTS", &cursor.to_string()]).await?;
+        let reply = member.call(&["MESH", "EVENTS", &self.fetched.to_string()]).await?;
         let rows = reply.as_array().and_then(|it| it.get(1)?.as_array());
         let Some((theirs, rows)) = number_at(&reply, 0).zip(rows) else { return Ok(None) };
         let ours = unix_ms();
         let is_skewed = ours.abs_diff(theirs) > CLOCK_TOLERANCE_MS;
         let skew_ms = if is_skewed { ours.wrapping_sub(theirs) as i64 } else { 0 };
         if !rows.is_empty() {
-            let entries = Arc::make_mut(&mut self.0);
+            let mut entries = VecDeque::from_iter(self.after(self.passed.load(Relaxed)).cloned());
             entries.extend(rows.iter().filter_map(|row| Entry::parse(row, skew_ms)));
             entries.drain(..entries.len().saturating_sub(MAX_ENTRIES));
+            self.fetched = entries.back().map_or(self.fetched, |entry| entry.number);
+            self.entries = Arc::new(entries);
         }
         Ok(Some(rows.len()))
     }
 
+    /// The entries after this one. It and those before it may then be forgotten.
     pub fn after(&self, number: u64) -> impl Iterator<Item = &Entry> {
-        self.0.range(self.0.partition_point(|entry| entry.number <= number)..)
+        self.passed.fetch_max(number, Relaxed);
+        self.entries.range(self.entries.partition_point(|entry| entry.number <= number)..)
     }
 }

@@ -6,7 +6,7 @@ use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::Slot;
 
 use super::Run;
-use crate::member::{Info, Member};
+use crate::member::{Info, Member, text_at};
 use crate::operations::control::{PATIENCE, Wait};
 use crate::operations::{Error, Peer, SlotMove, Slots};
 
@@ -74,6 +74,8 @@ async fn set_slot(member: &mut Member, slot: Slot, state: &[&str]) -> Result<(),
 struct Courier<'a> {
     run: &'a Run<'a>,
     to: &'a Peer,
+    /// Its port as `MIGRATE` must name it, once that is known.
+    port: Option<u16>,
     replaces: bool,
     /// An estimate, for the limit on the rate.
     key_bytes: u64,
@@ -83,7 +85,15 @@ struct Courier<'a> {
 
 impl<'a> Courier<'a> {
     fn new(run: &'a Run<'a>, to: &'a Peer, key_bytes: u64) -> Self {
-        Courier { run, to, replaces: false, key_bytes, keys: 0, started: Instant::now() }
+        Courier {
+            run,
+            to,
+            port: None,
+            replaces: false,
+            key_bytes,
+            keys: 0,
+            started: Instant::now(),
+        }
     }
 
     /// Goes over the databases until a whole pass finds no key of the slot.
@@ -103,9 +113,30 @@ impl<'a> Courier<'a> {
         }
     }
 
+    /// `MIGRATE` speaks TLS by the source's `tls-cluster`, which need not be how the nodes are reached.
+    async fn port_for(&self, source: &mut Member) -> Result<u16, Error> {
+        let setting = source.call(&["CONFIG", "GET", "tls-cluster"]).await?;
+        let name = match (text_at(&setting, 1).as_deref(), &self.run.access.tls) {
+            (Some("yes"), None) => "tls-port",
+            (Some("no"), Some(_)) => "port",
+            _ => return Ok(self.to.address.port),
+        };
+        let shards = source.query(&["CLUSTER", "SHARDS"]).await?;
+        let shards = shards.as_array().unwrap_or_default().iter();
+        let mut nodes = shards.filter_map(|shard| field(shard, "nodes")?.as_array()).flatten();
+        let id = Some(self.to.id.as_str());
+        let target = nodes.find(|node| field(node, "id").and_then(Value::as_str) == id);
+        let port = target.and_then(|node| field(node, name)?.as_integer()?.try_into().ok());
+        Ok(port.ok_or_else(|| source.error(format!("it knows no {name} of {}", self.to.address)))?)
+    }
+
     async fn send(&mut self, source: &mut Member, db: u32, keys: &[Value]) -> Result<(), Error> {
         let (access, address) = (self.run.access, &self.to.address);
-        let numbers = [address.port.into(), db.into(), access.timeout.as_millis() * 2 / 3];
+        let port = match self.port {
+            Some(port) => port,
+            None => *self.port.insert(self.port_for(source).await?),
+        };
+        let numbers = [port.into(), db.into(), access.timeout.as_millis() * 2 / 3];
         let [port, db, timeout_ms] = numbers.map(|number: u128| number.to_string());
         let mut words = vec!["MIGRATE", &address.host, &port, "", &db, &timeout_ms];
         words.extend(self.replaces.then_some("REPLACE"));
@@ -126,4 +157,10 @@ impl<'a> Courier<'a> {
         }
         Ok(())
     }
+}
+
+/// A value in an array of names and values.
+fn field<'a>(fields: &'a Value, name: &str) -> Option<&'a Value> {
+    let mut pairs = fields.as_array()?.as_chunks().0.iter();
+    pairs.find(|[own, _]| own.as_str() == Some(name)).map(|[_, value]| value)
 }
