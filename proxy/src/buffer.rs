@@ -6,7 +6,7 @@ pub(crate) use slotmesh_protocol::stream::Received;
 use slotmesh_protocol::stream::Stream;
 
 /// The least room offered to a read.
-const MIN_READ_BYTES: usize = 16 << 10;
+pub(crate) const MIN_READ_BYTES: usize = 16 << 10;
 /// The most room made at once on the word of a length that a peer has announced.
 const MAX_READ_BYTES: usize = 4 << 20;
 /// From this size on, a request or reply is worth some trouble not to copy.

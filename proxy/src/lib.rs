@@ -21,6 +21,7 @@ mod listeners;
 mod metrics;
 mod reload;
 mod routes;
+mod send_queue;
 mod session;
 mod shared;
 mod task;
@@ -36,7 +37,6 @@ use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::listening::{self, Clash};
 use slotmesh_protocol::tls::Tls;
-use socket2::SockAddr;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control::Control;
@@ -236,9 +236,7 @@ fn inherit(settings: &ProxySettings) -> Result<(Option<Predecessor>, Listeners),
             Predecessor::find(path).map_err(Error::handover(path))?
     {
         let listeners = Listeners::new(sockets);
-        let tcp = [settings.listen, settings.tls_listen].into_iter().flatten().map(SockAddr::from);
-        let unix = settings.unixsocket.iter().filter_map(|path| SockAddr::unix(path).ok());
-        if !tcp.chain(unix).any(|address| listeners.has_inherited(&address)) {
+        if !listeners.are_continued_by(settings) {
             let cause =
                 format!("the proxy there does not listen on {}", listeners::describe(settings));
             return Err(Error::handover(path)(io::Error::other(cause)));

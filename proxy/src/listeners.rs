@@ -27,14 +27,29 @@ impl Listeners {
         Listeners { inherited, opened: Vec::new() }
     }
 
-    pub(crate) fn has_inherited(&self, address: &SockAddr) -> bool {
-        self.position_of(address).is_some()
+    /// Whether these settings go on with the service of the inherited sockets: they keep a place
+    /// for clients, and move none to another address.
+    pub(crate) fn are_continued_by(&self, settings: &ProxySettings) -> bool {
+        let tcp = [settings.listen, settings.tls_listen].into_iter().flatten().map(SockAddr::from);
+        let unix = settings.unixsocket.iter().filter_map(|path| SockAddr::unix(path).ok());
+        let is_inherited = |address: &SockAddr| self.position_of(address).is_some();
+        let (kept, new): (Vec<_>, Vec<_>) = tcp.partition(is_inherited);
+        let keeps_metrics = settings.metrics_listen.is_some_and(|at| is_inherited(&at.into()));
+        let is_tcp = |socket: &&Socket| socket.local_addr().is_ok_and(|at| !at.is_unix());
+        let drops_a_port =
+            self.inherited.iter().filter(is_tcp).count() > kept.len() + usize::from(keeps_metrics);
+        (new.is_empty() || !drops_a_port)
+            && kept.into_iter().chain(unix).any(|at| is_inherited(&at))
     }
 
     fn position_of(&self, address: &SockAddr) -> Option<usize> {
         let is_same = |own: SockAddr| match address.as_pathname() {
             Some(path) => own.as_pathname() == Some(path),
-            None => own.as_socket() == address.as_socket(),
+            None => own.as_socket().zip(address.as_socket()).is_some_and(|(own, wanted)| {
+                // Given a bare port, systemd binds the wildcard of IPv6, which takes both families.
+                let are_wild = own.ip().is_unspecified() && wanted.ip().is_unspecified();
+                own == wanted || (are_wild && own.is_ipv6() && own.port() == wanted.port())
+            }),
         };
         self.inherited.iter().position(|socket| socket.local_addr().is_ok_and(is_same))
     }

@@ -129,6 +129,17 @@ impl Cx {
         self.wait(Want::Until(condition, patience)).await;
     }
 
+    /// Has the task's reply sent whatever `CLIENT REPLY` says.
+    pub(crate) async fn unmute(&self) {
+        self.with(|worker, client| {
+            let session = &mut worker.sessions[client];
+            if let Some(task) = &session.task {
+                session.replies.place(task.seq).muted = false;
+            }
+        })
+        .await;
+    }
+
     /// Has these steps taken as soon as the task has ended.
     pub(crate) async fn then(&self, steps: Vec<Step>) {
         self.with(|worker, client| {
@@ -233,7 +244,9 @@ impl Worker {
             self.wake_at(client, deadline);
             return false;
         }
-        self.sessions[client].calls_in_flight -= self.links.abandon(client);
+        let session = &mut self.sessions[client];
+        session.calls_in_flight -= self.links.abandon(client);
+        session.deferred_bytes = 0;
         true
     }
 

@@ -7,8 +7,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from certificates import self_signed
 from hosts import HUB_IP, Network
-from servers import HOST, PATIENCE_SECONDS, Server, Servers, slotmesh_binary, wait_until
+from servers import HOST, PATIENCE_SECONDS, Server, Servers, run, slotmesh_binary, wait_until
 
 
 def start(servers: Servers, role: str, *flags: object) -> Server:
@@ -51,6 +52,18 @@ def check_clients(servers: Servers, folder: Path) -> None:
     assert reply(HUB_IP, trusting.port) == b"-DENIED"
 
 
+def check_tls_clients(servers: Servers, folder: Path) -> None:
+    identity, node = self_signed(folder), start(servers, "node")
+    for role, flags in [
+        ("node", ["--tls-port", port := servers.port()]),
+        ("proxy", ["--seeds", node.address, "--tls-listen", f"0.0.0.0:{port}"]),
+    ]:
+        server = start(servers, role, *flags, *identity.settings())
+        command = ["redis-cli", "-h", HUB_IP, "-p", port, *identity.flags(), "PING"]
+        assert run(*command).startswith("DENIED"), role
+        server.stop()
+
+
 def check_dashboard(servers: Servers) -> None:
     port = servers.port()
     flags = ["--seeds", f"{HOST}:{servers.port()}", "--listen", f"{HUB_IP}:{port}"]
@@ -72,6 +85,7 @@ def check_bus(servers: Servers) -> None:
 def main() -> None:
     with Network(), Servers() as servers, tempfile.TemporaryDirectory() as folder:
         check_clients(servers, Path(folder))
+        check_tls_clients(servers, Path(folder))
         check_dashboard(servers)
         check_bus(servers)
 

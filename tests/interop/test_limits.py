@@ -149,6 +149,17 @@ def test_two_million_writes_larger_than_any_buffer_finish_before_any_read(server
     check_memory(servers, "two million writes at the proxy")
 
 
+@pytest.mark.parametrize("value_bytes", [100, 1000, 100_000])
+def test_a_client_that_writes_without_end_and_never_reads_is_dropped(servers, value_bytes):
+    server, value = start(servers, "proxy"), b"v" * value_bytes
+    write = b"*3\r\n$3\r\nSET\r\n$1\r\na\r\n$%d\r\n%b\r\n" % (value_bytes, value)
+    batch = (write * 2 + b"GET a\r\n") * (MB // value_bytes)
+    with connect(server) as link, pytest.raises(ConnectionError):
+        for _ in range(1000):
+            link.sendall(batch)
+    check_memory(servers, f"endless writes of {value_bytes} bytes at the proxy")
+
+
 def test_clients_that_pile_up_on_a_frozen_shard_delay_no_others(servers):
     proxy = start(servers, "proxy")
     other, frozen = proxy.client(), servers.all[2]

@@ -94,3 +94,14 @@ fn reply_skip_covers_a_read_of_new_stream_entries() {
     client.send_bytes(b"CLIENT REPLY SKIP\r\nXREAD BLOCK 1 STREAMS a $\r\nPING\r\n");
     client.check_next("PONG");
 }
+
+#[test]
+fn the_end_of_a_stream_is_looked_up_once_however_often_it_is_named() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.call("XADD b 1 f v");
+    client.check(&format!("XREAD BLOCK 1 STREAMS{}{}", " b".repeat(50), " $".repeat(50)), "(nil)");
+    assert!(
+        setup.cluster.nodes[0].client().text("INFO commandstats").contains("xrevrange:calls=1,")
+    );
+}

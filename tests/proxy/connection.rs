@@ -116,3 +116,13 @@ fn monitor_shows_every_shard_and_every_proxy() {
     setup.client().call("AUTH secret");
     assert!(show(&monitor.receive()).ends_with("\"AUTH\" \"(redacted)\""));
 }
+
+#[test]
+fn what_a_client_sent_before_it_closed_still_runs() {
+    let setup = Setup::new(&[]);
+    let pipeline = "CLIENT SETNAME brief\r\nINCR a\r\nPUBLISH news x\r\n".repeat(50);
+    setup
+        .client()
+        .send_bytes(format!("{pipeline}MULTI\r\nINCR a\r\nINCR b\r\nEXEC\r\n").as_bytes());
+    setup.client().check_eventually("MGET a b", "[51, 1]");
+}

@@ -162,3 +162,28 @@ fn watches_and_subscriptions_count_towards_max_total_buffer_and_names_are_bounde
     let command = format!("CLIENT SETNAME {}", "n".repeat(4097));
     setup.client().check_error(&command, "ERR Client names cannot be longer");
 }
+
+#[test]
+fn a_client_that_asks_not_to_be_evicted_stays_at_max_total_buffer() {
+    let setup = Setup::new(&["--threads", "1", "--max-total-buffer", "1mb"]);
+    let [mut large, mut small] = [(); 2].map(|()| setup.client());
+    large.ok("CLIENT NO-EVICT ON");
+    large.call_args(&["WATCH", &"k".repeat(700_000)]);
+    small.connection.send(&["WATCH", &"k".repeat(400_000)]).unwrap();
+    wait_until("a drop", || setup.proxy.metric("slotmesh_proxy_dropped_clients_total") == 1.0);
+    large.check("PING", "PONG");
+}
+
+#[test]
+fn requests_that_a_node_has_deferred_count_as_buffered() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut node) = (setup.client(), setup.cluster.nodes[0].client());
+    let buffered_bytes = || setup.proxy.metric("slotmesh_proxy_buffered_bytes");
+    node.ok("CLIENT PAUSE 600000 WRITE");
+    client.connection.send(&["SET", "b", &"v".repeat(100_000)]).unwrap();
+    wait_until("the node to have it", || node.text("CLIENT LIST").contains("cmd=set"));
+    wait_until("the count", || buffered_bytes() > 100_000.0);
+    node.ok("CLIENT UNPAUSE");
+    client.check_next("OK");
+    wait_until("empty buffers", || buffered_bytes() == 0.0);
+}

@@ -70,3 +70,15 @@ fn waits_subscriptions_and_scans_outlive_a_move() {
     listener.check_next("[smessage, b, hi]");
     listener.check_silent();
 }
+
+#[test]
+fn a_watch_that_a_move_has_broken_aborts_one_transaction_only() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.ok("WATCH b");
+    move_slots(&setup, 0, 1);
+    assert_eq!(at_once(&mut client, &["MULTI", "SET b 2", "EXEC"]), "OK | QUEUED | (nil)");
+    let stayed = setup.cluster.key_on(0, "key");
+    let replies = at_once(&mut client, &["MULTI", &format!("SET {stayed} 7"), "EXEC"]);
+    assert_eq!(replies, "OK | QUEUED | [OK]");
+}

@@ -168,6 +168,22 @@ fn a_drain_ends_the_wait_of_a_client_that_also_watches() {
 }
 
 #[test]
+fn a_late_request_does_not_cut_off_the_replies_that_a_drain_has_on_their_way() {
+    let node = Server::node(&[]);
+    let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "1h"]);
+    let mut client = proxy.client();
+    node.client().call("SETRANGE large 499999 x");
+    client.send_bytes(b"GET large\r\nINCR n\r\n");
+    wait_until("the replies", || proxy.metric("slotmesh_proxy_sent_bytes_total") > 500_000.0);
+    proxy.process().signal(Signal::TERM);
+    wait_until("the client's end", || proxy.metric("slotmesh_proxy_clients") == 0.0);
+    client.send("PING");
+    assert_eq!(client.receive().as_bytes().unwrap().len(), 500_000);
+    client.check_next("1");
+    assert!(proxy.wait().success());
+}
+
+#[test]
 fn a_drain_ends_at_its_timeout() {
     let node = Server::node(&[]);
     let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "200ms"]);
@@ -272,4 +288,15 @@ fn a_proxy_that_cannot_serve_or_is_a_stranger_takes_nothing_over() {
     proxy.wait();
     let _proxy = line.start();
     line.client().check("GET k", "v");
+}
+
+#[test]
+fn a_shared_unix_socket_does_not_let_a_successor_move_the_port() {
+    let (line, other) = (Line::new(), Port::reserve());
+    let paths = "--handover-socket PATH --unixsocket PATH.clients";
+    let mut proxy = line.launch(paths);
+    proxy.wait_for_output("the proxy listens");
+    let mut failing = line.launch(&format!("{paths} --listen {}", other.address()));
+    failing.wait_for_output("does not listen on");
+    line.client().ok("SET k v");
 }

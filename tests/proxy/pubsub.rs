@@ -79,3 +79,35 @@ fn keyspace_events_come_from_every_master() {
     assert_eq!(events, ["a", "b", "c"].map(|key| format!("__keyspace@0__:{key}")));
     listener.check_silent();
 }
+
+#[test]
+fn messages_stay_out_of_a_transactions_reply() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.call("HELLO 3");
+    client.call("SUBSCRIBE news");
+    let commands = ["MULTI", "PUBLISH news x", "WAIT 1 0", "GET a", "EXEC"];
+    assert!(at_once(&mut client, &commands).ends_with("QUEUED | [1, 0, (nil)]"));
+    client.check_next("[message, news, x]");
+
+    let commands = ["MULTI", "SUBSCRIBE a", "CLIENT GETNAME", "EXEC"];
+    assert!(at_once(&mut setup.client(), &commands).ends_with("[[subscribe, a, 1], (nil)]"));
+}
+
+#[test]
+fn a_subscription_is_confirmed_though_replies_are_off() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.send("CLIENT REPLY OFF");
+    client.check("SUBSCRIBE news", "[subscribe, news, 1]");
+}
+
+#[test]
+fn a_subscriber_whose_messages_a_node_has_dropped_loses_its_connection() {
+    let setup = Setup::new(&[]);
+    let (mut subscriber, mut hub) = (setup.client(), setup.cluster.nodes[0].client());
+    hub.ok("CONFIG SET client-output-buffer-limit 'pubsub 1kb 0 0'");
+    subscriber.call("SUBSCRIBE news");
+    hub.call_args(&["PUBLISH", "news", &"x".repeat(100_000)]);
+    subscriber.check_closed();
+}

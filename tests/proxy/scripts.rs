@@ -86,3 +86,25 @@ fn a_frozen_shard_holds_up_no_script_of_the_others_and_has_it_when_it_wakes() {
     setup.cluster.nodes[2].thaw();
     client.check_eventually(&format!("EVALSHA {SHA} 1 a"), "a");
 }
+
+#[test]
+fn a_script_that_a_transaction_loads_after_a_flush_stays() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    let commands = ["MULTI", "SCRIPT FLUSH", "SCRIPT LOAD 'return KEYS[1]'", "EXEC"];
+    assert!(at_once(&mut client, &commands).ends_with(&format!("[OK, {SHA}]")));
+    client.check(&format!("EVALSHA {SHA} 1 a"), "a");
+}
+
+#[test]
+fn a_new_proxy_copies_only_the_scripts_that_a_node_lacks_and_keeps_them_lasting() {
+    let cluster = Cluster::start(2, 0, &[]);
+    let [mut donor, mut other] = [0, 1].map(|index| cluster.nodes[index].client());
+    donor.check("SCRIPT LOAD 'return KEYS[1]'", SHA);
+    let _first = cluster.proxy(&[]);
+    other.check_eventually("MESH SCRIPTS", &format!("[{SHA}, 1]"));
+    other.ok("CONFIG RESETSTAT");
+    cluster.proxy(&[]).client().check("GET a", "(nil)");
+    let calls = other.text("INFO commandstats");
+    assert!(!calls.contains("script|load") && !calls.contains("mesh|cache"), "{calls}");
+}

@@ -2,7 +2,7 @@
 
 use slotmesh_harness::Client;
 
-use crate::Setup;
+use crate::{Setup, at_once};
 
 fn tracking(setup: &Setup, options: &str) -> Client {
     let mut client = setup.client();
@@ -78,4 +78,15 @@ fn the_options_are_read_as_a_node_reads_them() {
     });
     assert_eq!(through_proxy, direct);
     assert!(direct.1.ends_with("prefixes, [, a]]"), "{direct:?}");
+}
+
+#[test]
+fn an_invalidation_does_not_overtake_the_transaction_that_read_the_key() {
+    let setup = Setup::new(&[]);
+    let mut reader = tracking(&setup, "");
+    for _ in 0..5 {
+        let replies = at_once(&mut reader, &["WATCH b", "MULTI", "SET a 1", "GET a", "EXEC"]);
+        assert_eq!(replies, "OK | OK | QUEUED | QUEUED | [OK, 1]");
+        reader.check_next("[invalidate, [a]]");
+    }
 }

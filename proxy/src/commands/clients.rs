@@ -93,7 +93,7 @@ fn set_reply_mode(
     Ok(())
 }
 
-/// The proxy evicts no client to save memory, so there is nothing to do but show the flag.
+/// Exempts a client from being dropped at `max-total-buffer`.
 fn set_no_evict(
     worker: &mut Worker,
     client: ClientKey,

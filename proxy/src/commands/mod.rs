@@ -314,6 +314,10 @@ impl Worker {
                 None => return true,
                 Some(Step::Emit(_)) if self.sessions[client].reply_mode == ReplyMode::Off => {}
                 Some(Step::Emit(bytes)) => self.emit(client, &bytes),
+                Some(Step::Release(messages)) => {
+                    self.sessions[client].replies.waiting_bytes -= messages.len();
+                    self.emit(client, &messages);
+                }
                 Some(Step::Run(command)) => {
                     let mut request = Vec::new();
                     command.argv().encode(&mut request);

@@ -114,12 +114,14 @@ impl Transaction {
         let mut opening = Vec::new();
         write_header(&mut opening, b'*', self.len());
         let mut steps = vec![Step::Emit(opening)];
+        let mut has_flushed_scripts = false;
         for (at, (spec, argv)) in self.commands.into_iter().enumerate() {
             if let Some(denial) = self.denials.remove(&at) {
                 steps.push(Step::Emit(denial));
                 continue;
             }
             if !runs_on_nodes(spec, self.is_coordinated) {
+                has_flushed_scripts |= spec.id == Cmd::ScriptFlush;
                 steps.push(Step::Run(without_waiting(spec, argv)));
                 continue;
             }
@@ -128,6 +130,10 @@ impl Transaction {
                 db = parse_i64(&argv.argv()[1]).and_then(|db| db.try_into().ok());
             }
             match steps.last_mut() {
+                // The flush comes after the atomic step, and would undo it.
+                _ if has_flushed_scripts && spec.id == Cmd::ScriptLoad => {
+                    steps.push(Step::Run(argv))
+                }
                 Some(Step::Emit(bytes)) => bytes.extend_from_slice(item),
                 _ => steps.push(Step::Emit(item.to_vec())),
             }
@@ -272,6 +278,7 @@ impl Worker {
         if !is_simple {
             self.note_reach(client, reach, request.plan.effect != Effect::Read);
             self.note_contents(client, &transaction);
+            self.sessions[client].agenda.push_back(Step::Release(Vec::new()));
             return self
                 .start_task(client, Some(Cmd::Exec), |cx| finish_exec(cx, request, *transaction));
         }
@@ -354,8 +361,9 @@ async fn finish_exec(cx: Cx, request: Request, transaction: Transaction) -> Vec<
     if is_refused && plan.channel == Channel::Pinned {
         reply = cx.reply(Reply::null_array);
     }
-    let ended_watches = plan.channel != Channel::Pinned && !is_error(&reply);
     let (steps, db) = transaction.interleave(&reply).unzip();
+    // One that did not run may have left a watch on a node that has since lost the key.
+    let ended_watches = plan.channel != Channel::Pinned && steps.is_some();
     cx.with(move |worker, client| {
         if ended_watches {
             worker.sessions[client].watches = None;

@@ -1,6 +1,6 @@
 //! Gives a node that joins, returns or is promoted the scripts and functions of the others.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -56,10 +56,6 @@ pub(super) async fn equip(node: BackendId, routes: Routes, shared: Arc<Shared>) 
 
 async fn copy_to(node: &Backend, routes: &Routes, shared: &Shared) -> io::Result<()> {
     let mut receiver = connect(&node.address, shared).await?;
-    let mut scripts = match routes.dialect {
-        Dialect::Mesh => HashSet::new(),
-        Dialect::Cluster | Dialect::Standalone => shared.catalog.lock().bodies.clone(),
-    };
     let donors = routes
         .masters()
         .filter(|donor| donor.id != node.id && donor.healthy && donor.role != Role::Spare);
@@ -69,20 +65,40 @@ async fn copy_to(node: &Backend, routes: &Routes, shared: &Shared) -> io::Result
             copy_functions(&mut donor, &mut receiver).await?;
         }
         if routes.dialect == Dialect::Mesh {
-            let bodies = donor.query(&["MESH", "SCRIPTS"]).await?;
-            let bodies = bodies.as_array().unwrap_or_default().iter().filter_map(Value::as_bytes);
-            scripts.extend(bodies.map(<[u8]>::to_vec));
+            copy_scripts(&mut donor, &mut receiver).await?;
         }
     }
-    let load: [&[u8]; 2] = match routes.dialect {
-        Dialect::Mesh => [b"MESH", b"CACHE"],
-        Dialect::Cluster | Dialect::Standalone => [b"SCRIPT", b"LOAD"],
-    };
-    for body in scripts {
-        // One that does not compile was refused to its client too.
-        receiver.call(&[load[0], load[1], &body]).await?;
+    if routes.dialect != Dialect::Mesh {
+        let bodies = shared.catalog.lock().bodies.clone();
+        for body in bodies {
+            // One that does not compile was refused to its client too.
+            receiver.call(&[&b"SCRIPT"[..], b"LOAD", &body]).await?;
+        }
     }
     Ok(())
+}
+
+/// Copies the scripts that one of our nodes lacks, or could evict although the donor could not.
+async fn copy_scripts(donor: &mut Connection, receiver: &mut Connection) -> io::Result<()> {
+    let present = cached_scripts(receiver).await?;
+    for (sha, is_pinned) in cached_scripts(donor).await? {
+        if present.get(&sha).copied() < Some(is_pinned)
+            && let Value::Bulk(body) = donor.query(&[&b"MESH"[..], b"SCRIPTS", &sha]).await?
+        {
+            let [command, subcommand] =
+                if is_pinned { ["SCRIPT", "LOAD"] } else { ["MESH", "CACHE"] };
+            receiver.call(&[command.as_bytes(), subcommand.as_bytes(), &body]).await?;
+        }
+    }
+    Ok(())
+}
+
+/// The SHA-1 of each, and whether it is never evicted.
+async fn cached_scripts(node: &mut Connection) -> io::Result<HashMap<Vec<u8>, bool>> {
+    let listing = node.query(&["MESH", "SCRIPTS"]).await?;
+    let pairs = listing.as_array().unwrap_or_default().as_chunks().0.iter();
+    let read = |[sha, pin]: &[Value; 2]| Some((sha.as_bytes()?.to_vec(), pin.as_integer()? == 1));
+    Ok(pairs.filter_map(read).collect())
 }
 
 /// Copies the libraries to a master that has none. One that has any is left as it is.

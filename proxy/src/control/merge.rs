@@ -123,7 +123,7 @@ pub(super) fn standalone_routes(address: &Address, traits: Traits, current: &Rou
 }
 
 /// A table with the same places, and nobody in them.
-fn emptied(current: &Routes) -> Routes {
+pub(super) fn emptied(current: &Routes) -> Routes {
     let mut routes = Routes::default();
     routes.backends.clone_from(&current.backends);
     for backend in &mut routes.backends {

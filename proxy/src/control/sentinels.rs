@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::follow::install;
 use super::watcher::{News, Watcher};
 use super::{addresses, merge};
-use crate::routes::{Role, Routes};
+use crate::routes::Routes;
 use crate::shared::Shared;
 
 /// The time between questions when nothing is amiss.
@@ -109,12 +109,8 @@ fn choose(answers: &[Answer], followed: Option<&Claim>) -> Option<Claim> {
 }
 
 fn without_master(current: &Routes) -> Routes {
-    let mut routes = Routes::default();
+    let mut routes = merge::emptied(current);
     (routes.dialect, routes.databases) = (current.dialect, current.databases);
-    routes.backends.clone_from(&current.backends);
-    for backend in &mut routes.backends {
-        (backend.role, backend.healthy) = (Role::Gone, false);
-    }
     routes
 }
 

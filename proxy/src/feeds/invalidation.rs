@@ -18,7 +18,7 @@ use crate::worker::Worker;
 
 /// Beyond this much in a worker's table of who has read what, all caches are dropped.
 const MAX_TABLE_BYTES: usize = 128 << 20;
-/// What a key in that table is reckoned to take up besides its name.
+/// What a key in that table is reckoned to take up besides its name and its readers.
 const ENTRY_BYTES: usize = 64;
 
 struct Source {
@@ -90,11 +90,13 @@ impl Worker {
         match tracker.readers.get_mut(key) {
             Some(readers) if readers.contains(&id) => {}
             Some(readers) => {
+                tracker.table_bytes -= size_of_val(&readers[..]);
                 readers.retain(|other| self.clients_by_id.contains_key(other));
                 readers.push(id);
+                tracker.table_bytes += size_of_val(&readers[..]);
             }
             None => {
-                tracker.table_bytes += key.len() + ENTRY_BYTES;
+                tracker.table_bytes += key.len() + ENTRY_BYTES + size_of_val(&id);
                 tracker.readers.insert(key.to_vec(), SmallVec::from_slice(&[id]));
             }
         }
@@ -172,8 +174,8 @@ impl Worker {
     }
 
     fn invalidate(&mut self, key: &[u8], author: Option<u64>) {
-        let readers = self.tracker.readers.remove(key).inspect(|_| {
-            self.tracker.table_bytes -= key.len() + ENTRY_BYTES;
+        let readers = self.tracker.readers.remove(key).inspect(|readers| {
+            self.tracker.table_bytes -= key.len() + ENTRY_BYTES + size_of_val(&readers[..]);
         });
         let readers = readers.into_iter().flatten().filter_map(|id| self.clients_by_id.get(&id));
         let wants_it = |client: &ClientKey, as_reader: bool| {

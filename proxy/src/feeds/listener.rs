@@ -24,6 +24,9 @@ use crate::worker::Worker;
 /// The pause before subscriptions that could not be placed are tried again.
 const REVIEW_DELAY: Duration = Duration::from_millis(50);
 
+/// A node that is reached again within this time of closing a feed has done so on purpose.
+const CUT_WINDOW: Duration = Duration::from_secs(5);
+
 /// A kind of thing to listen to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Topic {
@@ -87,6 +90,8 @@ pub(super) struct Feed {
     /// How many `PING`s are unanswered. The answer to one confirms all that was sent before it.
     pub(super) unconfirmed: usize,
     needs_ping: bool,
+    /// Names the node's process, once it has said.
+    run_id: Option<String>,
 }
 
 #[derive(Default)]
@@ -96,6 +101,8 @@ pub(crate) struct Listener {
     pub(super) feeds: Vec<Feed>,
     /// The node whose published messages are passed on.
     pub(super) home: Option<BackendId>,
+    /// The master that last closed a feed, by its run ID, and when.
+    cut_by: Option<(String, Moment)>,
     /// When to compare what is placed with what is wanted.
     pub(crate) review_at: Option<Moment>,
 }
@@ -216,12 +223,14 @@ impl Worker {
     ) -> Option<usize> {
         listener.feeds.iter().position(|feed| feed.backend == backend).or_else(|| {
             let link = self.feed_link(backend, Purpose::Feed(client))?;
+            self.tell(link, &[b"INFO", b"server"]);
             listener.feeds.push(Feed {
                 backend,
                 link,
                 placed: Names::default(),
                 unconfirmed: 0,
                 needs_ping: false,
+                run_id: None,
             });
             Some(listener.feeds.len() - 1)
         })
@@ -266,10 +275,31 @@ impl Worker {
         self.doubt_routes();
     }
 
-    pub(crate) fn lose_feed(&mut self, client: ClientKey, link: LinkKey) {
+    /// Takes the reply to a feed's `INFO`. A master that lives on has closed the last feed for
+    /// falling behind, so messages are missing though no node has failed. As on one Redis, the client
+    /// learns of that by losing its connection.
+    pub(super) fn identify_feed(&mut self, client: ClientKey, link: LinkKey, info: &[u8]) {
+        let Some(listener) = &mut self.sessions[client].listener else { return };
+        let Some(feed) = listener.feeds.iter_mut().find(|feed| feed.link == link) else { return };
+        let info = String::from_utf8_lossy(info);
+        feed.run_id = info.lines().find_map(|line| line.strip_prefix("run_id:")).map(String::from);
+        let is_the_same = |(run_id, at): &(String, Moment)| {
+            feed.run_id.as_ref() == Some(run_id) && self.now.since(*at) < CUT_WINDOW
+        };
+        if listener.cut_by.as_ref().is_some_and(is_the_same) {
+            self.drop_client(client, "a node has closed its subscription, so messages are missing");
+        }
+    }
+
+    /// `has_failed` is false if the proxy gave the feed up itself.
+    pub(crate) fn lose_feed(&mut self, client: ClientKey, link: LinkKey, has_failed: bool) {
         if let Some(listener) = &mut self.sessions[client].listener {
             for feed in listener.feeds.extract_if(.., |feed| feed.link == link) {
                 listener.home.take_if(|home| *home == feed.backend);
+                let was_cut = has_failed && self.routes.backend(feed.backend).is_master();
+                if let Some(run_id) = feed.run_id.filter(|_| was_cut) {
+                    listener.cut_by = Some((run_id, self.now));
+                }
             }
             // The hub takes over at once, and has the subscriptions already if it is another node.
             listener.home = listener.home.or(self.routes.owner(HUB));

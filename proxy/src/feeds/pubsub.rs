@@ -46,6 +46,8 @@ impl Topic {
             Outcome::Ok((reply, worker.settings.failover_hold))
         });
         let (confirmations, hold) = changed.await?;
+        // As in Redis, a confirmation counts as a message.
+        cx.unmute().await;
         let patience =
             if subscribing { hold.max(UNSUBSCRIBE_PATIENCE) } else { UNSUBSCRIBE_PATIENCE };
         cx.until(is_confirmed, patience).await;
@@ -132,8 +134,9 @@ impl Worker {
                 [b'-', ..] => {
                     tracing::debug!("a feed was refused: {}", frame.escape_ascii());
                     self.links.discard(link);
-                    self.lose_feed(client, link);
+                    self.lose_feed(client, link, false);
                 }
+                [b'=', ..] => self.identify_feed(client, link, frame),
                 _ if is_master => self.take_monitor_line(client, frame),
                 _ => {}
             }

@@ -1,5 +1,6 @@
 //! Commands that wait: they outlast a failover, and end when their client leaves or is unblocked.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use slotmesh_protocol::acl::Occasion;
@@ -18,6 +19,8 @@ use crate::worker::Worker;
 
 /// A cancellation that finds the command not yet waiting has no effect, so it is repeated.
 const CANCEL_INTERVAL: Duration = Duration::from_millis(100);
+/// How many streams are asked for their last entry at once. Each may be large.
+const MAX_LOOKUPS: usize = 32;
 
 /// The argument that says how long a command waits.
 #[derive(Clone, Copy, Debug)]
@@ -249,18 +252,23 @@ fn stream_ids(spec: &Spec, argv: Argv<'_>) -> impl Iterator<Item = (usize, usize
 /// later ID when the command is sent to the next master, and entries would be missed.
 async fn pin_stream_ends(cx: Cx, argv: OwnedArgv, mode: ReplyMode) -> Vec<u8> {
     let (argv, routes) = (argv.argv(), cx.routes());
-    let ends: Vec<_> =
-        stream_ids(Cmd::Xread.spec(), argv).filter(|&(_, id)| &argv[id] == b"$").collect();
-    let lookups = ends.iter().map(|&(key, _)| {
-        let plan = Plan::to_slot(routes.slot_of(&argv[key]), Effect::Read);
-        Request::new(plan, [&b"XREVRANGE"[..], &argv[key], b"+", b"-", b"COUNT", b"1"])
-    });
-    let mut arguments: Vec<Vec<u8>> = argv.iter().map(<[u8]>::to_vec).collect();
-    for (&(_, id), reply) in ends.iter().zip(cx.call_all(lookups).await) {
-        let Ok(Some((Value::Array(entries), _))) = Value::parse(&reply) else { return reply };
-        let newest = entries.first().and_then(|entry| entry.as_array()?.first()?.as_bytes());
-        arguments[id] = newest.unwrap_or(b"0-0").to_vec();
+    let ends = stream_ids(Cmd::Xread.spec(), argv).filter(|&(_, id)| &argv[id] == b"$");
+    let ends = Vec::from_iter(ends.map(|(key, id)| (&argv[key], id)));
+    let keys = Vec::from_iter(BTreeSet::from_iter(ends.iter().map(|(key, _)| *key)));
+    let lookup = |key: &&[u8]| {
+        let plan = Plan::to_slot(routes.slot_of(key), Effect::Read);
+        Request::new(plan, [&b"XREVRANGE"[..], key, b"+", b"-", b"COUNT", b"1"])
+    };
+    let mut newest = BTreeMap::new();
+    for keys in keys.chunks(MAX_LOOKUPS) {
+        for (key, reply) in keys.iter().zip(cx.call_all(keys.iter().map(lookup)).await) {
+            let Ok(Some((Value::Array(entries), _))) = Value::parse(&reply) else { return reply };
+            let id = entries.first().and_then(|entry| entry.as_array()?.first()?.as_bytes());
+            newest.insert(*key, id.unwrap_or(b"0-0").to_vec());
+        }
     }
+    let mut arguments = Vec::from_iter(argv);
+    ends.into_iter().for_each(|(key, id)| arguments[id] = &newest[key]);
     // A CLIENT REPLY SKIP was meant for the command, and not for this task.
     cx.with(move |worker, client| worker.sessions[client].reply_mode = mode).await;
     cx.then(vec![Step::Run(arguments.into_iter().collect())]).await;

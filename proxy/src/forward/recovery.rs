@@ -48,6 +48,7 @@ struct Held {
 pub(crate) struct Recovery {
     /// In the order of the requests.
     held: VecDeque<Held>,
+    pub(crate) held_bytes: usize,
     outage: Option<Outage>,
     /// The client's user is gone, so nothing more is sent in its name.
     pub(crate) is_revoked: bool,
@@ -229,6 +230,7 @@ impl Worker {
         let rank = |call: &Call| (session.replies.position(call.ticket.seq), call.ticket.part);
         let index = session.recovery.held.partition_point(|held| rank(&held.call) < rank(&call));
         let keys = Keys::of(&request, &self.routes);
+        session.recovery.held_bytes += request.len();
         let held = Held { call, request, keys, redirect, due, overtaken: false };
         session.recovery.held.insert(index, held);
         session.order.close();
@@ -254,6 +256,7 @@ impl Worker {
             }
             let recovery = &mut self.sessions[client].recovery;
             let Some(held) = recovery.held.pop_front() else { return };
+            recovery.held_bytes -= held.request.len();
             recovery
                 .outage
                 .get_or_insert(Outage { since: self.now, last_sign: self.now })

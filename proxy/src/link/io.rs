@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::is_refusal;
 
-use super::wire::{Heard, Request};
+use super::wire::{Heard, Progress, Request};
 use super::{End, Lane, Link, LinkKey, Owner, Purpose};
 use crate::buffer::{self, Received};
 use crate::clock::Moment;
@@ -94,6 +94,10 @@ impl Worker {
                 Heard::Reply { owner: Owner::Client(call), reply, request } => {
                     self.take_reply(key, call, reply, request);
                 }
+                Heard::Deferred { client, bytes } => {
+                    self.sessions[client].deferred_bytes += bytes;
+                    self.touch(client);
+                }
                 Heard::Nothing | Heard::Reply { owner: Owner::Nobody, .. } => {}
                 Heard::Reply { owner, reply, .. } => self.take_greeting(key, owner, reply)?,
                 Heard::Unasked(frame) => match self.links[key].purpose {
@@ -129,6 +133,9 @@ impl Worker {
         }
         let session = &mut self.sessions[call.ticket.client];
         session.calls_in_flight -= 1;
+        if let Request::Copied(bytes) = &request {
+            session.deferred_bytes = session.deferred_bytes.saturating_sub(bytes.len());
+        }
         if reply[0] != b'-' && session.recovery.is_calm() {
             return self.deliver(call.ticket, reply);
         }
@@ -214,13 +221,18 @@ impl Worker {
             self.doubt_routes();
         }
         match purpose {
-            Purpose::Feed(client) => self.lose_feed(client, key),
+            Purpose::Feed(client) => self.lose_feed(client, key, end != End::Unwanted),
             Purpose::Invalidations => self.lose_invalidations(key),
             Purpose::Pinned(client) => self.lose_pinned_link(client),
             _ => {}
         }
         for orphan in link.wire.into_orphans() {
-            self.sessions[orphan.call.ticket.client].calls_in_flight -= 1;
+            let session = &mut self.sessions[orphan.call.ticket.client];
+            session.calls_in_flight -= 1;
+            if orphan.progress == Progress::Deferred {
+                session.deferred_bytes =
+                    session.deferred_bytes.saturating_sub(orphan.request.len());
+            }
             self.lose_call(orphan, end == End::TimedOut);
         }
     }

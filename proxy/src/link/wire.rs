@@ -45,6 +45,11 @@ pub(crate) enum Heard<'a> {
     Incomplete,
     /// Something that concerns only the wire.
     Nothing,
+    /// A client's request of this size will be answered out of turn.
+    Deferred {
+        client: ClientKey,
+        bytes: usize,
+    },
     Reply {
         owner: Owner,
         reply: &'a [u8],
@@ -262,8 +267,14 @@ impl Wire {
     fn defer(&mut self) -> Result<(usize, Heard<'static>), ProtocolError> {
         let asked = self.asked.pop_front().ok_or(ProtocolError::MalformedReply)?;
         let request = self.slice(asked.start, asked.end).to_vec();
+        let heard = match asked.owner {
+            Owner::Client(call) => {
+                Heard::Deferred { client: call.ticket.client, bytes: request.len() }
+            }
+            _ => Heard::Nothing,
+        };
         self.deferred.entry(asked.session).or_default().push_back((asked.owner, request));
-        Ok((1, Heard::Nothing))
+        Ok((1, heard))
     }
 
     fn hear_late<'a>(&mut self, input: &'a [u8]) -> Result<(usize, Heard<'a>), ProtocolError> {

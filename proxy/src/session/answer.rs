@@ -93,11 +93,14 @@ impl Worker {
     /// It follows the replies under way, as it may be about them: the confirmation of its channel,
     /// or the value that it invalidates. But it does not wait for a blocking command.
     pub(crate) fn push(&mut self, client: ClientKey, message: &[u8]) {
+        self.enforce_output_limit(client);
         let session = &mut self.sessions[client];
-        if session.block.is_some() {
+        if let Some(Step::Release(messages)) = session.agenda.back_mut() {
+            messages.extend_from_slice(message);
+            session.replies.waiting_bytes += message.len();
+            self.touch(client);
+        } else if session.block.is_some() {
             self.push_ahead(client, message);
-        } else if !session.agenda.is_empty() {
-            session.agenda.push_back(Step::Emit(message.to_vec()));
         } else {
             self.emit(client, message);
         }

@@ -2,6 +2,7 @@
 
 mod answer;
 mod endpoint;
+mod input;
 mod order;
 mod output;
 mod replies;
@@ -10,6 +11,7 @@ use std::collections::VecDeque;
 use std::io;
 
 pub(crate) use endpoint::Endpoint;
+pub(crate) use input::Input;
 pub(crate) use order::{Footprint, Order, Ordering};
 pub(crate) use replies::{Awaiting, Replies, Seq};
 use slotmesh_config::ProxySettings;
@@ -19,7 +21,6 @@ use slotmesh_protocol::resp::{OwnedArgv, Protocol, RequestParser};
 use slotmesh_protocol::stream::Stream;
 
 use crate::access::Login;
-use crate::buffer::Buffer;
 use crate::clock::Moment;
 use crate::commands::{Transaction, Watches, Written};
 use crate::feeds::{Listener, Tracking};
@@ -58,6 +59,8 @@ pub(crate) enum Step {
     Emit(Vec<u8>),
     /// Run this as if the client had sent it.
     Run(OwnedArgv),
+    /// The last step of an `EXEC`: send the messages that have come since it began.
+    Release(Vec<u8>),
 }
 
 /// What `CLIENT LIST` shows, and nothing on the request path needs.
@@ -91,7 +94,7 @@ pub(crate) struct Session {
     pub(crate) touched: bool,
     /// Whether anything has happened to it since it was last served.
     pub(crate) has_news: bool,
-    pub(crate) input: Buffer,
+    pub(crate) input: Input,
     /// False when `input` is known to hold no whole request.
     pub(crate) input_has_request: bool,
     pub(crate) parser: RequestParser,
@@ -102,6 +105,8 @@ pub(crate) struct Session {
     pub(crate) order: Ordering,
     /// How many of its calls the links have yet to answer.
     pub(crate) calls_in_flight: usize,
+    /// The size of those that a node has deferred, of which a link keeps a copy.
+    pub(crate) deferred_bytes: usize,
     pub(crate) recovery: Recovery,
     /// Its [buffers](Self::buffered_bytes), as they last counted towards `max-total-buffer`.
     pub(crate) counted_bytes: usize,
@@ -148,7 +153,7 @@ impl Session {
             life: Life::Open,
             touched: false,
             has_news: false,
-            input: Buffer::default(),
+            input: Input::default(),
             input_has_request: false,
             parser: RequestParser::default(),
             agenda: VecDeque::new(),
@@ -156,6 +161,7 @@ impl Session {
             backlog_bytes: MAX_BACKLOG_BYTES,
             order: Ordering::new(settings.max_pipeline),
             calls_in_flight: 0,
+            deferred_bytes: 0,
             recovery: Recovery::default(),
             counted_bytes: 0,
             login: Login::default(),
@@ -203,7 +209,8 @@ impl Session {
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.bytes());
         let watched = self.watches.as_ref().map_or(0, |watches| watches.bytes);
         let subscribed = self.listener.as_ref().map_or(0, |listener| listener.wanted_bytes);
-        self.input.len() + queued + watched + subscribed + self.replies.buffered_bytes()
+        let parked = self.deferred_bytes + self.recovery.held_bytes;
+        self.input.len() + queued + watched + subscribed + parked + self.replies.buffered_bytes()
     }
 
     /// Whether another request may be taken up, if its own kind allows it.
@@ -222,10 +229,23 @@ impl Session {
     #[inline]
     pub(crate) fn wants_input(&self) -> bool {
         self.readiness.readable
-            && self.life == Life::Open
+            && (self.life == Life::Open || self.is_handshaking())
             && (!self.input_has_request
                 || self.block.is_some()
                 || (self.is_backed_up() && !self.readiness.writable))
+    }
+
+    /// Only reading drives a handshake, and a client that is turned away is told why after it.
+    #[cold]
+    fn is_handshaking(&self) -> bool {
+        self.life == Life::Closing && self.socket.as_ref().is_some_and(Stream::is_handshaking)
+    }
+
+    /// For a connection that has failed. As in Redis, what the client has sent still runs.
+    #[cold]
+    pub(crate) fn stop_replying(&mut self) {
+        self.replies.discard_all();
+        (self.readiness.hung_up, self.readiness.readable, self.has_news) = (true, true, true);
     }
 
     /// Whether anything but plain forwarding is under way.

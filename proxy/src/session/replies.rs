@@ -38,7 +38,7 @@ pub(crate) struct Place {
 pub(crate) struct Replies {
     places: VecDeque<Place>,
     first: Seq,
-    /// The bytes that wait their turn, or for the other parts of their reply.
+    /// The bytes that wait their turn, the other parts of their reply, or the end of an `EXEC`.
     pub(crate) waiting_bytes: usize,
     discarding: bool,
     /// The bytes to write next.
@@ -82,7 +82,7 @@ impl Replies {
 
     /// Whether this request's reply is the next thing that the client gets.
     pub(crate) fn is_next(&mut self, seq: Seq) -> bool {
-        seq == self.first && self.output.is_empty() && !self.place(seq).muted
+        seq == self.first && self.output.is_empty() && !self.discarding && !self.place(seq).muted
     }
 
     /// Puts a reply in its place, and passes on all whose turn has come.

@@ -13,7 +13,7 @@ use slotmesh_protocol::stream::Stream;
 use super::{Worker, client_token};
 use crate::buffer::{self, Buffer, Received};
 use crate::commands::Flow;
-use crate::session::{ClientKey, Life, Session};
+use crate::session::{ClientKey, Input, Life, Session};
 
 const CLIENT_KEEPALIVE_SECS: u64 = 300;
 
@@ -78,18 +78,26 @@ impl Worker {
         if session.input_has_request && before > room {
             return self.drop_client(client, "its waiting requests exceed max-client-buffer");
         }
-        match session.input.receive(socket, session.parser.wanted_len(), &mut self.pools.input) {
+        let pool = &mut self.pools.input;
+        let received = match session.input_has_request {
+            false => session.input.receive(socket, session.parser.wanted_len(), pool),
+            true => session.input.receive_behind(socket, pool),
+        };
+        match received {
             Ok(Received::Some) => {}
             Ok(Received::All | Received::Nothing) => {
                 session.readiness.readable = session.readiness.hung_up
             }
+            _ if session.life == Life::Closing => return self.disconnect(client),
             Ok(Received::End) => session.life = Life::Finishing,
-            Err(_) => return self.disconnect(client),
+            Err(_) => {
+                session.stop_replying();
+                session.life = Life::Finishing;
+            }
         }
         self.counters.events.bytes_received.add((session.input.len() - before) as u64);
         session.input_has_request = !session.input.is_empty();
         session.last_active = self.now;
-        session.input.consume(0, &mut self.pools.input);
     }
 
     /// Takes up buffered requests until one must wait.
@@ -97,11 +105,22 @@ impl Worker {
         if !self.sessions[client].agenda.is_empty() && !self.follow_agenda(client) {
             return;
         }
-        let session = &mut self.sessions[client];
-        if !session.input_has_request || !session.takes_requests() {
-            return;
+        while self.sessions[client].input_has_request && self.sessions[client].takes_requests() {
+            self.take_from_front(client);
+            let session = &mut self.sessions[client];
+            if session.input_has_request || !session.input.advance(&mut self.pools.input) {
+                return;
+            }
+            session.input_has_request = true;
+            if !session.agenda.is_empty() {
+                return;
+            }
         }
-        let mut input = std::mem::take(&mut session.input);
+    }
+
+    #[inline]
+    fn take_from_front(&mut self, client: ClientKey) {
+        let mut input = std::mem::take(&mut self.sessions[client].input.front);
         if input.is_worth_keeping_for(input.len()) {
             input = self.take_from_large(client, input);
         } else {
@@ -110,7 +129,7 @@ impl Worker {
         }
         let session = &mut self.sessions[client];
         session.input_has_request &= !input.is_empty();
-        session.input = input;
+        session.input.front = input;
     }
 
     /// Lets the links keep `input` for its large requests, and returns what is left of it.
@@ -167,7 +186,7 @@ impl Worker {
         {
             let output = &mut session.replies.output;
             let Ok(count) = buffer::transmit(socket, output.front()) else {
-                self.disconnect(client);
+                session.stop_replying();
                 break;
             };
             session.readiness.writable = count == output.front().len();
@@ -204,7 +223,7 @@ impl Worker {
             self.clients_by_id.remove(&session.id);
             self.shared.clients.fetch_sub(1, Relaxed);
             session.life = Life::Closing;
-            session.input = Buffer::default();
+            session.input = Input::default();
             session.transaction = None;
             session.agenda.clear();
             session.replies.discard_all();

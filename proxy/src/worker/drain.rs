@@ -12,15 +12,17 @@ use slotmesh_protocol::stream::Stream;
 
 use super::Worker;
 use crate::clock::Moment;
+use crate::send_queue::is_delivering;
 use crate::session::{ClientKey, Life};
 
 const QUIET_TIME: Duration = Duration::from_secs(1);
+const LINGER_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) struct Drain {
     began: Moment,
     last_call: Moment,
     deadline: Moment,
-    /// Sockets whose last replies may yet be on their way, and until when they stay open.
+    /// Sockets whose last replies may yet be on their way, and until when they stay open at least.
     lingering: Vec<Stream>,
     linger_until: Moment,
 }
@@ -28,7 +30,7 @@ pub(super) struct Drain {
 impl Drain {
     /// The next moment at which the worker may end without anything having happened.
     pub(super) fn next_timer(&self, now: Moment) -> Moment {
-        if now < self.linger_until { self.linger_until.min(self.deadline) } else { self.deadline }
+        if self.lingering.is_empty() { self.deadline } else { now + LINGER_CHECK_INTERVAL }
     }
 }
 
@@ -68,18 +70,23 @@ impl Worker {
         self.wake_at(client, self.now);
     }
 
-    /// Keeps the socket of a client that is still sending. To close it would send a reset, and throw
-    /// away the replies that the kernel has not delivered yet.
+    /// Keeps the socket of a client that is still sending, or has replies on their way. A closed one
+    /// answers a request with a reset, which throws away what the kernel has not delivered yet.
     pub(super) fn linger(&mut self, client: ClientKey) {
         let (Some(drain), session) = (&mut self.drain, &self.sessions[client]) else { return };
         let is_sending =
             !session.readiness.hung_up && (session.readiness.readable || !session.input.is_empty());
-        let Some(socket) = session.socket.as_ref().filter(|_| is_sending) else { return };
+        let Some(socket) = session.socket.as_ref().filter(|it| is_sending || is_delivering(it))
+        else {
+            return;
+        };
         if let Ok(socket) = socket.try_clone()
             && socket.socket().shutdown(Shutdown::Write).is_ok()
         {
             drain.lingering.push(socket);
-            drain.linger_until = self.now + QUIET_TIME;
+            if is_sending {
+                drain.linger_until = self.now + QUIET_TIME;
+            }
         }
     }
 
@@ -87,7 +94,9 @@ impl Worker {
         let Some(drain) = &self.drain else { return false };
         if self.now < drain.deadline {
             let is_idle = self.sessions.is_empty() && !self.links.have_work();
-            return is_idle && self.now >= drain.linger_until;
+            return is_idle
+                && self.now >= drain.linger_until
+                && !drain.lingering.iter().any(is_delivering);
         }
         if !self.sessions.is_empty() {
             tracing::warn!("cut off {} clients at drain-timeout", self.sessions.len());

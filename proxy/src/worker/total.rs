@@ -42,7 +42,8 @@ impl Worker {
             return;
         }
         let goal = share.max(self.total.bytes.saturating_sub(excess));
-        let sizes = self.sessions.iter().map(|(client, it)| (it.counted_bytes, client));
+        let evictable = self.sessions.iter().filter(|(_, it)| !it.identity.no_evict);
+        let sizes = evictable.map(|(client, it)| (it.counted_bytes, client));
         let mut sizes = Vec::from_iter(sizes.filter(|(bytes, _)| *bytes > 0));
         sizes.sort_unstable();
         while let Some((_, client)) = sizes.pop().filter(|_| self.total.bytes > goal) {

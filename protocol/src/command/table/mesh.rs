@@ -54,9 +54,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshScan "mesh|scan" -3 [READONLY HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0"
         .route(Refused)
         => "cursor [argument...]", "Scans up to the next slot that this node does not hold";
-    MeshScripts "mesh|scripts" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+    MeshScripts "mesh|scripts" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
         .route(Refused)
-        => "", "Gives the text of every cached script";
+        => "[sha1]", "Lists the cached scripts, or gives the text of one";
     MeshStep "mesh|step" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Runs a coordinator's step on locked keys";
     MeshUnlock "mesh|unlock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
