@@ -139,3 +139,29 @@ fn a_large_value_is_measured_and_then_freed_on_another_thread() {
     let is_returned = || number(&mut client, "used_memory_rss") < resident - 40_000_000;
     wait_until("the pages to be returned", is_returned);
 }
+
+#[test]
+fn the_copy_of_a_string_that_is_written_during_a_save_evicts_nothing() {
+    let node = Server::node(&["--save", "", "--maxmemory-policy", "allkeys-lru"]);
+    let mut client = node.client();
+    client.call("SETRANGE bits 30000000 x");
+    write(&mut client, "small", 100, &[]);
+    let limit = number(&mut client, "used_memory") + 15_000_000;
+    client.ok(&format!("CONFIG SET maxmemory {limit}"));
+    client.pipeline(["BGSAVE", "SETBIT bits 1 1", "SET one more"]);
+    client.wait_for_info("rdb_bgsave_in_progress", "0");
+    assert_eq!(number(&mut client, "evicted_keys"), 0);
+}
+
+#[test]
+fn asking_for_the_size_of_an_expired_key_leaves_no_deletion_to_a_later_command() {
+    let node = Server::node(&["--enable-debug-command", "yes"]);
+    let mut client = node.client();
+    client.ok("DEBUG SET-ACTIVE-EXPIRE 0");
+    client.ok("SET brief v PX 1");
+    client.check_eventually("MEMORY USAGE brief", "(nil)");
+    client.ok("CLIENT PAUSE 600000 WRITE");
+    let before = number(&mut client, "expired_keys");
+    client.check("GET other", "(nil)");
+    assert_eq!(number(&mut client, "expired_keys"), before);
+}

@@ -2,6 +2,8 @@
 
 use slotmesh_harness::wait_until;
 
+use slotmesh_protocol::clock::unix_ms;
+
 use crate::{node, replies, resp3_client};
 
 #[test]
@@ -90,4 +92,16 @@ fn a_script_tracks_the_keys_that_it_reads() {
     replies(&mut reader, "CLIENT TRACKING ON; EVAL_RO \"return redis.call('get', 'b')\" 1 a");
     server.client().ok("MSET a 1 b 2");
     reader.check_next("[invalidate, [b]]");
+}
+
+#[test]
+fn noloop_does_not_hide_the_expiry_of_a_field_that_ones_own_read_came_across() {
+    let server = node(&["--enable-debug-command", "yes"]);
+    let (mut client, mut other) = (resp3_client(&server), server.client());
+    replies(&mut other, "DEBUG SET-ACTIVE-EXPIRE 0; HSET h a 1 b 2; HPEXPIRE h 1 FIELDS 1 a");
+    let expired_at_ms = unix_ms() + 2;
+    wait_until("the field's time to pass", || unix_ms() > expired_at_ms);
+    client.ok("CLIENT TRACKING ON BCAST NOLOOP");
+    client.check("HGET h b", "2");
+    client.check_next("[invalidate, [h]]");
 }

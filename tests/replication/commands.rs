@@ -191,3 +191,12 @@ fn writes_to_a_database_that_a_replica_lacks_do_not_reach_another() {
     master.client().pipeline(["SELECT 9", "DEL b", "SELECT 0", "SET c 0"]);
     await_same_data(&master, &replica);
 }
+
+#[test]
+fn a_replica_applies_writes_beyond_its_own_limit_on_a_strings_length() {
+    let pair = Pair::start(&[]);
+    let (mut master, mut replica) = (pair.master.client(), pair.replica.client());
+    replica.ok("CONFIG SET proto-max-bulk-len 1mb");
+    master.pipeline(["SETRANGE a 2000000 x", "SETBIT b 20000000 1"]);
+    replica.check_eventually("EXISTS a b", "2");
+}

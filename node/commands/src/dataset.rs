@@ -52,6 +52,9 @@ impl Default for Rules {
     }
 }
 
+/// A master's `proto-max-bulk-len` may be above its replica's, or above that of the next start.
+const MAX_REPLAYED_STRING_BYTES: usize = 4 << 30;
+
 /// What a command does with a key whose time is past.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExpiredKeys {
@@ -71,13 +74,22 @@ pub struct Scope<'a> {
     pub expired: ExpiredKeys,
     /// Whether an access counts for eviction. `CLIENT NO-TOUCH` turns it off.
     pub touches: bool,
+    /// Whether the command comes from the master or the AOF, whose limits it has already met.
+    pub is_replay: bool,
     /// A key of the command that the caller has hashed already.
     pub hashed: Option<Key<'a>>,
 }
 
 impl Scope<'_> {
     pub fn new(db: usize, now_ms: u64) -> Self {
-        Scope { db, now_ms, expired: ExpiredKeys::Delete, touches: true, hashed: None }
+        Scope {
+            db,
+            now_ms,
+            expired: ExpiredKeys::Delete,
+            touches: true,
+            is_replay: false,
+            hashed: None,
+        }
     }
 }
 
@@ -150,7 +162,10 @@ impl Dataset {
             reply,
             rng: &mut self.rng,
             packing: &self.rules.packing,
-            max_string_bytes: self.rules.max_string_bytes,
+            max_string_bytes: match scope.is_replay {
+                true => self.rules.max_string_bytes.max(MAX_REPLAYED_STRING_BYTES),
+                false => self.rules.max_string_bytes,
+            },
             budget: ReplyBudget::new(self.rules.max_reply_bytes),
             now_ms: scope.now_ms,
             wait: None,

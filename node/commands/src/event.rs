@@ -25,6 +25,8 @@ pub struct Event {
     pub class: EventClass,
     /// Whether `WATCH` and client tracking count it as a change.
     pub modifies: bool,
+    /// Whether the server did it, and not the client whose command came across it.
+    pub is_servers: bool,
 }
 
 impl Event {
@@ -33,14 +35,18 @@ impl Event {
     pub const DEL: Event = Event::generic("del");
     pub const EXPIRE: Event = Event::generic("expire");
     pub const PERSIST: Event = Event::generic("persist");
-    pub const EXPIRED: Event = Event::new(EventClass::Expired, "expired");
-    pub const EVICTED: Event = Event::new(EventClass::Evicted, "evicted");
-    pub(crate) const FIELDS_EXPIRED: Event = Event::hash("hexpired");
+    pub const EXPIRED: Event = Event::new(EventClass::Expired, "expired").of_server();
+    pub const EVICTED: Event = Event::new(EventClass::Evicted, "evicted").of_server();
+    pub(crate) const FIELDS_EXPIRED: Event = Event::hash("hexpired").of_server();
     pub(crate) const KEY_MISS: Event = Event::new(EventClass::KeyMiss, "keymiss").unwatched();
     pub(crate) const NEW: Event = Event::new(EventClass::New, "new").unwatched();
 
     const fn new(class: EventClass, name: &'static str) -> Self {
-        Event { name, class, modifies: true }
+        Event { name, class, modifies: true, is_servers: false }
+    }
+
+    pub(crate) const fn of_server(self) -> Self {
+        Event { is_servers: true, ..self }
     }
 
     pub const fn generic(name: &'static str) -> Self {

@@ -208,7 +208,7 @@ impl<'a> Routing<'a> {
     fn holds(&self, name: &Name) -> bool {
         let keyspace = self.node.data.keyspace();
         let entry = keyspace.get(self.caller.db, Key::in_slot(name.slot, name.bytes));
-        entry.is_some_and(|it| it.expires_at_ms().is_none_or(|at| at >= self.node.clock.unix_ms()))
+        entry.is_some_and(|it| it.is_live_at(self.node.clock.unix_ms()))
     }
 
     /// The keys that `SORT` makes from a pattern can be anywhere, which only a session can follow.
@@ -254,8 +254,7 @@ pub(crate) fn serves_key(node: &Node, db: usize, key: &[u8]) -> bool {
     let (slot, keyspace) = (Slot::of(key), node.data.keyspace());
     if view.has_open_moves() && view.migrating_to(slot).or(view.importing_from(slot)).is_some() {
         let entry = keyspace.get(db, Key::in_slot(slot, key));
-        return entry
-            .is_some_and(|it| it.expires_at_ms().is_none_or(|at| at >= node.clock.unix_ms()));
+        return entry.is_some_and(|it| it.is_live_at(node.clock.unix_ms()));
     }
     view.owns(slot)
 }

@@ -80,8 +80,13 @@ fn call_handler<'a>(
             Cmd::Scan | Cmd::Keys | Cmd::Randomkey => mesh::expiry_in_walks(node, scope.expired),
             _ => scope.expired,
         };
-        let scope =
-            Scope { expired, touches: caller.touches_keys, hashed: request.hashed, ..scope };
+        let scope = Scope {
+            expired,
+            touches: caller.touches_keys,
+            is_replay: caller.is_replay(),
+            hashed: request.hashed,
+            ..scope
+        };
         return node.data.run(handler, args, scope, reply);
     }
     let reply_start = reply.len();

@@ -1,6 +1,6 @@
 //! `MEMORY`, and what `INFO` and the metrics say of memory.
 
-use slotmesh_commands::{CommandResult, Error};
+use slotmesh_commands::{CommandResult, Error, ExpiredKeys, Scope};
 use slotmesh_protocol::monitoring::Metrics;
 use slotmesh_store::{Entry, heap};
 
@@ -132,7 +132,7 @@ pub(super) fn usage(node: &mut Node, call: &mut Call) -> CommandResult {
             return Err(Error::SYNTAX);
         }
     }
-    let scope = node.scope(call.caller.db);
+    let scope = Scope { expired: ExpiredKeys::Hide, ..node.scope(call.caller.db) };
     match node.data.db(scope).peek_entry(key) {
         Some(entry) => call.reply.integer(entry.memory_bytes() as i64),
         None => call.reply.null(),

@@ -10,7 +10,7 @@ mod readers;
 
 use std::collections::BTreeSet;
 
-use slotmesh_commands::{Change, EventClass};
+use slotmesh_commands::Change;
 use slotmesh_protocol::command::{Cmd, Group, Spec};
 use slotmesh_protocol::monitoring::Metrics;
 use slotmesh_protocol::tracking::Mode;
@@ -104,8 +104,7 @@ pub(crate) fn on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&
         Change::Key { event, .. } if !event.modifies => {}
         Change::Key { key, event, .. } => {
             // A client whose command merely came across an expired key does not know of it.
-            let is_servers = matches!(event.class, EventClass::Expired | EventClass::Evicted);
-            let writer = writer.filter(|_| !is_servers);
+            let writer = writer.filter(|_| !event.is_servers);
             feed::report(node, Some(key), writer);
             let writer = writer.map(|writer| writer.client);
             node.tracking.broadcast.note(key, writer);

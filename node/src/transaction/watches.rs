@@ -138,5 +138,5 @@ fn on_replacement(node: &mut Node, dbs: &[usize]) {
 fn has_value(node: &Node, db: usize, key: &[u8]) -> bool {
     let keyspace = node.data.keyspace();
     let entry = keyspace.get(db, Key::new(key));
-    entry.is_some_and(|entry| entry.expires_at_ms().is_none_or(|at| at >= node.clock.unix_ms()))
+    entry.is_some_and(|entry| entry.is_live_at(node.clock.unix_ms()))
 }

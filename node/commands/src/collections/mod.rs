@@ -12,7 +12,7 @@ use slotmesh_store::{Typed, Value};
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
 
 /// The most items named in one command that is made for replicas.
-const ITEMS_PER_COMMAND: usize = 1024;
+pub(crate) const ITEMS_PER_COMMAND: usize = 1024;
 
 pub(crate) const NO_KEYS: Error = Error::new("ERR numkeys should be greater than 0");
 
@@ -88,9 +88,11 @@ pub(crate) fn replicate_in_batches(
     db: &mut Db,
     command: &[u8],
     key: &[u8],
-    words: &[impl AsRef<[u8]>],
+    words: impl IntoIterator<Item = impl AsRef<[u8]>>,
 ) {
-    for batch in words.chunks(ITEMS_PER_COMMAND) {
+    let mut rest = words.into_iter().peekable();
+    while db.keeps_log() && rest.peek().is_some() {
+        let batch = Vec::from_iter(rest.by_ref().take(ITEMS_PER_COMMAND));
         let mut words = vec![command, key];
         words.extend(batch.iter().map(AsRef::as_ref));
         db.replicate_as(&words);

@@ -4,11 +4,10 @@ use slotmesh_store::collections::{Hash, HashRef};
 use slotmesh_store::{Entry, Key, Typed, Value};
 
 use super::Db;
+use crate::collections::ITEMS_PER_COMMAND;
 use crate::dataset::Sighting;
 use crate::{Event, ExpiredKeys};
 
-/// The most fields named in one replicated `HDEL`.
-const FIELDS_PER_COMMAND: usize = 1024;
 /// The most expired fields removed by a read that does not need the whole hash.
 const FIELDS_PER_GLANCE: usize = 64;
 
@@ -137,7 +136,7 @@ impl Db<'_> {
         let prune = |hash: &mut Hash| (hash.remove_expired(now_ms, max_fields), hash.is_spent());
         let Some((fields, spent)) = self.state.keyspace.edit(db, key, prune) else { return };
         self.state.counters.expired_fields += fields.len() as u64;
-        for fields in fields.chunks(FIELDS_PER_COMMAND) {
+        for fields in fields.chunks(ITEMS_PER_COMMAND) {
             let mut words = vec![&b"HDEL"[..], key.bytes()];
             words.extend(fields.iter().map(Vec::as_slice));
             self.log_own(&words);
@@ -145,7 +144,7 @@ impl Db<'_> {
         self.state.effects.key_changed(db, key.bytes(), Event::FIELDS_EXPIRED);
         if spent {
             self.state.keyspace.remove(db, key);
-            self.state.effects.key_changed(db, key.bytes(), Event::DEL);
+            self.state.effects.key_changed(db, key.bytes(), Event::DEL.of_server());
         }
     }
 

@@ -81,6 +81,11 @@ impl<'a> Db<'a> {
         self.rules.usage
     }
 
+    /// Whether there is a replica or an AOF to be told of writes.
+    pub(crate) fn keeps_log(&self) -> bool {
+        self.rules.keeps_log
+    }
+
     /// Logs `words` in place of the client's command, which would not give the same result on a
     /// replica. Call it after the write, once for each command that is to be sent.
     pub fn replicate_as(&mut self, words: &[&[u8]]) {

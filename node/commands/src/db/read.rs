@@ -59,12 +59,17 @@ impl Db<'_> {
     /// of expired fields that are yet to be removed.
     #[inline]
     pub(crate) fn read_fields(&self, key: &[u8]) -> CommandResult<Option<Fields<'_>>> {
-        let hash = typed::<Hash>(self.inspect(key).inspect(|entry| self.touch(entry)))?;
+        let hash = typed::<Hash>(self.glance(key))?;
         Ok(hash.map(|hash| Fields { hash, horizon_ms: self.horizon_ms() }))
     }
 
-    /// As [`Db::entry`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`. A hash still has
-    /// its expired fields.
+    /// As [`Db::entry`], but a hash still has its expired fields, and so is not copied.
+    #[inline]
+    pub(crate) fn glance(&self, key: &[u8]) -> Option<&Entry> {
+        self.inspect(key).inspect(|entry| self.touch(entry))
+    }
+
+    /// As [`Db::glance`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`.
     #[inline]
     pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
         let entry = self.state.keyspace.get(self.scope.db, self.key(key));
@@ -98,13 +103,12 @@ impl Db<'_> {
         self.rules.visible_len(self.keyspace(), self.index())
     }
 
-    /// As [`Db::entry`] for each key in turn, but fetches them from memory side by side.
+    /// As [`Db::glance`] for each key in turn, but fetches them from memory side by side.
     #[inline]
     pub fn each_entry(&self, mut keys: Argv, mut visit: impl FnMut(Option<&Entry>)) {
         while !keys.is_empty() {
             for &key in self.prefetch(keys.iter()).iter() {
-                let found =
-                    self.keyspace().get(self.index(), key).and_then(|it| self.unexpired(it));
+                let found = self.keyspace().get(self.index(), key).filter(|it| self.survives(it));
                 visit(self.count_lookup(key.bytes(), found).inspect(|entry| self.touch(entry)));
             }
             keys = keys.skip(PREFETCH_KEYS);

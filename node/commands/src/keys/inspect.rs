@@ -17,7 +17,7 @@ pub(super) fn exists(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn touch(cx: &mut Context, args: &mut Args) -> CommandResult {
-    cx.reply.count(args.rest().iter().filter_map(|key| cx.db.entry(key)).count());
+    cx.reply.count(args.rest().iter().filter_map(|key| cx.db.glance(key)).count());
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! Unions, intersections and differences of sets.
 
+use ahash::AHashSet;
 use slotmesh_protocol::resp::Argv;
 use slotmesh_store::{Member, Packing, Set, SetRef, Typed};
 
@@ -61,9 +62,17 @@ pub(super) fn sintercard(cx: &mut Context, args: &mut Args) -> CommandResult {
     Ok(())
 }
 
-/// A missing key is an empty set.
+/// A missing key is an empty set. A key that comes again changes no result, and is left out,
+/// unless it is the first, as a difference needs.
 fn read_all<'a>(db: &'a Db, keys: Argv) -> CommandResult<Vec<SetRef<'a>>> {
-    keys.iter().map(|key| Ok(db.read::<Set>(key)?.unwrap_or_default())).collect()
+    let (mut sets, mut seen) = (Vec::with_capacity(keys.len()), AHashSet::new());
+    for (index, key) in keys.iter().enumerate() {
+        let set = db.read::<Set>(key)?.unwrap_or_default();
+        if index == 0 || keys.len() <= 2 || seen.insert(key) {
+            sets.push(set);
+        }
+    }
+    Ok(sets)
 }
 
 fn collect<'a>(members: impl Iterator<Item = Member<'a>>, packing: &Packing) -> Set {

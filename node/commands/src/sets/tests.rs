@@ -66,3 +66,12 @@ fn a_sample_with_repeats_is_bounded() {
     }
     assert_eq!(members(&db.run("SRANDMEMBER s 9223372036854775807")).len(), 1);
 }
+
+#[test]
+fn a_key_that_is_named_again_changes_no_result() {
+    let mut node = Fixture::new();
+    node.run("SADD a 1 2");
+    node.run("SADD b 2");
+    let lines = ["SINTERCARD 4 a a b a", "SDIFF a b b", "SDIFF a b a a", "SUNIONSTORE c b b a"];
+    assert_eq!(lines.map(|line| node.run(line)), ["1", "[1]", "[]", "2"]);
+}

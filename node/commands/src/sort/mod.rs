@@ -89,9 +89,8 @@ fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     // The result is replicated, since another server may order ties otherwise, lack the keys that
     // the patterns name, or refuse a weight.
     if changes {
-        let items: Vec<_> = list.view().iter().collect();
         cx.db.replicate_as(&[b"DEL", destination]);
-        replicate_in_batches(&mut cx.db, b"RPUSH", destination, &items);
+        replicate_in_batches(&mut cx.db, b"RPUSH", destination, list.view().iter());
     }
     Ok(())
 }

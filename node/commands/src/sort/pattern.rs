@@ -1,7 +1,7 @@
 //! The patterns of `BY` and `GET`, which lead from an item to a value in another key.
 
 use memchr::{memchr, memmem};
-use slotmesh_store::{Hash, Member, Text};
+use slotmesh_store::{Member, Text};
 
 use crate::Db;
 
@@ -39,10 +39,10 @@ impl<'a> Pattern<'a> {
             Pattern::Item => Some(item),
             Pattern::Constant => None,
             Pattern::Key { prefix, suffix, field } => {
-                let entry = db.entry(&[prefix, &item, suffix].concat())?;
+                let key = [prefix, &item, suffix].concat();
                 let value = match field {
-                    Some(field) => entry.get::<Hash>()?.get(field),
-                    None => entry.get::<Text>(),
+                    Some(field) => db.read_fields(&key).ok()??.get(field),
+                    None => db.glance(&key)?.get::<Text>(),
                 };
                 value.map(Member::from)
             }

@@ -74,6 +74,9 @@ impl<'a> Bounds<'a> {
                 set.partition_point(|_, score| min.is_below_min(score)),
                 set.partition_point(|_, score| max.is_within_max(score)),
             ),
+            Bounds::Names(min, max) if !set.is_packed() && self.is_ambiguous(set) => {
+                return some_run_within(set, min, max);
+            }
             Bounds::Names(min, max) => (
                 set.partition_point(|name, _| min.is_below_min(Name::Given(name))),
                 set.partition_point(|name, _| max.is_within_max(Name::Given(name))),
@@ -81,6 +84,29 @@ impl<'a> Bounds<'a> {
         };
         start..end.max(start)
     }
+
+    /// Names are in order only among equal scores. Otherwise what a range of them holds depends on
+    /// the server, and on the form of the set.
+    pub fn is_ambiguous(self, set: SortedSetRef) -> bool {
+        let score_at = |end| set.range(0..set.len(), end).next().map(|(_, score)| score);
+        matches!(self, Bounds::Names(..)) && score_at(End::Front) != score_at(End::Back)
+    }
+}
+
+/// Members in a row whose names are within the bounds: all such, if the names happen to be in order.
+fn some_run_within(set: SortedSetRef, min: Bound<Name>, max: Bound<Name>) -> Range<usize> {
+    let is_below = |name: &[u8]| min.is_below_min(Name::Given(name));
+    let (mut start, mut end) = (0, set.len());
+    while start < end {
+        let middle = start.midpoint(end);
+        match set.nth(middle).is_some_and(|(name, _)| is_below(name)) {
+            true => start = middle + 1,
+            false => end = middle,
+        }
+    }
+    let is_within = |name: &[u8]| !is_below(name) && max.is_within_max(Name::Given(name));
+    let rest = set.range(start..set.len(), End::Front);
+    start..start + rest.take_while(|(name, _)| is_within(name)).count()
 }
 
 fn parse_score(text: &[u8]) -> Option<Bound<f64>> {

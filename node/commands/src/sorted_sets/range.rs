@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use slotmesh_store::{End, SortedSet, SortedSetRef, Typed};
+use slotmesh_store::{End, Member, SortedSet, SortedSetRef, Typed};
 
 use super::Layout;
 use super::bounds::{Bounds, By};
@@ -85,21 +85,30 @@ pub(super) fn zrangestore(cx: &mut Context, args: &mut Args) -> CommandResult {
     let query = Query::parse(args, (None, None), false)?;
     let set = cx.db.read::<SortedSet>(source)?.unwrap_or_default();
     let (ranks, mut result) = (query.ranks(set), SortedSet::default());
-    let len = ranks.len();
+    let (len, is_ambiguous) = (ranks.len(), query.bounds.is_ambiguous(set));
     // Redis knows the size beforehand only of a range of ranks, which decides whether -0 is kept.
     if let Bounds::Ranks(..) = query.bounds {
         result.expect(len, cx.packing);
     }
-    for (member, score) in set.range(ranks, query.from) {
+    for (member, score) in set.range(ranks.clone(), query.from) {
         result.insert(member, score, cx.packing);
     }
     // Valkey would count a negative offset from the end.
-    let only_deletes = query.offset < 0 && cx.db.peek_entry(destination).is_some();
+    let may_differ = is_ambiguous || query.offset < 0;
+    let changes = len > 0 || (may_differ && cx.db.peek_entry(destination).is_some());
     store(cx, destination, (result, len), Event::sorted_set("zrangestore"));
-    if only_deletes {
-        cx.db.replicate_as(&[b"DEL", destination]);
+    match inclusive_ends(ranks) {
+        _ if !may_differ || !changes => {}
+        Some([first, last]) => {
+            cx.db.replicate_as(&[b"ZRANGESTORE", destination, source, &first, &last]);
+        }
+        None => cx.db.replicate_as(&[b"DEL", destination]),
     }
     Ok(())
+}
+
+fn inclusive_ends(ranks: Range<usize>) -> Option<[Member<'static>; 2]> {
+    Some([ranks.clone().next()?, ranks.last()?].map(|rank| Member::from(rank as i64)))
 }
 
 fn parse_bounds<'a>(args: &mut Args<'a>, by: By) -> CommandResult<Bounds<'a>> {
@@ -116,10 +125,14 @@ pub(super) fn remove(cx: &mut Context, args: &mut Args, by: By) -> CommandResult
     let (key, bounds) = (args.key()?, parse_bounds(args, by)?);
     let event = Event::sorted_set(args.spec().name);
     let removed = cx.db.update(key, event, |set: &mut SortedSet| {
-        let ranks = bounds.ranks(set.view());
+        let (ranks, is_ambiguous) = (bounds.ranks(set.view()), bounds.is_ambiguous(set.view()));
         set.remove_range(ranks.clone());
-        Ok(Edit::changed_if(!ranks.is_empty(), ranks.len()))
+        Ok(Edit::changed_if(!ranks.is_empty(), (ranks, is_ambiguous)))
     })?;
-    cx.reply.count(removed.unwrap_or(0));
+    let (ranks, is_ambiguous) = removed.unwrap_or_default();
+    cx.reply.count(ranks.len());
+    if let Some([first, last]) = inclusive_ends(ranks).filter(|_| is_ambiguous) {
+        cx.db.replicate_as(&[b"ZREMRANGEBYRANK", key, &first, &last]);
+    }
     Ok(())
 }

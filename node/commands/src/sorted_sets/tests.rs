@@ -116,3 +116,23 @@ fn a_range_stored_from_a_negative_offset_is_replicated_as_a_deletion() {
         assert_eq!(node.log(), logged);
     }
 }
+
+#[test]
+fn a_range_of_names_among_mixed_scores_takes_no_other_name_and_is_replicated_by_rank() {
+    let mut node = Fixture::new();
+    for number in 0..5000 {
+        node.run(&format!("ZADD rising {number} {number:05}"));
+        node.run(&format!("ZADD mixed {} {number:05}", number % 3));
+    }
+    assert_eq!(node.run("ZLEXCOUNT rising [01000 [01200"), "201");
+    node.log();
+    node.run("ZRANGESTORE part rising [01200 [01000 BYLEX REV LIMIT 1 2");
+    assert_eq!(node.log(), ["ZRANGESTORE part rising 1198 1199"]);
+
+    let before = node.run("ZRANGEBYLEX mixed [01000 [01200");
+    let names = Vec::from_iter(before.trim_matches(['[', ']']).split(", "));
+    assert!(names.iter().all(|name| ("01000"..="01200").contains(name)), "{before}");
+    let first: usize = node.run(&format!("ZRANK mixed {}", names[0])).parse().unwrap();
+    assert_eq!(node.run("ZREMRANGEBYLEX mixed [01000 [01200"), names.len().to_string());
+    assert_eq!(node.log(), [format!("ZREMRANGEBYRANK mixed {first} {}", first + names.len() - 1)]);
+}

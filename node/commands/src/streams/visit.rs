@@ -7,9 +7,8 @@ use slotmesh_protocol::resp::Reply;
 use slotmesh_store::stream::{Group, IdText, StreamId, StreamRef};
 
 use super::groups::{CREATE_CONSUMER, GroupName};
+use crate::collections::ITEMS_PER_COMMAND;
 use crate::{CommandResult, Context, Db, Edit, Event};
-
-const MAX_IDS_PER_COMMAND: usize = 1024;
 
 pub(super) struct Visit<'a> {
     pub(super) group: &'a mut Group,
@@ -98,11 +97,11 @@ impl Outcome {
             db.notify(key, CREATE_CONSUMER);
             db.replicate_as(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer]);
         }
-        for ids in self.dropped.chunks(MAX_IDS_PER_COMMAND) {
+        for ids in self.dropped.chunks(ITEMS_PER_COMMAND) {
             replicate_with_ids(db, &[b"XACK", key, name], ids.iter().copied(), &[]);
         }
         let alike = self.deliveries.chunk_by(|a, b| (a.at_ms, a.count) == (b.at_ms, b.count));
-        for run in alike.flat_map(|run| run.chunks(MAX_IDS_PER_COMMAND)) {
+        for run in alike.flat_map(|run| run.chunks(ITEMS_PER_COMMAND)) {
             let (at_ms, count) = (run[0].at_ms.to_string(), run[0].count.to_string());
             replicate_with_ids(
                 db,

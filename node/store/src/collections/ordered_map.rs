@@ -145,10 +145,6 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
         )
     }
 
-    pub fn pop_first(&mut self) -> Option<(K, V)> {
-        (!self.is_empty()).then(|| self.0.edit_at(0, |leaf, _, _| leaf.get_mut().remove(0)))
-    }
-
     pub fn first(&self) -> Option<(&K, &V)> {
         self.nth(0)
     }
@@ -219,7 +215,7 @@ mod tests {
         for step in 0..30_000_u32 {
             let key = rng.u32(..6000);
             match rng.u8(..10) {
-                0 => assert_eq!(map.pop_first(), model.pop_first()),
+                0 => assert_eq!(map.first(), model.first_key_value()),
                 1 => assert_eq!(
                     map.get_mut(&key).map(|value| std::mem::replace(value, step)),
                     model.get_mut(&key).map(|value| std::mem::replace(value, step))
@@ -239,7 +235,7 @@ mod tests {
         for (map, model) in &clones {
             assert!(map.iter().eq(model.iter()));
         }
-        while map.pop_first().is_some() {}
+        model.keys().for_each(|key| _ = map.remove(key));
         assert!(map.heap_bytes() < 1000, "{}", map.heap_bytes());
     }
 }

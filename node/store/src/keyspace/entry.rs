@@ -105,6 +105,11 @@ impl Entry {
         self.0.set_usage(usage);
     }
 
+    /// Whether its own expiry time, if it has one, is yet to pass.
+    pub fn is_live_at(&self, now_ms: u64) -> bool {
+        self.expires_at_ms().is_none_or(|at_ms| at_ms >= now_ms)
+    }
+
     /// About how many bytes the key takes, with its value and its cell in the table.
     pub fn memory_bytes(&self) -> usize {
         let large = with_type!(self.kind(), T => self.large::<T>().map_or(0, T::heap_bytes));

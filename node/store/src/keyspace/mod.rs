@@ -13,6 +13,8 @@ mod tree;
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use fastrand::Rng;
 use slotmesh_protocol::slot::Slot;
@@ -33,6 +35,8 @@ pub struct Keyspace {
     retired: Vec<Table>,
     snapshots: Vec<Snapshot>,
     snapshots_begun: u64,
+    /// The memory of the batches that snapshots have given out, and that still live.
+    lent_bytes: Arc<AtomicUsize>,
 }
 
 /// One database.
@@ -99,7 +103,13 @@ impl Garbage {
 impl Keyspace {
     pub fn new(databases: usize) -> Keyspace {
         let tables = (0..databases).map(|_| Table::default()).collect();
-        Keyspace { tables, retired: Vec::new(), snapshots: Vec::new(), snapshots_begun: 0 }
+        Keyspace {
+            tables,
+            retired: Vec::new(),
+            snapshots: Vec::new(),
+            snapshots_begun: 0,
+            lent_bytes: Arc::default(),
+        }
     }
 
     #[inline]

@@ -11,11 +11,14 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use slotmesh_protocol::slot::{Slot, SlotSet};
 
 use super::key::Position;
 use super::{Entry, Garbage, Key, Keyspace, Table};
+use crate::Kind;
 
 /// How many snapshots can run at once: each has a bit in every entry.
 pub const MAX_SNAPSHOTS: usize = u8::BITS as usize;
@@ -37,6 +40,23 @@ pub struct Batch {
     pub last: bool,
     /// Flushed tables that the snapshot has finished with, freed wherever the batch is.
     garbage: Garbage,
+    _loan: Loan,
+}
+
+/// Counts a batch's memory as the snapshots' for as long as the batch lives.
+#[derive(Default)]
+struct Loan(Option<(Arc<AtomicUsize>, usize)>);
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|(total, bytes)| _ = total.fetch_sub(*bytes, Relaxed));
+    }
+}
+
+/// What a write would copy of an entry that a snapshot holds. A collection shares nearly all its
+/// memory with the copy, and a string none.
+fn copied_bytes(entry: &Entry) -> usize {
+    if entry.kind() == Kind::String { entry.memory_bytes() } else { entry.0.size() }
 }
 
 pub(super) struct Snapshot {
@@ -53,7 +73,7 @@ pub(super) struct Snapshot {
 /// What a write does with a large value.
 #[derive(Clone, Copy)]
 pub(super) enum Write {
-    /// It stays in the keyspace, and shares nearly all its memory with the snapshot.
+    /// It stays in the keyspace.
     Edits,
     Displaces,
 }
@@ -140,7 +160,8 @@ impl Keyspace {
         let (mut batch, mut budget) = (Batch::default(), budget.max(1));
         let preserved = snapshot.preserved.len().min(budget.saturating_mul(PRESERVED_PER_VISIT));
         let bytes_each = snapshot.preserved_bytes.div_ceil(snapshot.preserved.len().max(1));
-        snapshot.preserved_bytes = snapshot.preserved_bytes.saturating_sub(preserved * bytes_each);
+        let handed_bytes = snapshot.preserved_bytes.min(preserved * bytes_each);
+        snapshot.preserved_bytes -= handed_bytes;
         batch.entries.extend(snapshot.preserved.drain(..preserved));
         let mut walking = false;
         for table in self.retired.iter_mut().chain(&mut self.tables) {
@@ -150,6 +171,10 @@ impl Keyspace {
                 break;
             }
         }
+        let walked_bytes: usize =
+            batch.entries[preserved..].iter().map(|it| copied_bytes(&it.1)).sum();
+        self.lent_bytes.fetch_add(handed_bytes + walked_bytes, Relaxed);
+        batch._loan = Loan(Some((self.lent_bytes.clone(), handed_bytes + walked_bytes)));
         batch.last = !walking && snapshot.preserved.is_empty();
         if batch.last {
             self.snapshots.swap_remove(index);
@@ -174,9 +199,11 @@ impl Keyspace {
         Some(self.advance_snapshot(id, budget).garbage)
     }
 
-    /// About how much memory is held only for snapshots, by keys since changed or removed.
+    /// About how much memory is held only for snapshots, by keys since changed or removed, and
+    /// by batches, whose keys may be changed at any time.
     pub fn preserved_bytes(&self) -> usize {
-        self.snapshots.iter().map(|snapshot| snapshot.preserved_bytes).sum()
+        let queued: usize = self.snapshots.iter().map(|snapshot| snapshot.preserved_bytes).sum();
+        queued + self.lent_bytes.load(Relaxed)
     }
 
     /// Call before any write to `key`. Returns the marks that the entry must have afterwards.
@@ -196,7 +223,7 @@ impl Keyspace {
                 snapshot.preserved.push_back((walk.db, old.clone()));
                 snapshot.preserved_bytes += size_of::<(usize, Entry)>()
                     + match write {
-                        Write::Edits => old.0.size(),
+                        Write::Edits => copied_bytes(old),
                         Write::Displaces => old.memory_bytes(),
                     };
             }
