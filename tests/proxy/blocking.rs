@@ -1,5 +1,7 @@
 //! Commands that wait.
 
+use slotmesh_harness::wait_until;
+
 use crate::{Setup, at_once};
 
 #[test]
@@ -104,4 +106,16 @@ fn the_end_of_a_stream_is_looked_up_once_however_often_it_is_named() {
     assert!(
         setup.cluster.nodes[0].client().text("INFO commandstats").contains("xrevrange:calls=1,")
     );
+}
+
+#[test]
+fn what_a_client_sent_behind_a_wait_that_it_left_does_not_run() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut leaver) = (setup.client(), setup.client());
+    client.call("RPUSH a job");
+    leaver.send_bytes(b"SET b 1\r\nWAIT 1 0\r\nBLPOP a 0\r\nSET c 1\r\n");
+    client.check_eventually("GET b", "1");
+    drop(leaver);
+    wait_until("its end", || client.text("CLIENT LIST").lines().count() == 1);
+    assert_eq!(at_once(&mut client, &["LLEN a", "GET c"]), "1 | (nil)");
 }

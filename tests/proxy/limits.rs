@@ -187,3 +187,25 @@ fn requests_that_a_node_has_deferred_count_as_buffered() {
     client.check_next("OK");
     wait_until("empty buffers", || buffered_bytes() == 0.0);
 }
+
+#[test]
+fn the_reads_of_a_client_that_has_gone_are_skipped_and_its_writes_are_not() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut leaver) = (setup.client(), setup.client());
+    client.call("SETRANGE b 999999 x");
+    leaver.send_bytes(format!("{}SET a 1\r\n", "GET b\r\n".repeat(2000)).as_bytes());
+    leaver.receive();
+    drop(leaver);
+    client.check_eventually("GET a", "1");
+    let hits: usize = setup.cluster.nodes[0].client().info("keyspace_hits").parse().unwrap();
+    assert!(hits < 1000, "{hits}");
+}
+
+#[test]
+fn a_transactions_reply_of_any_size_gets_through() {
+    let setup = Setup::new(&["--max-client-buffer", "1mb"]);
+    let mut client = setup.client();
+    client.call("SETRANGE b 2999999 x");
+    let replies = client.pipeline(["WATCH a", "MULTI", "GET b", "EXEC"]);
+    assert_eq!(replies[3].as_array().unwrap()[0].as_bytes().unwrap().len(), 3_000_000);
+}

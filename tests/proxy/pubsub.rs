@@ -1,6 +1,6 @@
 //! Channels, patterns, shard channels and keyspace events.
 
-use slotmesh_harness::show;
+use slotmesh_harness::{show, wait_until};
 
 use crate::{Setup, at_once, sorted};
 
@@ -110,4 +110,17 @@ fn a_subscriber_whose_messages_a_node_has_dropped_loses_its_connection() {
     subscriber.call("SUBSCRIBE news");
     hub.call_args(&["PUBLISH", "news", &"x".repeat(100_000)]);
     subscriber.check_closed();
+}
+
+#[test]
+fn a_closed_feed_that_had_no_subscription_costs_its_client_nothing() {
+    let setup = Setup::new(&[]);
+    let (mut client, mut hub) = (setup.client(), setup.cluster.nodes[0].client());
+    at_once(&mut client, &["SUBSCRIBE news", "UNSUBSCRIBE news"]);
+    let clients = hub.text("CLIENT LIST");
+    let feed = clients.lines().find(|line| line.contains("cmd=ping") && line.contains("resp=3"));
+    let id = feed.unwrap().split([' ', '=']).nth(1).unwrap();
+    hub.check(&format!("CLIENT KILL ID {id}"), "1");
+    wait_until("the loss", || setup.proxy.metric("slotmesh_proxy_link_failures_total") > 0.0);
+    client.check("SUBSCRIBE news", "[subscribe, news, 1]");
 }

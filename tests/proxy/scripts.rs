@@ -102,8 +102,9 @@ fn a_new_proxy_copies_only_the_scripts_that_a_node_lacks_and_keeps_them_lasting(
     let [mut donor, mut other] = [0, 1].map(|index| cluster.nodes[index].client());
     donor.check("SCRIPT LOAD 'return KEYS[1]'", SHA);
     let _first = cluster.proxy(&[]);
-    other.check_eventually("MESH SCRIPTS", &format!("[{SHA}, 1]"));
+    other.check_eventually("MESH SCRIPTS INDEX", &format!("[{SHA}, 1]"));
     other.ok("CONFIG RESETSTAT");
+    // A proxy serves nobody until it has done its first copying.
     cluster.proxy(&[]).client().check("GET a", "(nil)");
     let calls = other.text("INFO commandstats");
     assert!(!calls.contains("script|load") && !calls.contains("mesh|cache"), "{calls}");

@@ -111,20 +111,26 @@ pub(super) fn add_evictable(node: &mut Node, call: &mut Call) -> CommandResult {
     Ok(())
 }
 
-/// `MESH SCRIPTS [sha1]`, from which a proxy equips a node: the text of one script, or else the
-/// SHA-1 of each, followed by whether it is never evicted.
+/// `MESH SCRIPTS [INDEX | sha1]`, from which a proxy equips a node.
 pub(super) fn list(node: &mut Node, call: &mut Call) -> CommandResult {
     let (entries, wanted) = (&node.scripting.cache.entries, call.args.optional());
     call.args.end()?;
-    if let Some(sha) = wanted {
-        let entry = Sha::parse(sha).and_then(|sha| entries.get(&sha));
-        call.reply.bulk_or_null(entry.map(|entry| entry.script.body()));
-        return Ok(());
-    }
-    call.reply.array(2 * entries.len());
-    for (sha, entry) in entries {
-        call.reply.bulk(sha.as_bytes());
-        call.reply.integer(entry.is_pinned.into());
+    match wanted {
+        None => {
+            call.reply.array(entries.len());
+            entries.values().for_each(|entry| call.reply.bulk(entry.script.body()));
+        }
+        Some(word) if word.eq_ignore_ascii_case(b"INDEX") => {
+            call.reply.array(2 * entries.len());
+            for (sha, entry) in entries {
+                call.reply.bulk(sha.as_bytes());
+                call.reply.integer(entry.is_pinned.into());
+            }
+        }
+        Some(sha) => {
+            let entry = Sha::parse(sha).and_then(|sha| entries.get(&sha));
+            call.reply.bulk_or_null(entry.map(|entry| entry.script.body()));
+        }
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ mod wait;
 mod watch;
 
 pub(crate) use clients::{describe as describe_client, on_or_off};
-use slotmesh_protocol::command::{self, Cmd, Group, LookupError, Route, Spec};
+use slotmesh_protocol::command::{self, Cmd, Flags, Group, LookupError, Route, Spec};
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, ProtocolError, Reply};
 pub(crate) use transaction::Transaction;
@@ -73,6 +73,7 @@ impl Worker {
             && session.transaction.is_none()
             && session.listener.is_none()
             && session.tracking.is_none()
+            && !session.replies.is_discarding()
             && self.routes.is_known();
         if is_plain {
             self.route(client, spec, argv, request)
@@ -84,6 +85,16 @@ impl Worker {
     /// Applies the rules of the client's state, and puts an inline request in the usual form.
     #[inline(never)]
     fn screen(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Flow {
+        let session = &mut self.sessions[client];
+        if session.replies.is_discarding() && session.transaction.is_none() {
+            // Nobody is left to be told what a read finds, or to be given what a pop takes.
+            if spec.flags.contains(Flags::READONLY) {
+                return Flow::Taken;
+            } else if spec.flags.contains(Flags::BLOCKING) {
+                session.life = Life::Closing;
+                return Flow::Taken;
+            }
+        }
         if let Some(error) = self.objection(client, spec) {
             self.fail_transaction(client);
             self.refuse(client, Some(spec.id), error);
@@ -313,10 +324,10 @@ impl Worker {
             match self.sessions[client].agenda.pop_front() {
                 None => return true,
                 Some(Step::Emit(_)) if self.sessions[client].reply_mode == ReplyMode::Off => {}
-                Some(Step::Emit(bytes)) => self.emit(client, &bytes),
+                Some(Step::Emit(bytes)) => self.emit_held(client, &bytes),
                 Some(Step::Release(messages)) => {
                     self.sessions[client].replies.waiting_bytes -= messages.len();
-                    self.emit(client, &messages);
+                    self.emit_held(client, &messages);
                 }
                 Some(Step::Run(command)) => {
                     let mut request = Vec::new();

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 use super::{Outcome, integer};
 use crate::forward::{Channel, Effect, Interrupt, Plan, Refusal, Target};
 use crate::routes::{Backend, BackendId, Dialect, Role, Routes};
+use crate::session::Life;
 use crate::task::{Cx, Request, value_of};
 
 /// The nodes wait this long at a time; in between the proxy looks at the client and the cluster.
@@ -145,8 +146,12 @@ impl Wait<'_> {
                 return Ok(reached);
             }
             let interrupt = self.cx.with(|worker, client| {
-                let session = &worker.sessions[client];
+                let session = &mut worker.sessions[client];
                 let left = session.has_left().then_some(Interrupt::Timeout);
+                if left.is_some() {
+                    // What it sent next was to run only after the wait.
+                    session.life = Life::Closing;
+                }
                 left.or(session.block.as_ref().and_then(|block| block.interrupt))
             });
             match interrupt.await {

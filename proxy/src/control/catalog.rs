@@ -95,7 +95,7 @@ async fn copy_scripts(donor: &mut Connection, receiver: &mut Connection) -> io::
 
 /// The SHA-1 of each, and whether it is never evicted.
 async fn cached_scripts(node: &mut Connection) -> io::Result<HashMap<Vec<u8>, bool>> {
-    let listing = node.query(&["MESH", "SCRIPTS"]).await?;
+    let listing = node.query(&["MESH", "SCRIPTS", "INDEX"]).await?;
     let pairs = listing.as_array().unwrap_or_default().as_chunks().0.iter();
     let read = |[sha, pin]: &[Value; 2]| Some((sha.as_bytes()?.to_vec(), pin.as_integer()? == 1));
     Ok(pairs.filter_map(read).collect())

@@ -156,7 +156,7 @@ pub(super) fn is_confirmed(worker: &Worker, client: ClientKey) -> bool {
     let is_placed = |listener: &Listener| {
         listener.review_at.is_none() && listener.feeds.iter().all(|feed| feed.unconfirmed == 0)
     };
-    session.socket.is_none() || session.listener.as_deref().is_none_or(is_placed)
+    session.replies.is_discarding() || session.listener.as_deref().is_none_or(is_placed)
 }
 
 impl Worker {
@@ -296,7 +296,9 @@ impl Worker {
         if let Some(listener) = &mut self.sessions[client].listener {
             for feed in listener.feeds.extract_if(.., |feed| feed.link == link) {
                 listener.home.take_if(|home| *home == feed.backend);
-                let was_cut = has_failed && self.routes.backend(feed.backend).is_master();
+                let was_cut = has_failed
+                    && feed.placed.iter().next().is_some()
+                    && self.routes.backend(feed.backend).is_master();
                 if let Some(run_id) = feed.run_id.filter(|_| was_cut) {
                     listener.cut_by = Some((run_id, self.now));
                 }

@@ -280,7 +280,7 @@ impl Worker {
         let expired =
             session.recovery.outage.is_some_and(|outage| self.now.since(outage.since) >= hold);
         let is_prompt = held.redirect.is_some() && held.call.plan.attempts <= MAX_PROMPT_REDIRECTS;
-        let is_unwanted = session.socket.is_none() && held.call.plan.effect == Effect::Read;
+        let is_unwanted = session.replies.is_discarding() && held.call.plan.effect == Effect::Read;
         let reply = match held.call.plan.target {
             _ if session.recovery.is_revoked => b"-NOPERM the user is gone\r\n".to_vec(),
             _ if held.overtaken => OVERTAKEN.to_vec(),

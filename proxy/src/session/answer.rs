@@ -81,6 +81,11 @@ impl Worker {
     /// Sends bytes after the replies to all requests taken up so far.
     pub(crate) fn emit(&mut self, client: ClientKey, bytes: &[u8]) {
         self.enforce_output_limit(client);
+        self.emit_held(client, bytes);
+    }
+
+    /// The same for bytes that the session holds already, and so whatever its limit.
+    pub(crate) fn emit_held(&mut self, client: ClientKey, bytes: &[u8]) {
         let replies = &mut self.sessions[client].replies;
         let place = Place { awaiting: Awaiting::Reply, cmd: None, started: self.now, muted: false };
         let seq = replies.reserve(place);

@@ -126,6 +126,11 @@ impl Replies {
         self.output = Output::default();
     }
 
+    #[inline]
+    pub(crate) fn is_discarding(&self) -> bool {
+        self.discarding
+    }
+
     pub(crate) fn shrink(&mut self) {
         self.places.shrink_to_fit();
     }

@@ -51,15 +51,15 @@ impl Worker {
         if session.has_slow_work() {
             self.resume(client);
         }
-        self.take_requests(client);
+        let mut has_more = self.take_requests(client);
         if self.sessions[client].wants_input() {
             self.read_client(client);
-            self.take_requests(client);
+            has_more = self.take_requests(client);
         }
         if self.drain.is_some() {
             self.usher_out(client);
         }
-        self.sessions[client].has_news = false;
+        self.sessions[client].has_news = has_more;
     }
 
     fn resume(&mut self, client: ClientKey) {
@@ -100,27 +100,17 @@ impl Worker {
         session.last_active = self.now;
     }
 
-    /// Takes up buffered requests until one must wait.
-    fn take_requests(&mut self, client: ClientKey) {
+    /// Takes up buffered requests until one must wait, and says whether it stopped only to give
+    /// others a turn.
+    fn take_requests(&mut self, client: ClientKey) -> bool {
         if !self.sessions[client].agenda.is_empty() && !self.follow_agenda(client) {
-            return;
+            return false;
         }
-        while self.sessions[client].input_has_request && self.sessions[client].takes_requests() {
-            self.take_from_front(client);
-            let session = &mut self.sessions[client];
-            if session.input_has_request || !session.input.advance(&mut self.pools.input) {
-                return;
-            }
-            session.input_has_request = true;
-            if !session.agenda.is_empty() {
-                return;
-            }
+        let session = &mut self.sessions[client];
+        if !session.input_has_request || !session.takes_requests() {
+            return false;
         }
-    }
-
-    #[inline]
-    fn take_from_front(&mut self, client: ClientKey) {
-        let mut input = std::mem::take(&mut self.sessions[client].input.front);
+        let mut input = std::mem::take(&mut session.input.front);
         if input.is_worth_keeping_for(input.len()) {
             input = self.take_from_large(client, input);
         } else {
@@ -130,6 +120,9 @@ impl Worker {
         let session = &mut self.sessions[client];
         session.input_has_request &= !input.is_empty();
         session.input.front = input;
+        let has_more = !session.input_has_request && session.input.advance(&mut self.pools.input);
+        session.input_has_request |= has_more;
+        has_more
     }
 
     /// Lets the links keep `input` for its large requests, and returns what is left of it.

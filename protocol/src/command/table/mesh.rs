@@ -56,7 +56,7 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "cursor [argument...]", "Scans up to the next slot that this node does not hold";
     MeshScripts "mesh|scripts" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
         .route(Refused)
-        => "[sha1]", "Lists the cached scripts, or gives the text of one";
+        => "[INDEX | sha1]", "Gives the cached scripts, a list of them, or one";
     MeshStep "mesh|step" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Runs a coordinator's step on locked keys";
     MeshUnlock "mesh|unlock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
