@@ -1,6 +1,6 @@
 //! What becomes of locks and drafts when a process dies or freezes part-way.
 
-use slotmesh_harness::Client;
+use slotmesh_harness::{Client, wait_until};
 
 use crate::Mesh;
 
@@ -62,4 +62,20 @@ fn a_transaction_is_completed_though_its_proxy_has_died() {
     mesh.cluster.nodes[1].client().ok("CLIENT UNPAUSE");
     mesh.wait_for_total("cross_shard_running", 0);
     mesh.cluster.proxy(&[]).client().check(&format!("MGET {a} {b}"), "[1, 1]");
+}
+
+#[test]
+fn a_master_that_steps_down_keeps_no_link_for_coordinating() {
+    let mesh = Mesh::with(1, &[], &[]);
+    let ([a, b, _], mut client) = (mesh.keys("key"), mesh.client());
+    client.ok(&format!("SET {a} 1"));
+    client.ok(&format!("RENAME {a} {b}"));
+    client.ok(&format!("RENAME {b} {a}"));
+    let Mesh { cluster, proxy } = mesh;
+    drop(proxy);
+    let [mut former, mut other] = [0, 1].map(|index| cluster.nodes[index].client());
+    let has_link = |node: &mut Client| node.text("CLIENT LIST").contains("cmd=mesh|");
+    assert!(has_link(&mut former) && has_link(&mut other));
+    cluster.nodes[cluster.replicas_of(0)[0]].client().ok("CLUSTER FAILOVER");
+    wait_until("the links to close", || !has_link(&mut former) && !has_link(&mut other));
 }

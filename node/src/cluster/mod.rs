@@ -92,6 +92,12 @@ pub(crate) fn is_replica(node: &Node) -> bool {
     view(node).is_some_and(|view| !view.myself().is_master())
 }
 
+/// Whether both this node and `other` are masters.
+pub(crate) fn are_masters(node: &Node, other: NodeId) -> bool {
+    !is_replica(node)
+        && view(node).and_then(|view| view.node(other)).is_some_and(|it| it.is_master())
+}
+
 pub(crate) fn owner(node: &Node, slot: Slot) -> Option<NodeId> {
     view(node)?.owner(slot).map(|owner| owner.id)
 }

@@ -214,7 +214,8 @@ fn close(node: &mut Node, id: PeerId, cause: &str) {
     }
 }
 
-/// Gives up on masters that have failed or are silent, and shows the others that this node lives.
+/// Gives up on masters that have failed, are silent or have stepped down,
+/// and shows the others that this node lives.
 pub(super) fn tick(node: &mut Node) {
     let (lease, now) = (lease(node), node.clock.now());
     for id in Vec::from_iter(node.mesh.peers.all.keys().copied()) {
@@ -226,6 +227,11 @@ pub(super) fn tick(node: &mut Node) {
             close(node, id, "it has failed");
         } else if !peer.pending.is_empty() && now - peer.silent_since > lease {
             close(node, id, "it does not answer");
+        } else if node.mesh.tasks.len() == 0
+            && peer.pending.is_empty()
+            && !cluster::are_masters(node, peer.master)
+        {
+            close(node, id, "only masters need one");
         } else if node.mesh.tasks.len() > 0 && now - peer.last_sent > lease / PINGS_PER_LEASE {
             let ping = super::wire::Message::new(&[b"MESH", b"WAIT", b"PING"]);
             send(node, id, SessionHeader::default(), ping.0.argv(), None);
