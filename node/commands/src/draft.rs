@@ -184,6 +184,10 @@ impl Draft {
         let Some(Parcel { expires_at_ms, payload, .. }) = Parcel::open(parcel) else {
             return self.effects.log_words(db, &[b"DEL", key]);
         };
+        let log = |words: &[&[u8]]| self.effects.log_words(db, words);
+        if slotmesh_rdb::respell((key, expires_at_ms), payload, log) {
+            return;
+        }
         let at_ms = expires_at_ms.unwrap_or(0).to_string();
         let words = [b"RESTORE", key, at_ms.as_bytes(), payload, b"REPLACE", b"ABSTTL"];
         self.effects.log_words(db, &words);

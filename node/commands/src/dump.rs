@@ -82,6 +82,11 @@ fn restore(cx: &mut Context, args: &mut Args) -> CommandResult {
         if let Some(entry) = cx.db.keyspace().get(cx.db.index(), slotmesh_store::Key::new(key)) {
             entry.set_usage(options.usage(cx.db.usage_policy(), cx.now_ms));
         }
+        let place = (key, at_ms.map(i64::cast_unsigned));
+        if cx.db.keeps_log() && slotmesh_rdb::respell(place, payload, |it| cx.db.replicate_as(it)) {
+            cx.reply.ok();
+            return Ok(());
+        }
         let at_ms = at_ms.unwrap_or(0).to_string();
         let mut words = vec![b"RESTORE", key, at_ms.as_bytes(), payload];
         words.extend(option_words.iter().chain((!options.is_absolute).then_some(&b"ABSTTL"[..])));
@@ -100,6 +105,19 @@ mod tests {
     fn restore(fixture: &mut Fixture, ttl: &str, payload: &[u8], options: &str) -> Value {
         let words = [b"RESTORE", &b"k"[..], ttl.as_bytes(), payload].into_iter();
         fixture.call(&words.chain(options.split_whitespace().map(str::as_bytes)).collect())
+    }
+
+    #[test]
+    fn a_payload_that_a_stock_replica_could_refuse_is_logged_as_commands() {
+        let mut fixture = Fixture::new();
+        fixture.run("HSET h f v");
+        fixture.run("HPEXPIREAT h 2000000 FIELDS 1 f");
+        let payload = fixture.call(&["DUMP", "h"].into_iter().collect());
+        fixture.log();
+        restore(&mut fixture, "500", payload.as_bytes().unwrap(), "");
+        let expected =
+            ["DEL k", "HSET k f v", "HPEXPIREAT k 2000000 FIELDS 1 f", "PEXPIREAT k 1000500"];
+        assert_eq!(fixture.log(), expected);
     }
 
     #[test]

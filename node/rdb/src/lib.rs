@@ -18,6 +18,6 @@ mod write;
 pub use error::{Cause, Error};
 pub use format::{Format, Usage};
 pub use payload::{PayloadError, dump, dump_functions, restore, restore_functions};
-pub use pieces::{PIECE_BYTES, rebuild};
+pub use pieces::{PIECE_BYTES, rebuild, respell};
 pub use read::{Item, Reader};
 pub use write::{Options, Writer};

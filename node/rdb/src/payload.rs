@@ -81,6 +81,12 @@ pub fn restore_functions(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
     Ok(sources)
 }
 
+/// Whether Redis 7.0, and so every server that can be a replica, takes the payload's version.
+pub(crate) fn is_portable(payload: &[u8]) -> bool {
+    let version = payload.split_last_chunk::<8>().and_then(|(summed, _)| summed.last_chunk());
+    version.is_none_or(|version| u16::from_le_bytes(*version) <= Format::Redis70.version())
+}
+
 fn sealed(format: Format, body: impl FnOnce(&mut Output<Vec<u8>>) -> io::Result<()>) -> Vec<u8> {
     let mut out = Output::new(Vec::new(), true);
     body(&mut out)

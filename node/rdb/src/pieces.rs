@@ -2,12 +2,16 @@
 //!
 //! The exception is a stream's groups, which come in one `RESTORE` with all their pending entries.
 
+use std::convert::Infallible;
+
 use slotmesh_protocol::number::format_f64;
 use slotmesh_protocol::resp::OwnedArgv;
 use slotmesh_store::stream::StreamRef;
-use slotmesh_store::{Entry, Stream, Typed, ValueRef};
+use slotmesh_store::{Entry, Packing, Stream, Typed, ValueRef};
 
-use crate::dump;
+use crate::payload::is_portable;
+use crate::write::value::fields_expire;
+use crate::{dump, restore};
 
 /// A value that takes more memory than this travels in pieces of about this size.
 pub const PIECE_BYTES: usize = 32 * 1024;
@@ -21,7 +25,8 @@ pub fn rebuild<E>(
     let (key, mut digits) = (entry.key(), itoa::Buffer::new());
     let at_ms = entry.expires_at_ms().map(|at_ms| digits.format(at_ms).as_bytes());
     match (entry.value(), at_ms) {
-        (value, _) if entry.memory_bytes() > PIECE_BYTES => {
+        // No payload with a field's expiry is taken by both Redis and Valkey.
+        (value, _) if entry.memory_bytes() > PIECE_BYTES || fields_expire(value) => {
             in_pieces(key, value, emit)?;
             at_ms.map_or(Ok(()), |at_ms| emit(&[b"PEXPIREAT", key, at_ms]))
         }
@@ -29,6 +34,23 @@ pub fn rebuild<E>(
         (ValueRef::String(text), Some(at_ms)) => emit(&[b"SET", key, text, b"PXAT", at_ms]),
         (value, _) => emit(&[b"RESTORE", key, at_ms.unwrap_or(b"0"), &dump(value), b"ABSTTL"]),
     }
+}
+
+/// If some replica would refuse a RESTORE of this payload, gives `emit` commands that do the same,
+/// and says so.
+pub fn respell(
+    (key, expires_at_ms): (&[u8], Option<u64>),
+    payload: &[u8],
+    mut emit: impl FnMut(&[&[u8]]),
+) -> bool {
+    let value = (!is_portable(payload)).then(|| restore(payload, &Packing::default()));
+    let Some(Ok(value)) = value else { return false };
+    emit(&[b"DEL", key]);
+    let Ok(()) = rebuild::<Infallible>(&Entry::new(key, value, expires_at_ms), &mut |words| {
+        emit(words);
+        Ok(())
+    });
+    true
 }
 
 fn in_pieces<E>(
