@@ -170,13 +170,14 @@ fn a_drain_ends_the_wait_of_a_client_that_also_watches() {
 #[test]
 fn a_late_request_does_not_cut_off_the_replies_that_a_drain_has_on_their_way() {
     let node = Server::node(&[]);
-    let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "1h"]);
-    let mut client = proxy.client();
+    let mut proxy = Server::proxy(&[node.address()], &["--drain-timeout", "1h", "--threads", "1"]);
+    let [mut client, mut idle] = [(); 2].map(|()| proxy.client());
     node.client().call("SETRANGE large 499999 x");
     client.send_bytes(b"GET large\r\nINCR n\r\n");
-    wait_until("the replies", || proxy.metric("slotmesh_proxy_sent_bytes_total") > 500_000.0);
+    idle.check_eventually("GET n", "1");
     proxy.process().signal(Signal::TERM);
-    wait_until("the client's end", || proxy.metric("slotmesh_proxy_clients") == 0.0);
+    // It has been quiet for less time, so the other's end has come too.
+    idle.check_closed();
     client.send("PING");
     assert_eq!(client.receive().as_bytes().unwrap().len(), 500_000);
     client.check_next("1");

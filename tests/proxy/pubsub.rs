@@ -118,7 +118,7 @@ fn a_closed_feed_that_had_no_subscription_costs_its_client_nothing() {
     let (mut client, mut hub) = (setup.client(), setup.cluster.nodes[0].client());
     at_once(&mut client, &["SUBSCRIBE news", "UNSUBSCRIBE news"]);
     let clients = hub.text("CLIENT LIST");
-    let feed = clients.lines().find(|line| line.contains("cmd=ping") && line.contains("resp=3"));
+    let feed = clients.lines().find(|line| line.contains("resp=3"));
     let id = feed.unwrap().split([' ', '=']).nth(1).unwrap();
     hub.check(&format!("CLIENT KILL ID {id}"), "1");
     wait_until("the loss", || setup.proxy.metric("slotmesh_proxy_link_failures_total") > 0.0);
