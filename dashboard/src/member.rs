@@ -164,6 +164,12 @@ pub(crate) fn text_at(row: &Value, index: usize) -> Option<String> {
     Some(String::from_utf8_lossy(row.as_array()?.get(index)?.as_bytes()?).into_owned())
 }
 
+/// A value in an array of names and values.
+pub(crate) fn field<'a>(fields: &'a Value, name: &str) -> Option<&'a Value> {
+    let mut pairs = fields.as_array()?.as_chunks().0.iter();
+    pairs.find(|[own, _]| own.as_str() == Some(name)).map(|[_, value]| value)
+}
+
 /// The `name:value` lines of an `INFO` reply.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Info(HashMap<String, String>);

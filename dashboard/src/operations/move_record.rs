@@ -1,14 +1,12 @@
 //! What a node says of its moves.
 
-use std::collections::HashMap;
-
 use serde::Serialize;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::NodeId;
 
 use super::Slots;
 use super::names::as_text;
-use crate::member::{Member, MemberError};
+use crate::member::{Member, MemberError, field};
 
 /// One entry of `CLUSTER MOVES`.
 #[derive(Clone, Debug, Serialize)]
@@ -27,10 +25,8 @@ pub struct MoveRecord {
 
 impl MoveRecord {
     fn parse(value: &Value) -> Option<Self> {
-        let pairs = value.as_array()?.as_chunks().0.iter();
-        let fields = HashMap::<_, _>::from_iter(pairs.map(|[name, value]| (name.as_str(), value)));
-        let text = |name| fields.get(&Some(name))?.as_str();
-        let number = |name| u64::try_from(fields.get(&Some(name))?.as_integer()?).ok();
+        let text = |name| field(value, name)?.as_str();
+        let number = |name| u64::try_from(field(value, name)?.as_integer()?).ok();
         Some(MoveRecord {
             id: text("id")?.into(),
             source: NodeId::parse(text("source")?.as_bytes())?,

@@ -84,7 +84,7 @@ impl Worker {
         self.emit_held(client, bytes);
     }
 
-    /// The same for bytes that the session holds already, and so whatever its limit.
+    /// The same for bytes that the session holds already, or that were held against its limit.
     pub(crate) fn emit_held(&mut self, client: ClientKey, bytes: &[u8]) {
         let replies = &mut self.sessions[client].replies;
         let place = Place { awaiting: Awaiting::Reply, cmd: None, started: self.now, muted: false };
@@ -107,7 +107,7 @@ impl Worker {
         } else if session.block.is_some() {
             self.push_ahead(client, message);
         } else {
-            self.emit(client, message);
+            self.emit_held(client, message);
         }
     }
 

@@ -6,7 +6,7 @@ use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::Slot;
 
 use super::Run;
-use crate::member::{Info, Member, text_at};
+use crate::member::{Info, Member, field, text_at};
 use crate::operations::control::{PATIENCE, Wait};
 use crate::operations::{Error, Peer, SlotMove, Slots};
 
@@ -157,10 +157,4 @@ impl<'a> Courier<'a> {
         }
         Ok(())
     }
-}
-
-/// A value in an array of names and values.
-fn field<'a>(fields: &'a Value, name: &str) -> Option<&'a Value> {
-    let mut pairs = fields.as_array()?.as_chunks().0.iter();
-    pairs.find(|[own, _]| own.as_str() == Some(name)).map(|[_, value]| value)
 }

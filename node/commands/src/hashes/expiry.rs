@@ -143,8 +143,7 @@ pub(super) fn hgetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.key()?;
     let (options, fields) =
         parse_options_and_fields(args, 1, |words| Options::parse(words, false))?;
-    cx.db.read::<Hash>(key)?;
-    if let Some(hash) = cx.db.peek::<Hash>(key)? {
+    if let Some(hash) = cx.db.read::<Hash>(key)? {
         check_repeats(cx.budget, fields.iter(), |field| hash.get(field).map_or(0, <[u8]>::len))?;
     }
     let fate = match options.lifetime {
