@@ -30,6 +30,24 @@ need_python() {
     PATH=$venv/bin:$PATH
 }
 
+# Installs the servers that Debian lacks from conda-forge, each in a folder named as in servers.py.
+# SLOTMESH_STOCK_SERVERS says where they are kept.
+need_stock_servers() {
+    local pair prefix
+    export SLOTMESH_STOCK_SERVERS=${SLOTMESH_STOCK_SERVERS:-$root/target/stock-servers}
+    for pair in redis-7.2:redis-server=7.2.11 redis-8.8:redis-server=8.8.0 \
+        valkey:valkey-server=9.1.0; do
+        prefix=$SLOTMESH_STOCK_SERVERS/${pair%%:*}
+        [ "$(cat "$prefix/installed" 2>/dev/null)" != "${pair#*:}" ] || continue
+        if ! command -v micromamba >/dev/null; then
+            echo "Put micromamba on PATH: it is needed to install ${pair#*:}" >&2
+            return 1
+        fi
+        micromamba create -q -y -p "$prefix" --override-channels -c conda-forge "${pair#*:}" >&2
+        echo "${pair#*:}" >"$prefix/installed"
+    done
+}
+
 # need_node_modules FOLDER installs what that folder's package-lock.json lists.
 need_node_modules() {
     local wanted=$root/$1/package-lock.json installed=$root/$1/node_modules/.installed-lock.json
