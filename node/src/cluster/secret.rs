@@ -10,7 +10,7 @@
 
 use std::rc::Rc;
 
-use ring::hmac;
+use aws_lc_rs::hmac;
 use slotmesh_config::NodeSettings;
 
 /// No packet begins with its first byte.

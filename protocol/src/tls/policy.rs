@@ -4,7 +4,7 @@
 //! it is never widened: an exclusion that is not understood is refused.
 
 use rustls::crypto::CryptoProvider;
-use rustls::crypto::ring::{self, cipher_suite::*};
+use rustls::crypto::aws_lc_rs::{self, cipher_suite::*};
 use rustls::version::{TLS12, TLS13};
 use rustls::{SupportedCipherSuite, SupportedProtocolVersion};
 
@@ -51,9 +51,7 @@ pub(super) fn provider(options: &Options) -> Result<CryptoProvider, Error> {
         select("tls-ciphersuites", &options.ciphersuites, &TLS13_SUITES)?,
         select("tls-ciphers", &options.ciphers, &TLS12_SUITES)?,
     ];
-    // ring has no post-quantum key exchange, but it builds with nothing more than a C compiler.
-    #[allow(deprecated)]
-    let defaults = ring::default_provider();
+    let defaults = aws_lc_rs::default_provider();
     Ok(CryptoProvider { cipher_suites: cipher_suites.concat(), ..defaults })
 }
 
