@@ -7,12 +7,14 @@ use std::time::Duration;
 use crate::error::Error;
 use crate::kind::*;
 use crate::logging::{LogFormat, LogLevel};
-use crate::node::Mode;
+use crate::node::{LimitsByClass, Mode, OutputBufferLimits};
 use crate::source::{Invocation, Syntax};
 use crate::table::{Change, Setting, Table};
 use crate::tls::settings_with_tls;
 
 const HOUR_MS: u64 = 3_600_000;
+/// The most seconds that Redis takes for a time.
+const LONGEST_MS: u64 = i32::MAX as u64 * 1000;
 
 choice! {
     /// What a client may assume of commands that involve several shards.
@@ -67,6 +69,10 @@ settings_with_tls! {
         request_timeout: Duration = "30s", Time(10, HOUR_MS);
         /// How long a node may take to accept and greet a connection.
         connect_timeout: Duration = "2s", Time(10, HOUR_MS);
+        /// How long a client may stay idle before it is closed; 0 is for ever.
+        idle_timeout: Duration = "0", Time(0, LONGEST_MS);
+        /// The silence after which TCP checks that a client is still there; 0 is never.
+        tcp_keepalive: Duration = "300s", Time(0, LONGEST_MS);
         /// Microseconds for which a thread with many busy clients lets requests gather; 0 is off.
         batch_window_us: u64 = "200", Number(0, 10_000);
         /// The most clients at once.
@@ -79,6 +85,8 @@ settings_with_tls! {
         max_request_size: usize = "1gb", Size(1 << 10, 1 << 33);
         /// A client is dropped when its unread replies, or its waiting requests, exceed this.
         max_client_buffer: usize = "256mb", Size(1 << 20, 1 << 40);
+        /// Lower limits on unread replies, for the classes normal and pubsub, as in Redis.
+        client_output_buffer_limit: OutputBufferLimits = "normal 0 0 0 pubsub 0 0 0", LimitsByClass;
         /// The largest clients are dropped when the buffers of all together exceed this.
         max_total_buffer: usize = "2gb", Size(1 << 20, 1 << 50);
         /// The longest reply to an MGET over several nodes, beside its largest value; 0 is any.
@@ -116,6 +124,11 @@ impl ProxySettings {
         }
         crate::tls::check_client_auth(&settings.tls(), &invocation, "tls-listen")?;
         Ok(settings)
+    }
+
+    /// A setting's value, as its file would spell it.
+    pub fn get(&self, name: &str) -> Option<String> {
+        Self::find(name).map(|setting| (setting.show)(self))
     }
 
     /// The names of the settings in which `other` differs.

@@ -13,7 +13,7 @@ use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 
 use crate::Error;
 
-const LISTEN_BACKLOG: i32 = 4096;
+pub(crate) const LISTEN_BACKLOG: i32 = 4096;
 
 pub(crate) struct Listeners {
     /// From a predecessor or from systemd, and not yet asked for.

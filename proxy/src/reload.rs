@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use slotmesh_config::ProxySettings;
 
-use crate::worker::Worker;
 use crate::{Error, Proxy, check};
 
 impl Proxy {
@@ -27,8 +26,9 @@ impl Proxy {
         }
         next.loglevel.make_current();
         next.log_format.make_current();
-        shared.settings.send_replace(Arc::new(next));
-        shared.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::adopt_settings));
+        let next = Arc::new(next);
+        shared.loaded_settings.store(next.clone());
+        shared.change_settings(|current| *current = next);
         shared.review_users(&shared.routes.load());
         shared.doubt.send_replace(());
         Ok(())

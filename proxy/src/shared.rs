@@ -28,6 +28,8 @@ pub(crate) enum Phase {
 pub(crate) struct Shared {
     /// Workers keep a copy, in [`Worker::settings`].
     pub(crate) settings: watch::Sender<Arc<ProxySettings>>,
+    /// The same as the file and flags last gave them, without what `CONFIG SET` has changed.
+    pub(crate) loaded_settings: ArcSwap<ProxySettings>,
     pub(crate) reloads: Reloads,
     phase: watch::Sender<Phase>,
     pub(crate) descriptors: Descriptors,
@@ -61,6 +63,7 @@ impl Shared {
         let settings = Arc::new(settings);
         Shared {
             access: Access::new(settings.clone()),
+            loaded_settings: ArcSwap::new(settings.clone()),
             settings: watch::Sender::new(settings),
             reloads: Reloads::default(),
             phase: watch::Sender::new(Phase::Serving),
@@ -82,6 +85,11 @@ impl Shared {
     /// The settings as they are now. This takes a lock, so it is not for a request's path.
     pub(crate) fn settings(&self) -> Arc<ProxySettings> {
         self.settings.borrow().clone()
+    }
+
+    pub(crate) fn change_settings(&self, change: impl FnOnce(&mut Arc<ProxySettings>)) {
+        self.settings.send_modify(change);
+        self.mailboxes.iter().for_each(|mailbox| mailbox.post(Worker::adopt_settings));
     }
 
     /// For a new connection to a node or sentinel.

@@ -63,6 +63,7 @@ pub(crate) struct Task {
 }
 
 /// A task's means of acting.
+#[derive(Clone)]
 pub(crate) struct Cx {
     desk: Rc<RefCell<Desk>>,
     protocol: Protocol,
@@ -72,6 +73,10 @@ impl Cx {
     /// The table as it was when the task last resumed.
     pub(crate) fn routes(&self) -> Arc<Routes> {
         self.desk.borrow().routes.clone()
+    }
+
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.protocol
     }
 
     /// The bytes of a reply in the client's protocol.

@@ -92,7 +92,7 @@ def test_a_transaction_in_one_slot_can_be_watched(proxy):
 
 def test_databases_are_those_of_the_nodes(stock, proxy):
     if stock[0] == "redis":
-        with pytest.raises(redis.ResponseError, match="SELECT is not allowed"):
+        with pytest.raises(redis.ResponseError, match="DB index is out of range"):
             proxy.client(db=1).ping()
         return
     proxy.client(db=1).mset(dict.fromkeys(KEYS, 1))

@@ -26,8 +26,8 @@ fn rules_bind_commands_keys_and_channels_on_a_shared_link() {
     client.check("SUBSCRIBE news x", "-NOPERM No permissions to access a channel");
     client.check("WATCH c", NO_KEY);
     client.check_error("SORT a BY w*", "ERR BY option of SORT denied");
-    client.check_error("MESH USERS GET", "NOPERM");
-    admin.check_error("MESH USERS GET", "ERR MESH USERS is not available");
+    client.check_error("MESH USERS GET", "ERR unknown command");
+    admin.check_error("MESH USERS GET", "ERR unknown command 'MESH'");
     client.check("ACL WHOAMI", "u");
     admin.check("ACL USERS", "[default, u]");
     admin.check("ACL DRYRUN u GET c", "User u has no permissions to access the 'c' key");

@@ -19,17 +19,10 @@ fn bad_commands_get_errors_and_bad_bytes_close_one_connection() {
     client.check_closed();
     other.check("GET a", "x y");
 
-    for command in [
-        "SHUTDOWN",
-        "REPLICAOF NO ONE",
-        "CONFIG SET port 1",
-        "CONFIG SET timeout 1",
-        "MESH LINK 1",
-        "DEBUG SLEEP 0",
-    ] {
+    for command in ["SHUTDOWN", "REPLICAOF 127.0.0.1 1", "SYNC"] {
         assert!(other.text(command).contains("through the proxy"), "{command}");
     }
-    other.check_error("CLUSTER FAILOVER", "ERR This instance has cluster support disabled");
+    other.check("CLUSTER FAILOVER", "-ERR This instance has cluster support disabled");
 }
 
 #[test]

@@ -19,7 +19,7 @@ pub struct OutputBufferLimits {
     pub pubsub: OutputBufferLimit,
 }
 
-pub(super) struct LimitsByClass;
+pub(crate) struct LimitsByClass;
 
 impl Kind<OutputBufferLimits> for LimitsByClass {
     const IS_LIST: bool = true;

@@ -16,6 +16,7 @@ mod users;
 pub use choices::*;
 pub use directives::NodeSettings;
 pub use events::KeyspaceEvents;
+pub(crate) use limits::LimitsByClass;
 pub use limits::{ClientMemoryLimit, OutputBufferLimit, OutputBufferLimits};
 pub use load::BUS_PORT_OFFSET;
 pub(crate) use network::{Announced, Interface, Mode};

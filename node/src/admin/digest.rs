@@ -3,12 +3,18 @@
 //! Parts whose order matters are *mixed* in, and the others are *added*, which commutes. Whether a
 //! key expires counts, but not when, so that a master and its replica agree.
 
-use slotmesh_commands::CommandResult;
+use std::collections::BTreeMap;
+
+use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::number::format_f64;
 use slotmesh_store::{Entry, Key, ValueRef};
 
+use super::Part;
 use crate::dispatch::Call;
 use crate::node::Node;
+
+pub(super) const PART: Part =
+    Part { debug: &[("DIGEST-JOIN", join_parts), ("DIGEST-PARTS", list_parts)], ..Part::NONE };
 
 #[derive(Default)]
 struct Digest([u8; 20]);
@@ -26,7 +32,11 @@ impl Digest {
     }
 
     fn add(&mut self, bytes: &[u8]) {
-        self.0.iter_mut().zip(sha1(bytes)).for_each(|(own, other)| *own ^= other);
+        self.xor(sha1(bytes));
+    }
+
+    fn xor(&mut self, other: [u8; 20]) {
+        self.0.iter_mut().zip(other).for_each(|(own, other)| *own ^= other);
     }
 
     fn mix(&mut self, bytes: &[u8]) {
@@ -93,20 +103,58 @@ fn score_text(score: f64) -> Vec<u8> {
     text.to_vec()
 }
 
-/// `DEBUG DIGEST`
-pub(super) fn of_all(node: &mut Node, call: &mut Call) -> CommandResult {
-    call.args.end().map_err(|_| call.args.subcommand_error())?;
-    let (keyspace, mut all) = (node.data.keyspace(), Digest::default());
-    for db in keyspace.databases_in_use() {
-        all.mix(&(db as u32).to_be_bytes());
+/// For each database that has keys, its number and the sum of their digests.
+fn parts(node: &Node) -> BTreeMap<usize, Digest> {
+    let keyspace = node.data.keyspace();
+    let part = |db| {
+        let mut sum = Digest::default();
         for entry in keyspace.iter(db) {
             let mut one = Digest::default();
             one.mix(entry.key());
             one.mix_entry(entry);
-            all.add(&one.0);
+            sum.add(&one.0);
         }
+        (db, sum)
+    };
+    keyspace.databases_in_use().map(part).collect()
+}
+
+fn join(parts: BTreeMap<usize, Digest>) -> String {
+    let mut all = Digest::default();
+    for (db, sum) in parts {
+        all.mix(&(db as u32).to_be_bytes());
+        all.xor(sum.0);
     }
-    call.reply.status(&all.hex());
+    all.hex()
+}
+
+/// `DEBUG DIGEST`
+pub(super) fn of_all(node: &mut Node, call: &mut Call) -> CommandResult {
+    call.args.end().map_err(|_| call.args.subcommand_error())?;
+    call.reply.status(&join(parts(node)));
+    Ok(())
+}
+
+/// `DEBUG DIGEST-PARTS`, which a proxy asks of each master.
+fn list_parts(node: &mut Node, call: &mut Call) -> CommandResult {
+    call.args.end().map_err(|_| call.args.subcommand_error())?;
+    let parts = parts(node);
+    call.reply.array(2 * parts.len());
+    for (db, sum) in parts {
+        call.reply.bulk_integer(db as i64);
+        call.reply.bulk(sum.0);
+    }
+    Ok(())
+}
+
+/// `DEBUG DIGEST-JOIN (db sum)...`: the digest of the data that all these parts stand for.
+fn join_parts(_: &mut Node, call: &mut Call) -> CommandResult {
+    let mut parts = BTreeMap::<usize, Digest>::new();
+    while !call.args.is_empty() {
+        let (db, sum) = (call.args.count()?, call.args.bytes()?);
+        parts.entry(db).or_default().xor(sum.try_into().or(Err(Error::SYNTAX))?);
+    }
+    call.reply.status(&join(parts));
     Ok(())
 }
 

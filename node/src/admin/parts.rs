@@ -14,6 +14,7 @@ pub(super) const PARTS: &[Part] = &[
     crate::stats::PART,
     super::keyspace::PART,
     super::debug::PART,
+    super::digest::PART,
     crate::pubsub::PART,
     crate::tracking::PART,
     crate::access::PART,

@@ -16,7 +16,7 @@ use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, Value};
 
 use super::directory::{backend_login, has_own_default};
 use super::{Source, read_listing};
-use crate::commands::{Outcome, is, text};
+use crate::commands::{Outcome, text};
 use crate::forward::{self, Channel, Effect, Plan, Target};
 use crate::routes::{Backend, HUB};
 use crate::shared::Shared;
@@ -36,14 +36,7 @@ const OWN_DEFAULT: &str = "ERR the default user of this proxy is defined by its 
 const SHUTS_OUT_PROXY: &str = "ERR this change would shut the proxy out of the nodes; first give \
     it a user with every right, as backend-user and backend-password";
 
-/// Whether a request is one for [`change`].
-pub(crate) fn changes_users(spec: &Spec, argv: Argv<'_>) -> bool {
-    match spec.id {
-        Cmd::ConfigSet => argv.iter().skip(2).step_by(2).any(|name| is(name, "requirepass")),
-        cmd => matches!(cmd, Cmd::AclSetuser | Cmd::AclDeluser | Cmd::AclLoad),
-    }
-}
-
+/// `ACL SETUSER`, `DELUSER` and `LOAD`, and a `CONFIG SET` of `requirepass` alone.
 pub(crate) async fn change(cx: Cx, spec: &'static Spec, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     let (cmd, argv) = (spec.id, argv.argv());
     let shared = cx.with(|worker, _| worker.shared.clone()).await;
@@ -152,9 +145,6 @@ async fn edit(cx: &Cx, base: &Table, cmd: Cmd, argv: Argv<'_>) -> Outcome<(Table
         Cmd::AclLoad => {
             let table = ask_hub(cx, Effect::Read, ["MESH", "USERS", "FILE"]).await?;
             next = Table::of_reply(&table).ok_or("ERR a node gave a malformed reply")?;
-        }
-        _ if argv.len() != 4 || str::from_utf8(&argv[3]).is_err() => {
-            return Err("ERR through the proxy, requirepass is set on its own, to text".into());
         }
         _ => {
             let mut user = base.default_user().clone();

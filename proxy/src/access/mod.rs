@@ -15,7 +15,7 @@ mod roster;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-pub(crate) use change::{change, changes_users, put, save};
+pub(crate) use change::{change, put, save};
 pub(crate) use commands::handler;
 pub(crate) use directory::Directory;
 pub(crate) use listing::read_listing;

@@ -6,7 +6,7 @@ use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply};
 
-use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text};
+use super::{Local, Outcome, SYNTAX_ERROR, integer, is, subcommand_error, text};
 use crate::access::Directory;
 use crate::clock::Moment;
 use crate::feeds::{self, Topic};
@@ -288,7 +288,7 @@ fn kill_filters(options: Argv<'_>, own_id: u64, users: &Directory) -> Outcome<Ve
 pub(super) async fn unblock(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     let argv = argv.argv();
     let interrupt = match argv.get(3) {
-        _ if argv.len() > 4 => return Err(SYNTAX_ERROR.into()),
+        _ if argv.len() > 4 => return Err(subcommand_error(argv)),
         None => Interrupt::Timeout,
         Some(word) if is(word, "timeout") => Interrupt::Timeout,
         Some(word) if is(word, "error") => Interrupt::Error,

@@ -8,7 +8,6 @@ use slotmesh_protocol::resp::{Argv, Protocol, Reply};
 
 use super::clients::checked_name;
 use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text, transaction, watch};
-use crate::routes::Dialect;
 use crate::session::{ClientKey, Life, ReplyMode};
 use crate::worker::Worker;
 
@@ -108,9 +107,6 @@ fn select(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Re
     let routes = &worker.routes;
     match u16::try_from(integer(&argv[1])?) {
         Ok(db) if db < routes.databases => worker.sessions[client].db = db,
-        _ if routes.dialect == Dialect::Cluster && routes.databases == 1 => {
-            return Err("ERR SELECT is not allowed in cluster mode".into());
-        }
         _ => return Err("ERR DB index is out of range".into()),
     }
     reply.ok();

@@ -1,9 +1,13 @@
 //! Sorts requests: those that go to a node as they are, and those that the proxy has a plan for.
 
 mod clients;
+mod config;
 mod connection;
+mod debug;
 mod fanout;
 mod info;
+mod migrate;
+mod reports;
 mod scan;
 mod scripts;
 mod server;
@@ -55,12 +59,20 @@ pub(crate) fn text(word: &[u8]) -> std::borrow::Cow<'_, str> {
     String::from_utf8_lossy(word)
 }
 
+/// For a subcommand whose arguments the command table does not check.
+fn subcommand_error(argv: Argv<'_>) -> String {
+    let (command, word) = (text(&argv[0]).to_ascii_uppercase(), text(&argv[1]));
+    let word = String::from_iter(word.chars().take(128));
+    format!("ERR unknown subcommand or wrong number of arguments for '{word}'. Try {command} HELP.")
+}
+
 impl Worker {
     /// Takes up one request, whose bytes are `request`.
     #[inline]
     pub(crate) fn dispatch(&mut self, client: ClientKey, argv: Argv<'_>, request: &[u8]) -> Flow {
         let spec = match command::lookup(argv) {
-            Ok(spec) => spec,
+            Ok(spec) if spec.group != Group::Mesh => spec,
+            Ok(_) => return self.reject(client, argv, LookupError::UnknownCommand),
             Err(error) => return self.reject(client, argv, error),
         };
         if !self.sessions[client].login.has_every_right()
@@ -85,6 +97,11 @@ impl Worker {
     /// Applies the rules of the client's state, and puts an inline request in the usual form.
     #[inline(never)]
     fn screen(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Flow {
+        if spec.id == Cmd::RestoreAsking {
+            // A cluster's node sends it for MIGRATE, and a standalone server has no slot to ask for.
+            let plain = OwnedArgv::from_iter([&b"RESTORE"[..]].into_iter().chain(argv.skip(1)));
+            return self.screen(client, Cmd::Restore.spec(), plain.argv());
+        }
         let session = &mut self.sessions[client];
         if session.replies.is_discarding() && session.transaction.is_none() {
             // Nobody is left to be told what a read finds, or to be given what a pop takes.
@@ -132,6 +149,10 @@ impl Worker {
                  RESET are allowed in this context",
                 spec.name
             ))
+        } else if session.is_monitor()
+            && spec.flags.intersects(Flags::READONLY | Flags::WRITE | Flags::MAY_REPLICATE)
+        {
+            Some("ERR Replica can't interact with the keyspace".into())
         } else {
             None
         }
@@ -206,7 +227,16 @@ impl Worker {
             ClientTracking => self.plan(client, spec, argv, crate::feeds::set_tracking),
             AclLog => self.plan(client, spec, argv, access::show_log),
             AclSave => self.plan(client, spec, argv, access::save),
-            _ if access::changes_users(spec, argv) => {
+            ConfigGet => self.plan(client, spec, argv, config::get),
+            ConfigSet => self.plan(client, spec, argv, config::set),
+            ConfigRewrite => self.plan(client, spec, argv, config::rewrite),
+            Debug => self.plan(client, spec, argv, debug::debug),
+            Migrate => self.plan(client, spec, argv, migrate::migrate),
+            RestoreAsking => self.screen(client, spec, argv),
+            MemoryStats | LatencyHistogram | LatencyLatest | LatencyHistory | LatencyGraph => {
+                self.plan(client, spec, argv, move |cx, argv| reports::merged(cx, spec, argv))
+            }
+            AclSetuser | AclDeluser | AclLoad => {
                 self.plan(client, spec, argv, move |cx, argv| access::change(cx, spec, argv))
             }
             // The hub has every subscriber.
@@ -217,7 +247,7 @@ impl Worker {
                 Route::AllMasters | Route::AllNodes => {
                     self.plan(client, spec, argv, move |cx, argv| fanout::spread(cx, spec, argv))
                 }
-                Route::Proxy => self.answer_when_settled(client, spec, argv),
+                Route::Proxy | Route::Refused => self.answer_when_settled(client, spec, argv),
                 _ => self.forward(client, spec, argv, request),
             },
         }
@@ -299,6 +329,8 @@ impl Worker {
     fn reject(&mut self, client: ClientKey, argv: Argv<'_>, error: LookupError) -> Flow {
         let Some(name) = argv.get(0) else { return Flow::Taken };
         self.counters.events.bad_requests.add(1);
+        // To a client, the commands between proxies and nodes do not exist.
+        let error = if is(name, "mesh") { LookupError::UnknownCommand } else { error };
         if is(name, "post") || is(name, "host:") {
             self.drop_client(client, "it sent HTTP, as a web page that attacks Redis does");
         } else if error == LookupError::Arity(Cmd::Exec) {

@@ -1,78 +1,84 @@
 //! What the proxy says of itself as a server, and the commands that it turns down.
 
 use slotmesh_protocol::clock::unix_time;
-use slotmesh_protocol::command::{self, Cmd, Group, Route, Spec};
+use slotmesh_protocol::command::{self, Cmd, Group, Spec};
+use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, Reply};
 use slotmesh_protocol::slot::Slot;
 
-use super::{Outcome, is, text};
+use super::{Outcome, SYNTAX_ERROR, integer, is, text};
 use crate::session::ClientKey;
 use crate::worker::Worker;
 
-/// Settings that differ from node to node.
-const NODE_OWN_SETTINGS: [&str; 18] = [
-    "bind",
-    "port",
-    "tls-port",
-    "tls-cert-file",
-    "tls-key-file",
-    "tls-client-cert-file",
-    "tls-client-key-file",
-    "tls-ca-cert-file",
-    "tls-ca-cert-dir",
-    "dir",
-    "dbfilename",
-    "cluster-announce-ip",
-    "cluster-announce-port",
-    "cluster-announce-tls-port",
-    "cluster-announce-bus-port",
-    "cluster-announce-hostname",
-    "replica-announce-ip",
-    "replica-announce-port",
-];
+/// Clients know a standalone server by this very text.
+const NO_CLUSTER: &str = "ERR This instance has cluster support disabled";
 
-/// Settings that would bind the nodes' clients, and not those of the proxy.
-const CLIENT_SETTINGS: [&str; 3] = ["timeout", "maxclients", "client-output-buffer-limit"];
-
-/// Why a command is not run through the proxy, if it is not.
+/// Why a request that a standalone Redis would run is not run through the proxy, if it is not.
 pub(super) fn refusal(spec: &Spec, argv: Argv<'_>) -> Option<String> {
     use Cmd::*;
     let advice = match spec.id {
-        Failover | Replicaof | Slaveof => "use 'slotmesh cluster failover' or 'add-node'",
-        Migrate | RestoreAsking => "use 'slotmesh cluster move'",
-        Shutdown => "connect to the node that is to stop",
-        ScriptDebug if is(&argv[2], "no") => return None,
-        MemoryStats | LatencyHistogram => "it describes one node, so connect to that",
-        ConfigSet => {
-            let mut names = argv.iter().skip(2).step_by(2);
-            if let Some(name) =
-                names.clone().find(|name| CLIENT_SETTINGS.iter().any(|it| is(name, it)))
-            {
-                return Some(format!(
-                    "ERR '{}' is not set through the proxy, which has max-clients and \
-                     max-client-buffer, and never closes an idle client",
-                    text(name)
-                ));
-            }
-            let name = names.find(|name| NODE_OWN_SETTINGS.iter().any(|own| is(name, own)))?;
-            return Some(format!(
-                "ERR '{}' is not set through the proxy; connect to each node",
-                text(name)
-            ));
-        }
-        _ if spec.route != Route::Refused => return None,
-        // Clients know a standalone server by these first words.
-        _ if spec.group == Group::Cluster => {
-            return Some(
-                "ERR This instance has cluster support disabled: it is a slotmesh proxy; \
-                 use 'slotmesh cluster', or connect to a node"
-                    .into(),
-            );
-        }
-        _ => "connect to a node",
+        Replicaof | Slaveof if is_port(&argv[2]) => "use 'slotmesh cluster add-node' or 'import'",
+        Shutdown if shutdown_objection(argv).is_none() => "connect to the node that is to stop",
+        Sync | Psync => "connect to a node",
+        _ => return None,
     };
-    let name = spec.name.replace('|', " ").to_ascii_uppercase();
+    let name = spec.name.to_ascii_uppercase();
     Some(format!("ERR {name} is not available through the proxy; {advice}"))
+}
+
+fn is_port(word: &[u8]) -> bool {
+    parse_i64(word).is_some_and(|number| u16::try_from(number).is_ok())
+}
+
+/// Redis's error for a `SHUTDOWN` that would not stop it.
+fn shutdown_objection(argv: Argv<'_>) -> Option<&'static str> {
+    let count = |option| argv.iter().skip(1).filter(|word| is(word, option)).count();
+    let [save, no_save, now, force, abort] = ["save", "nosave", "now", "force", "abort"].map(count);
+    let stopping = save + no_save + now + force;
+    if stopping + abort < argv.len() - 1 || save.min(no_save) > 0 || stopping.min(abort) > 0 {
+        return Some(SYNTAX_ERROR);
+    }
+    (abort > 0).then_some("ERR No shutdown in progress.")
+}
+
+/// `FAILOVER`, which always fails on a master that has no replicas.
+fn failover(argv: Argv<'_>) -> Outcome {
+    if argv.len() == 2 && is(&argv[1], "abort") {
+        return Err("ERR No failover in progress.".into());
+    }
+    let (mut words, mut seen) = (argv.iter().skip(1), Vec::new());
+    while let Some(option) = words.next().map(<[u8]>::to_ascii_lowercase) {
+        match &option[..] {
+            _ if seen.contains(&option) => return Err(SYNTAX_ERROR.into()),
+            b"timeout" => {
+                if integer(words.next().ok_or(SYNTAX_ERROR)?)? <= 0 {
+                    return Err("ERR FAILOVER timeout must be greater than 0".into());
+                }
+            }
+            b"to" => drop(integer(words.nth(1).ok_or(SYNTAX_ERROR)?)?),
+            b"force" => {}
+            _ => return Err(SYNTAX_ERROR.into()),
+        }
+        seen.push(option);
+    }
+    Err("ERR FAILOVER requires connected replicas.".into())
+}
+
+/// `REPLCONF` only prepares for `PSYNC`, so its options are checked and have no use.
+fn replconf(argv: Argv<'_>, reply: &mut Reply) -> Outcome {
+    let words = Vec::from_iter(argv.skip(1));
+    let (pairs, []) = words.as_chunks() else { return Err(SYNTAX_ERROR.into()) };
+    for [option, value] in pairs {
+        match &option.to_ascii_lowercase()[..] {
+            // These have no reply.
+            b"ack" | b"getack" => return Ok(()),
+            b"listening-port" | b"rdb-only" => drop(integer(value)?),
+            b"ip-address" | b"capa" | b"rdb-filter-only" => {}
+            _ => return Err(format!("ERR Unrecognized REPLCONF option: {}", text(option))),
+        }
+    }
+    reply.ok();
+    Ok(())
 }
 
 /// The commands whose reply depends on no client and no node.
@@ -93,6 +99,17 @@ pub(super) fn describe(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut
         }
         Cmd::ModuleList => reply.array(0),
         Cmd::ClusterKeyslot => reply.count(Slot::of(&argv[2]).index()),
+        Cmd::Replicaof | Cmd::Slaveof if is(&argv[1], "no") && is(&argv[2], "one") => reply.ok(),
+        Cmd::Replicaof | Cmd::Slaveof => return Err("ERR Invalid master port".into()),
+        Cmd::Shutdown => return Err(shutdown_objection(argv).unwrap_or(SYNTAX_ERROR).into()),
+        Cmd::Failover => return failover(argv),
+        Cmd::Replconf => return replconf(argv, reply),
+        Cmd::ScriptDebug if is(&argv[2], "no") => reply.ok(),
+        Cmd::ScriptDebug if is(&argv[2], "yes") || is(&argv[2], "sync") => {
+            return Err("ERR The Lua debugger is not supported by this server".into());
+        }
+        Cmd::ScriptDebug => return Err("ERR Use SCRIPT DEBUG YES/SYNC/NO".into()),
+        _ if spec.group == Group::Cluster => return Err(NO_CLUSTER.into()),
         _ if spec.word == "help" => command::help(spec.id, reply),
         _ if spec.parent().unwrap_or(spec).id == Cmd::Command => {
             command::describe(spec.id, argv, reply)

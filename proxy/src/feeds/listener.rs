@@ -144,6 +144,10 @@ impl Session {
             .is_some_and(|listener| topics.iter().any(|&topic| listener.count(topic) > 0))
     }
 
+    pub(crate) fn is_monitor(&self) -> bool {
+        self.listener.as_ref().is_some_and(|listener| listener.count(Topic::Monitor) > 0)
+    }
+
     /// Whether it could not tell a reply from a message, so that most commands are refused.
     pub(crate) fn hears_only_messages(&self) -> bool {
         self.protocol == Protocol::Resp2 && self.is_subscriber()

@@ -24,6 +24,17 @@ const HOUSEKEEPING: [&str; 10] =
     ["cluster", "mesh", "asking", "readonly", "ping", "hello", "auth", "select", "client", "info"];
 
 pub(crate) async fn monitor(cx: Cx) -> Outcome<Vec<u8>> {
+    let state = |worker: &mut Worker, client| {
+        let session = &worker.sessions[client];
+        (!session.agenda.is_empty(), session.is_monitor())
+    };
+    match cx.with(state).await {
+        // It is part of a transaction.
+        (true, _) => return Err("ERR MONITOR isn't allowed for DENY BLOCKING client".into()),
+        // As in Redis, asking again gets no reply.
+        (_, true) => return Ok(Vec::new()),
+        _ => {}
+    }
     cx.with(|worker, client| {
         worker.edit_listener(client, |worker, listener| {
             if listener.wanted.of_mut(Topic::Monitor).insert(Vec::new()) {

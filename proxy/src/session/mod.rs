@@ -117,6 +117,9 @@ pub(crate) struct Session {
     pub(crate) reply_mode: ReplyMode,
     pub(crate) written: Written,
     pub(crate) last_active: Moment,
+    /// When it was last sent anything, or seen waiting for something.
+    pub(crate) last_served: Moment,
+    pub(crate) over_soft_limit_since: Option<Moment>,
     pub(crate) counted: Counted,
     pub(crate) last_command: Option<Cmd>,
     pub(crate) identity: Box<Identity>,
@@ -170,6 +173,8 @@ impl Session {
             reply_mode: ReplyMode::On,
             written: Written::default(),
             last_active: now,
+            last_served: now,
+            over_soft_limit_since: None,
             counted: Counted::default(),
             last_command: None,
             identity,

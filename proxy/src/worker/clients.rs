@@ -15,7 +15,8 @@ use crate::buffer::{self, Buffer, Received};
 use crate::commands::Flow;
 use crate::session::{ClientKey, Input, Life, Session};
 
-const CLIENT_KEEPALIVE_SECS: u64 = 300;
+/// The kernel takes no longer time, and probes are a third of it apart.
+const KEEPALIVE_SECS: (u64, u64) = (3, 32_767);
 
 impl Worker {
     pub(crate) fn admit_client(&mut self, id: u64, stream: Stream) {
@@ -34,7 +35,10 @@ impl Worker {
             interest,
         )?;
         if socket.local_address().is_some() {
-            buffer::tune(&socket, CLIENT_KEEPALIVE_SECS)?;
+            match (self.settings.tcp_keepalive, KEEPALIVE_SECS) {
+                (idle, _) if idle.is_zero() => socket.socket().set_tcp_nodelay(true)?,
+                (idle, (least, most)) => buffer::tune(&socket, idle.as_secs().clamp(least, most))?,
+            }
         }
         let session = Session::new(id, socket, &self.settings, self.now)?;
         let client = entry.key();
@@ -171,6 +175,7 @@ impl Worker {
 
     /// Writes what is ready, and then removes the client if it is done.
     pub(super) fn write_client(&mut self, client: ClientKey) {
+        self.check_output_class(client);
         let session = &mut self.sessions[client];
         let was_backed_up = session.is_backed_up();
         while let Some(socket) = &session.socket
@@ -185,6 +190,9 @@ impl Worker {
             session.readiness.writable = count == output.front().len();
             output.consume(count, &mut self.pools.output);
             self.counters.events.bytes_sent.add(count as u64);
+            if count > 0 {
+                session.last_served = self.now;
+            }
             // Held requests may have waited for it to read.
             session.has_news |= count > 0 && session.recovery.is_holding();
         }

@@ -8,6 +8,7 @@
 
 mod clients;
 mod drain;
+mod limits;
 mod mail;
 mod total;
 mod upkeep;

@@ -21,6 +21,7 @@ pub(super) struct Timers {
     alarms: BTreeSet<(Moment, ClientKey)>,
     alarm_of: AHashMap<ClientKey, Moment>,
     next_link_check: Moment,
+    next_limit_check: Moment,
     next_sweep: Moment,
 }
 
@@ -53,6 +54,7 @@ impl Worker {
         let soonest = [
             timers.alarms.first().map(|(at, _)| *at),
             needs_checks.then_some(timers.next_link_check),
+            self.has_timed_limits().then_some(timers.next_limit_check),
             self.drain.as_ref().map(|drain| drain.next_timer(self.now)),
         ];
         soonest.into_iter().flatten().fold(timers.next_sweep, Moment::min).since(self.now)
@@ -69,6 +71,10 @@ impl Worker {
             self.timers.next_link_check = self.now + LINK_CHECK_INTERVAL;
             self.check_links();
             self.repair_tracker();
+        }
+        if self.now >= self.timers.next_limit_check && self.has_timed_limits() {
+            self.timers.next_limit_check = self.now + super::limits::CHECK_INTERVAL;
+            self.check_timed_limits();
         }
         if self.now >= self.timers.next_sweep {
             self.timers.next_sweep = self.now + SWEEP_INTERVAL;

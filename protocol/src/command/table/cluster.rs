@@ -38,7 +38,7 @@ pub(super) const SPECS: &[Spec] = specs! { Cluster:
     ClusterGetkeysinslot "cluster|getkeysinslot" 4 [STALE] [] "3.0.0" .route(Refused)
         .tips(&[RANDOM_OUTPUT])
         => "slot count", "Lists keys of a slot";
-    ClusterHelp "cluster|help" 2 [LOADING STALE] [] "5.0.0" .route(Proxy)
+    ClusterHelp "cluster|help" 2 [LOADING STALE] [] "5.0.0" .route(Refused)
         => "", "Lists the subcommands";
     ClusterHoldmove "cluster|holdmove" 4 [ADMIN NOSCRIPT NO_MULTI STALE] [] "7.2.0" .route(Refused)
         => "move-id (stage | NONE)", "Has a move of whole slots wait at a stage";

@@ -25,7 +25,7 @@ pub(super) const SPECS: &[Spec] = specs! { Generic:
         => "pattern", "Lists all keys that match a pattern";
     Migrate "migrate" -6 [WRITE] [KEYSPACE DANGEROUS] "2.6.0"
         .keys(&[one(3, TAKE), after("KEYS", -2, Find::REST, TAKE_INCOMPLETE)])
-        .parser(Parser::Migrate) .route(Refused) .tips(&[RANDOM_OUTPUT])
+        .parser(Parser::Migrate) .route(Proxy) .tips(&[RANDOM_OUTPUT])
         => "host port (key | \"\") destination-db timeout [COPY] [REPLACE] [[AUTH password] | \
             [AUTH2 username password]] [KEYS key...]",
         "Hands keys over to another server";

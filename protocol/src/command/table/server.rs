@@ -80,7 +80,7 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
     Dbsize "dbsize" 1 [READONLY FAST] [KEYSPACE] "1.0.0" .spread(AllMasters, Merge::Sum)
         .tips(&[ALL_SHARDS, AGG_SUM])
         => "", "Counts the keys of the database";
-    Debug "debug" -2 [ADMIN NOSCRIPT LOADING STALE PROTECTED] [] "1.0.0" .route(Refused)
+    Debug "debug" -2 [ADMIN NOSCRIPT LOADING STALE PROTECTED] [] "1.0.0" .route(Proxy)
         => "subcommand [argument...]", "Runs an aid for tests";
     Failover "failover" -1 [ADMIN NOSCRIPT STALE] [] "6.2.0" .route(Refused)
         => "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Swaps roles with a replica";
@@ -102,12 +102,12 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
         .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
         => "", "Explains recent delays in words";
     LatencyGraph "latency|graph" 3 [ADMIN NOSCRIPT LOADING STALE] [] "2.8.13"
-        .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
+        .spread(AllMasters, Merge::Special) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
         => "event", "Draws an event's recent delays";
     LatencyHelp "latency|help" 2 [LOADING STALE] [] "2.8.13" .route(Proxy)
         => "", "Lists the subcommands";
     LatencyHistogram "latency|histogram" -2 [ADMIN NOSCRIPT LOADING STALE] [] "7.0.0"
-        .route(Refused) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
+        .spread(AllMasters, Merge::Special) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
         => "[command...]", "Shows how long commands take";
     LatencyHistory "latency|history" 3 [ADMIN NOSCRIPT LOADING STALE] [] "2.8.13"
         .spread(AllMasters, Merge::Special) .tips(&[RANDOM_OUTPUT, ALL_NODES, SPECIAL_RESPONSE])
@@ -133,7 +133,7 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
     MemoryPurge "memory|purge" 2 [] [] "4.0.0" .spread(AllMasters, Merge::AllOk)
         .tips(&[ALL_SHARDS, ALL_SUCCEEDED])
         => "", "Gives free memory back to the system";
-    MemoryStats "memory|stats" 2 [] [] "4.0.0" .route(Refused)
+    MemoryStats "memory|stats" 2 [] [] "4.0.0" .spread(AllMasters, Merge::Special)
         .tips(&[RANDOM_OUTPUT, ALL_SHARDS, SPECIAL_RESPONSE])
         => "", "Breaks down the use of memory";
     MemoryUsage "memory|usage" -3 [READONLY] [] "4.0.0" .keys(&[one(2, INSPECT)])
@@ -148,12 +148,12 @@ pub(super) const SPECS: &[Spec] = specs! { Server:
         => "", "Shows each command as it runs";
     Psync "psync" -3 [ADMIN NOSCRIPT NO_ASYNC_LOADING NO_MULTI] [] "2.8.0" .route(Refused)
         => "replicationid offset", "Starts or resumes replication, for a replica";
-    Replconf "replconf" -1 [ADMIN NOSCRIPT LOADING STALE ALLOW_BUSY] [] "3.0.0" .route(Refused)
+    Replconf "replconf" -1 [ADMIN NOSCRIPT LOADING STALE ALLOW_BUSY] [] "3.0.0" .route(Proxy)
         => "(option value)...", "Sets up a replication link, for a replica";
     Replicaof "replicaof" 3 [ADMIN NOSCRIPT STALE NO_ASYNC_LOADING] [] "5.0.0" .route(Refused)
         => "(host port | NO ONE)", "Follows a master, or stops following";
     RestoreAsking "restore-asking" -4 [WRITE DENYOOM ASKING] [KEYSPACE DANGEROUS] "3.0.0"
-        .keys(&[one(1, OVERWRITE)]) .route(Refused)
+        .keys(&[one(1, OVERWRITE)]) .route(Proxy)
         => "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
         "RESTORE into a slot that is being imported";
     Role "role" 1 [NOSCRIPT LOADING STALE FAST] [ADMIN DANGEROUS] "2.8.12" .route(Proxy)
