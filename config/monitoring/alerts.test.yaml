@@ -228,6 +228,24 @@ tests:
             exp_annotations:
               summary: Replica a is not in sync with its master.
 
+  - name: SlotmeshReplicaDiverged
+    interval: 1m
+    input_series:
+      - {series: 'slotmesh_node_replica_diverged{cluster="c", instance="a"}', values: 1x30}
+      - {series: 'slotmesh_node_replica_diverged{cluster="c", instance="b"}', values: 0x30}
+      - {series: 'slotmesh_node_replica_divergences_total{cluster="c", instance="a"}', values: 0x30}
+      - {series: 'slotmesh_node_replica_divergences_total{cluster="c", instance="b"}', values: 0 0 1x28}
+    alert_rule_test:
+      - alertname: SlotmeshReplicaDiverged
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, cluster: c, instance: a}
+            exp_annotations:
+              summary: Replica a could not apply a write from its master.
+          - exp_labels: {severity: warning, cluster: c, instance: b}
+            exp_annotations:
+              summary: Replica b could not apply a write from its master.
+
   - name: SlotmeshReplicationLagging
     interval: 1m
     input_series:

@@ -115,6 +115,15 @@ groups:
         annotations:
           summary: Replica {{ $labels.instance }} is not in sync with its master.
 
+      # A full sync soon mends each divergence, so the gauge alone would miss most of them.
+      - alert: SlotmeshReplicaDiverged
+        expr: |
+          slotmesh_node_replica_diverged == 1
+          or increase(slotmesh_node_replica_divergences_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Replica {{ $labels.instance }} could not apply a write from its master.
+
       - alert: SlotmeshReplicationLagging
         expr: |
           slotmesh_node_replication_lag_bytes > 64 * 1024 * 1024

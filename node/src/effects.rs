@@ -95,6 +95,10 @@ fn pass_on_change(node: &mut Node, change: Change<&[u8]>, writer: Option<&Caller
 fn pass_on_log(node: &mut Node, wraps: bool) {
     let effects = take(node.data.effects());
     migration::on_log(node, &effects);
+    let is_withheld = |command, readers: Readers| !readers.aof && !is_publication(command);
+    if effects.log_with_readers().any(|(_, command, readers)| is_withheld(command, readers)) {
+        persistence::note_may_fail(node);
+    }
     let mut last_db = None;
     for (db, command, readers) in effects.log_with_readers() {
         if wraps && last_db.is_none() {
@@ -108,6 +112,12 @@ fn pass_on_log(node: &mut Node, wraps: bool) {
     }
     *node.data.effects() = effects;
     node.data.effects().clear_log();
+}
+
+/// `command` is in RESP, so its name is its third line.
+fn is_publication(command: &[u8]) -> bool {
+    let name = command.split(|byte| *byte == b'\n').nth(2).unwrap_or_default().trim_ascii_end();
+    name.eq_ignore_ascii_case(b"PUBLISH") || name.eq_ignore_ascii_case(b"SPUBLISH")
 }
 
 #[inline]

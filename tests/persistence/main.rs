@@ -2,6 +2,7 @@
 
 mod aof;
 mod crashes;
+mod failed_commands;
 mod full_disk;
 mod rdb;
 mod sample;

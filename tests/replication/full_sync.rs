@@ -1,13 +1,9 @@
 //! A replica gets a snapshot, and then the writes made since.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{Read, Write};
 
-use slotmesh_harness::{PATIENCE, Port};
-
+use crate::by_hand::*;
 use crate::*;
-
-const ID: &str = "0123456789012345678901234567890123456789";
 
 #[test]
 fn a_replica_gets_the_snapshot_and_then_the_stream_with_or_without_a_disk() {
@@ -159,64 +155,4 @@ fn the_offset_never_stands_inside_a_transaction() {
     link.write_all(b"+CONTINUE\r\nMULTI\r\nINCR a\r\nEXEC\r\n").unwrap();
     await_info(&replica, "slave_repl_offset", "129");
     replica.client().check("GET a", "2");
-}
-
-fn ask(master: &Server, request: &str) -> BufReader<TcpStream> {
-    let mut link = TcpStream::connect(master.address()).unwrap();
-    link.set_read_timeout(Some(PATIENCE)).unwrap();
-    link.write_all(format!("{request}\r\n").as_bytes()).unwrap();
-    BufReader::new(link)
-}
-
-/// The next line that is not empty.
-fn read_line(link: &mut impl BufRead) -> String {
-    link.lines().map(Result::unwrap).find(|line| !line.is_empty()).expect("the link is closed")
-}
-
-fn read_snapshot(link: &mut impl BufRead) -> Vec<u8> {
-    let mut snapshot = vec![0; read_line(link)[1..].parse().unwrap()];
-    link.read_exact(&mut snapshot).unwrap();
-    snapshot
-}
-
-fn with_length(snapshot: &[u8]) -> Vec<u8> {
-    [format!("${}\r\n", snapshot.len()).as_bytes(), snapshot].concat()
-}
-
-/// Shakes hands with a replica, and leaves the answer to `PSYNC` to the test.
-struct FakeMaster {
-    listener: TcpListener,
-    port: Port,
-}
-
-impl FakeMaster {
-    fn new() -> Self {
-        let port = Port::reserve();
-        let listener = TcpListener::bind(port.address()).unwrap();
-        listener.set_nonblocking(true).unwrap();
-        FakeMaster { listener, port }
-    }
-
-    fn serve(&self, replica: &Server, bytes: &[u8]) -> TcpStream {
-        follow(replica, self.port.get());
-        let (mut link, _) = self.greet();
-        link.write_all(bytes).unwrap();
-        link
-    }
-
-    /// Also gives the offset that is asked for.
-    fn greet(&self) -> (TcpStream, String) {
-        let (mut link, _) =
-            slotmesh_harness::wait_for("the replica", || self.listener.accept().ok());
-        link.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut input = BufReader::new(link.try_clone().unwrap());
-        loop {
-            let count: usize = read_line(&mut input)[1..].parse().unwrap();
-            let mut lines = Vec::from_iter((0..2 * count).map(|_| read_line(&mut input)));
-            if lines[1] == "PSYNC" {
-                return (link, lines.swap_remove(5));
-            }
-            link.write_all(b"+OK\r\n").unwrap();
-        }
-    }
 }

@@ -1,6 +1,8 @@
 //! Masters and replicas, as separate processes.
 
+mod by_hand;
 mod commands;
+mod divergence;
 mod full_sync;
 mod partial_sync;
 mod restarts;

@@ -97,6 +97,8 @@ settings_with_tls! {
         auto_aof_rewrite_percentage: u64 = "100", Number(0, INT);
         auto_aof_rewrite_min_size: u64 = "64mb", Size(0, LONG);
         aof_load_truncated: bool = "yes", YesNo;
+        /// Load an AOF without the commands that fail, instead of refusing to start.
+        aof_skip_failed_commands: bool = "no", YesNo;
         aof_use_rdb_preamble: bool = "yes", YesNo;
         aof_timestamp_enabled: bool = "no", YesNo;
         aof_rewrite_incremental_fsync: bool = "yes", YesNo;

@@ -42,6 +42,8 @@ pub struct Data {
     pub offset: Offset,
     /// Whether a replica has finished its sync with the master of [`Cluster::duty`], and is linked.
     pub linked: bool,
+    /// Whether a replica could not apply the write that follows `offset`, and has not synced since.
+    pub has_diverged: bool,
     pub loading: bool,
     pub is_empty: bool,
     /// Whether it was loaded from a log that has every write but no offset. No replica outranks it.
@@ -200,6 +202,10 @@ impl Cluster {
         self.data = data;
         self.nodes[MYSELF].offset = data.offset;
         self.note_lineage();
+        if self.has_diverged() {
+            // Before any vote that has come can be counted.
+            self.give_up_takeover();
+        }
         if gap_ms >= STALL_MS {
             self.excuse_silence(gap_ms);
         }

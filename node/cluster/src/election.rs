@@ -30,6 +30,8 @@ pub enum Obstacle {
     Disabled,
     #[error("it has never finished a sync")]
     NeverSynced,
+    #[error("it could not apply a write from the master, and has not synced since")]
+    Diverged,
     #[error("its data is older than cluster-replica-validity-factor allows")]
     TooOld,
     #[error("it is shutting down")]
@@ -81,6 +83,11 @@ impl Candidacy {
         matches!(self.stage, Stage::Voting { .. })
     }
 
+    /// Gives up the bid. Votes that are still on their way no longer count.
+    pub(crate) fn withdraw(&mut self) {
+        self.stage = Stage::Idle;
+    }
+
     /// Gives up a requested failover. Votes that are still on their way no longer count.
     pub(crate) fn withdraw_request(&mut self) {
         if matches!(self.stage, Stage::Voting { motive: Motive::Requested, .. }) {
@@ -129,6 +136,8 @@ impl Cluster {
         let is_recent = self.lineage.current_at().is_some_and(|at| self.since(at) <= age_limit_ms);
         if settings.replica_no_failover {
             Err(Obstacle::Disabled)
+        } else if self.has_diverged() {
+            Err(Obstacle::Diverged)
         } else if self.history().is_none() {
             Err(Obstacle::NeverSynced)
         } else if !is_recent && settings.replica_validity_factor != 0 {

@@ -35,6 +35,7 @@ pub enum Event {
     HandingOver(NodeId),
     HandoverFailed(NodeId),
     AwaitingReplica(NodeId),
+    BehindDivergedReplica(NodeId),
     GivingWay(NodeId),
 }
 
@@ -54,6 +55,7 @@ impl Event {
                 | ManualFailoverTimedOut
                 | HandoverFailed(_)
                 | AwaitingReplica(_)
+                | BehindDivergedReplica(_)
                 | GivingWay(_)
         )
     }
@@ -111,6 +113,12 @@ impl fmt::Display for Event {
                 f,
                 "Not serving until replica {replica} answers, as it may hold data that this node \
                  lacks. To go on without it: CLUSTER FORGET {replica}"
+            ),
+            Event::BehindDivergedReplica(replica) => write!(
+                f,
+                "Not serving, as replica {replica} holds more data than this node but could not \
+                 apply a write. To keep its data: CLUSTER FAILOVER TAKEOVER on it. To go on \
+                 without it: CLUSTER FORGET {replica}"
             ),
             Event::GivingWay(replica) => {
                 write!(f, "Replica {replica} holds more data than this node, and is to take over")

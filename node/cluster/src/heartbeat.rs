@@ -78,7 +78,7 @@ impl Cluster {
             sender: myself.id,
             current_epoch: self.current_epoch,
             claim: self.nodes[self.shard_master()].claim.clone(),
-            offset: self.history().unwrap_or_default(),
+            offset: self.reach().unwrap_or_default(),
             master: myself.master_id(),
             announced_ip: self.settings.announce_ip,
             port: myself.port,
@@ -305,7 +305,8 @@ impl Cluster {
     fn status_flags(&self) -> StatusFlags {
         let mut flags = StatusFlags::empty();
         flags.set(StatusFlags::HAS_HISTORY, self.history().is_some());
-        flags.set(StatusFlags::SYNCED, self.lineage.is_synced());
+        flags.set(StatusFlags::SYNCED, self.lineage.is_synced() && !self.has_diverged());
+        flags.set(StatusFlags::DIVERGED, self.has_diverged() && self.reach().is_some());
         flags.set(StatusFlags::CAMPAIGNING, self.is_campaigning());
         flags.set(StatusFlags::UNCONFIRMED, !self.is_confirmed());
         flags.set(StatusFlags::LEAVING, self.manual.is_leaving());

@@ -41,6 +41,11 @@ pub enum FailoverError {
          CLUSTER FAILOVER TAKEOVER promotes it without the shard's data"
     )]
     NeverSynced,
+    #[error(
+        "This replica could not apply a write from its master, so it cannot be elected before \
+         a full sync. CLUSTER FAILOVER TAKEOVER promotes it without that write and those after it"
+    )]
+    Diverged,
 }
 
 /// How far a stopping node has got.
@@ -138,6 +143,9 @@ impl Cluster {
         }
         let is_down = self.nodes[master].has_failed() || self.nodes[master].link().is_none();
         match mode {
+            FailoverMode::Graceful | FailoverMode::Force if self.has_diverged() => {
+                return Err(FailoverError::Diverged);
+            }
             FailoverMode::Graceful if is_down => return Err(FailoverError::MasterDown),
             FailoverMode::Graceful => self.begin_attempt(Stage::AwaitingPause, false),
             FailoverMode::Force if self.history().is_none() => {
@@ -202,6 +210,12 @@ impl Cluster {
             self.tell(master, Topic::Suspects);
             self.send(master, Body::ManualFailoverStart);
         }
+    }
+
+    /// Ends this replica's bid, whether it was requested or not.
+    pub(crate) fn give_up_takeover(&mut self) {
+        self.manual.attempt = None;
+        self.candidacy.withdraw();
     }
 
     fn end_attempt(&mut self) {

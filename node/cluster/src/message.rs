@@ -180,6 +180,9 @@ bitflags::bitflags! {
         const LOADING = 1 << 5;
         /// A master that is not yet sure who owns the slots of a move.
         const HANDING_OFF = 1 << 6;
+        /// A replica that holds its shard's writes up to the offset in the header, and could not
+        /// apply the next. It has neither `HAS_HISTORY` nor `SYNCED`.
+        const DIVERGED = 1 << 7;
     }
 }
 

@@ -98,8 +98,19 @@ impl Cluster {
         master_of(&self.nodes[key]) == master_of(self.myself())
     }
 
-    /// How much of its shard's history this node holds, if it holds a whole copy at all.
+    /// Whether this is a replica that could not apply a write, and so must not take over.
+    pub(crate) fn has_diverged(&self) -> bool {
+        self.data.has_diverged && !self.myself().is_master()
+    }
+
+    /// How much of its shard's history this node holds, if it holds a copy that is fit to serve.
     pub(crate) fn history(&self) -> Option<Offset> {
+        self.reach().filter(|_| !self.has_diverged())
+    }
+
+    /// The offset up to which this node has all of its shard's writes. A replica that has diverged
+    /// still tells it, because it may be alone in holding some that were acknowledged.
+    pub(crate) fn reach(&self) -> Option<Offset> {
         let whole = match self.lineage {
             Lineage::Loaded => self.data.offset > Offset(0),
             Lineage::Foreign => false,

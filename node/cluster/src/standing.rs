@@ -77,6 +77,8 @@ enum Finding {
     Missing(NodeId),
     /// This replica holds more.
     Outdone(NodeId),
+    /// This replica holds more but has diverged, so only the operator can choose what to lose.
+    BehindDiverged(NodeId),
     Clear,
 }
 
@@ -172,6 +174,9 @@ impl Cluster {
         match finding {
             Finding::Missing(replica) if is_news => self.report(Event::AwaitingReplica(replica)),
             Finding::Outdone(replica) if is_news => self.report(Event::GivingWay(replica)),
+            Finding::BehindDiverged(replica) if is_news => {
+                self.report(Event::BehindDivergedReplica(replica));
+            }
             _ => {}
         }
         if let Finding::Outdone(replica) = finding
@@ -225,6 +230,15 @@ impl Cluster {
                 !node.no_failover,
             )
         });
+        let diverged = heard.iter().filter(|node| node.says(StatusFlags::DIVERGED));
+        if let Some(diverged) = diverged.max_by_key(|node| node.offset) {
+            let (ours, heirs) = (self.history(), best.and_then(|node| node.history()));
+            let holds_most = !self.data.is_unplaced && Some(diverged.offset) > ours.max(heirs);
+            // Without `sync-replication`, any failover may lose what the heir has not received.
+            if holds_most && (self.settings.sync_replication || heirs <= ours) {
+                return Finding::BehindDiverged(diverged.id);
+            }
+        }
         match (best, silent.first()) {
             // Under `sync-replication`, any one replica may be alone in holding a write.
             (_, Some(missing)) if self.settings.sync_replication => Finding::Missing(missing.id),

@@ -21,6 +21,8 @@ pub enum Violation {
     TwoOwners(NodeId, NodeId, Epoch),
     #[error("{0} was elected without ever having finished a sync")]
     NeverSynced(NodeId),
+    #[error("{0} was elected though it could not apply a write")]
+    Diverged(NodeId),
     #[error("{master} restarted with less history than {replica}, and overwrote it")]
     Overwritten { replica: NodeId, master: NodeId },
     #[error("an acknowledged write is missing from the shard of slot {0}")]
@@ -82,6 +84,9 @@ impl Checks {
             }
             if !replication.ever_synced {
                 self.fail(Violation::NeverSynced(host.id));
+            }
+            if replication.diverged_until_ms.is_some() {
+                self.fail(Violation::Diverged(host.id));
             }
         }
         self.inspect_epochs(index, cluster);

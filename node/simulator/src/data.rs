@@ -16,6 +16,10 @@ pub(crate) struct Replication {
     pub(crate) log: Log,
     duty: Duty,
     pub(crate) linked: bool,
+    /// It could not apply the write that follows its log, and will not sync before this time.
+    pub(crate) diverged_until_ms: Option<u64>,
+    /// For [`Sabotage::HideDivergence`].
+    pub(crate) hides_divergence: bool,
     /// Whether it has held a shard's data, as a master or through a sync.
     pub(crate) ever_synced: bool,
     /// Whether it is still the master that it was started as.
@@ -30,6 +34,8 @@ impl Replication {
         Replication {
             duty,
             linked: false,
+            diverged_until_ms: None,
+            hides_divergence: false,
             ever_synced: !log.is_empty(),
             restarted_master: duty == Duty::Lead,
             acknowledged: Vec::new(),
@@ -42,6 +48,7 @@ impl Replication {
         Data {
             offset: Offset(self.log.len() as u64),
             linked: self.linked,
+            has_diverged: self.diverged_until_ms.is_some() && !self.hides_divergence,
             loading: false,
             is_empty: self.log.is_empty(),
             is_unplaced: false,
@@ -73,6 +80,7 @@ impl World {
     fn write(&mut self, index: usize) {
         let Some(process) = self.hosts[index].awake_mut() else { return };
         let (cluster, replication) = (&mut process.cluster, &mut process.replication);
+        replication.diverged_until_ms = None;
         let Some(shard) = cluster.myself().slots().iter().next() else { return };
         if cluster.state() == State::Up && !cluster.pauses_writes() {
             replication.ever_synced = true;
@@ -106,6 +114,9 @@ impl World {
             return;
         };
         let (copy, original) = (&mut replica.replication, &mut master.replication);
+        if copy.diverged_until_ms.is_some_and(|until_ms| self.now_ms < until_ms) {
+            return;
+        }
         if !copy.linked || !original.log.starts_with(&copy.log) {
             let is_poorer =
                 copy.log.len() > original.log.len() && copy.log.starts_with(&original.log);
@@ -115,6 +126,7 @@ impl World {
             }
             copy.log.clone_from(&original.log);
             (copy.linked, copy.ever_synced) = (true, true);
+            copy.diverged_until_ms = None;
         }
         let end = self.rng.usize(copy.log.len()..=original.log.len() + 2).min(original.log.len());
         copy.log.extend_from_slice(&original.log[copy.log.len()..end]);

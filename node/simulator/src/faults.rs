@@ -5,7 +5,7 @@ use slotmesh_cluster::{Cluster, FailoverMode};
 use crate::checks::Violation;
 use crate::host::{self, Process};
 use crate::network::Weather;
-use crate::world::World;
+use crate::world::{Sabotage, World};
 
 /// How much of its data a node finds when it starts again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +20,7 @@ impl World {
     pub(crate) fn kill(&mut self, index: usize) {
         let Some(process) = self.hosts[index].process.take() else { return };
         self.trace(index, "* process ends");
+        self.hosts[index].saved_divergence = process.replication.diverged_until_ms.is_some();
         self.hosts[index].saved_log = process.replication.log;
         for end in self.network.ends_of(index) {
             self.hang_up(end);
@@ -55,7 +56,23 @@ impl World {
             Ok(cluster) => host.process = Some(Process::new(cluster, log)),
             Err(error) => self.checks.fail(Violation::BadNodesFile(host.id, error.to_string())),
         }
+        // An older file is from before the write that failed.
+        let has_diverged = host.saved_divergence && disk == Disk::Whole;
+        if let Some(process) = host.process.as_mut().filter(|_| has_diverged) {
+            process.replication.diverged_until_ms = Some(self.now_ms);
+        }
         host.run += 1;
+        self.drive(index, |_| ());
+    }
+
+    /// A linked replica fails to apply its next write, and backs off for this long.
+    pub(crate) fn diverge(&mut self, index: usize, backoff_ms: u64) {
+        let process = self.hosts[index].awake_mut().filter(|it| it.replication.linked);
+        let Some(Process { replication, .. }) = process else { return };
+        (replication.linked, replication.diverged_until_ms) =
+            (false, Some(self.now_ms + backoff_ms));
+        replication.hides_divergence = self.options.sabotage == Some(Sabotage::HideDivergence);
+        self.trace(index, "* cannot apply a write");
         self.drive(index, |_| ());
     }
 

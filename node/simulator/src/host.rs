@@ -26,6 +26,8 @@ pub(crate) struct Host {
     pub(crate) nodes_file: String,
     /// The data as of its last stop.
     pub(crate) saved_log: Log,
+    /// Whether that data says that it has diverged.
+    pub(crate) saved_divergence: bool,
     /// Counts its starts.
     pub(crate) run: u32,
     pub(crate) process: Option<Process>,

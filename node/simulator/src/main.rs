@@ -9,7 +9,7 @@ usage: slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first
        slotmesh-simulator replay SEED           run one seed, and print all that happens
        slotmesh-simulator moves COUNT [FIRST]   run seeds in which slots are handed over
        slotmesh-simulator move SEED             run one of those, and print all that happens
-       slotmesh-simulator sabotage COUNT        break two vote rules on purpose: a seed must fail
+       slotmesh-simulator sabotage COUNT        break three election rules on purpose: a seed must fail
        slotmesh-simulator scale NODES           measure a cluster of at least six nodes";
 
 fn main() -> ExitCode {
@@ -56,7 +56,7 @@ fn moves(first: u64, count: u64, options: Options) -> Result<(), String> {
 }
 
 fn sabotage(count: u64) -> Result<(), String> {
-    for sabotage in [Sabotage::VoteTwice, Sabotage::SaveLate] {
+    for sabotage in [Sabotage::VoteTwice, Sabotage::SaveLate, Sabotage::HideDivergence] {
         let options = Options { trace: false, sabotage: Some(sabotage) };
         let failure = (0..count).find_map(|seed| run_seed(seed, options).err());
         let failure = failure.ok_or(format!("{sabotage:?} went unnoticed in {count} seeds"))?;

@@ -61,6 +61,7 @@ impl World {
             1 => self.chaos(true)?,
             _ => self.chaos(false)?,
         }
+        self.diverge_and_lose_master()?;
         self.kill_masters_for_good()?;
         self.race_for_one_epoch()
     }
@@ -222,6 +223,40 @@ impl World {
             6 => (0..self.hosts.len()).for_each(|index| self.readdress(index)),
             _ => (0..self.hosts.len()).for_each(|index| self.start(index, disk)),
         }
+    }
+
+    /// A replica fails to apply a write just before or after its master is lost, perhaps in the
+    /// middle of its own election, and may restart. It must not win, and nothing may be lost.
+    fn diverge_and_lose_master(&mut self) -> Result<(), Violation> {
+        self.come_to_rest()?;
+        let replica = self.any_host();
+        let master = self.hosts[replica].awake().and_then(|it| it.cluster.myself().master_id());
+        let Some(master) = self.hosts.iter().position(|it| Some(it.id) == master) else {
+            return Ok(());
+        };
+        let backoff_ms = self.rng.u64(..3 * self.timeout_ms());
+        if self.rng.bool() {
+            self.fail_over(replica, FailoverMode::Graceful);
+            let delay_ms = self.rng.u64(..10);
+            self.run_for(delay_ms)?;
+        }
+        self.diverge(replica, backoff_ms);
+        self.any_pause()?;
+        match self.rng.u8(..4) {
+            0 => self.kill(master),
+            1 => self.freeze(master),
+            2 => self.stop(master),
+            _ => self.partition(&[master], true, true),
+        }
+        self.any_pause()?;
+        if !self.checks.lossless && self.rng.bool() {
+            self.kill(replica);
+            self.start(replica, Disk::Whole);
+            self.fail_over(replica, FailoverMode::Force);
+        }
+        self.any_pause()?;
+        self.heal(Disk::Whole);
+        Ok(())
     }
 
     /// Kills as many masters at once as the cluster can survive. Their slots must be served again.

@@ -291,3 +291,102 @@ fn under_sync_replication_a_deposed_master_gets_nothing_more_confirmed() {
     assert_eq!(split_shard(None), Ok(()));
     assert!(matches!(split_shard(Some(Sabotage::IgnoreFence)), Err(Violation::WriteLost(_))));
 }
+
+fn offset(world: &World, index: usize) -> usize {
+    world.hosts[index].process.as_ref().unwrap().replication.log.len()
+}
+
+/// Longer than any test runs.
+const NEVER_MS: u64 = 1 << 30;
+
+#[test]
+fn a_replica_that_has_diverged_is_not_elected_even_after_a_restart() {
+    let mut world = formed(3, 3, Settings { replica_validity_factor: 0, ..Settings::default() });
+    world.diverge(3, NEVER_MS);
+    let asked = world.drive(3, |cluster| cluster.failover(FailoverMode::Graceful));
+    assert_eq!(asked, Some(Err(FailoverError::Diverged)));
+    world.kill(0);
+    world.run_for(2 * TIMEOUT_MS).unwrap();
+    world.kill(3);
+    world.start(3, Disk::Whole);
+    world.run_for(2 * TIMEOUT_MS).unwrap();
+    let forced = world.drive(3, |cluster| cluster.failover(FailoverMode::Force));
+    assert_eq!((forced, world.checks.winners.len()), (Some(Err(FailoverError::Diverged)), 0));
+    world.fail_over(3, FailoverMode::Takeover);
+    world.run_for(100).unwrap();
+    assert!(serves(&world, 3));
+}
+
+#[test]
+fn a_replica_that_hides_its_divergence_is_caught() {
+    let mut world = plain();
+    world.options.sabotage = Some(Sabotage::HideDivergence);
+    world.diverge(3, NEVER_MS);
+    world.kill(0);
+    assert!(matches!(world.run_for(1000), Err(Violation::Diverged(_))));
+}
+
+#[test]
+fn votes_that_arrive_after_a_divergence_do_not_count() {
+    let mut world = plain();
+    world.fail_over(3, FailoverMode::Force);
+    assert_eq!(world.checks.candidate, Some(3));
+    world.diverge(3, NEVER_MS);
+    world.run_for(2 * TIMEOUT_MS).unwrap();
+    assert!(world.checks.winners.is_empty() && serves(&world, 0));
+}
+
+#[test]
+fn a_stopping_master_passes_over_a_replica_that_has_diverged() {
+    let mut world = plain();
+    world.diverge(3, NEVER_MS);
+    world.run_for(100).unwrap();
+    world.drive(0, Cluster::leave);
+    assert_eq!(view(&world, 0).handover(), Handover::None);
+}
+
+/// Replica 3 gets further than its sibling 6, and diverges as their master dies.
+fn diverged_ahead_of_sibling(sync_replication: bool) -> World {
+    let mut world = formed(3, 6, Settings { sync_replication, ..Settings::default() });
+    world.sever(0, 6);
+    world.run_for(1000).unwrap();
+    assert!(offset(&world, 3) > offset(&world, 6));
+    world.diverge(3, NEVER_MS);
+    world.kill(0);
+    world.heal_network();
+    world
+}
+
+#[test]
+fn a_sibling_does_not_wait_its_turn_behind_a_replica_that_has_diverged() {
+    let mut world = diverged_ahead_of_sibling(false);
+    world.run_for(1000).unwrap();
+    assert!(serves(&world, 6));
+}
+
+#[test]
+fn under_sync_replication_what_a_replica_confirmed_before_it_diverged_is_not_lost() {
+    let mut world = diverged_ahead_of_sibling(true);
+    world.run_for(3 * TIMEOUT_MS).unwrap();
+    assert!(world.checks.winners.is_empty());
+    world.start(0, Disk::Empty);
+    world.run_for(3 * TIMEOUT_MS).unwrap();
+    assert!(world.checks.winners.is_empty() && !serves(&world, 0));
+    world.fail_over(3, FailoverMode::Takeover);
+    world.converge().unwrap();
+}
+
+#[test]
+fn a_master_that_returns_empty_neither_overwrites_nor_promotes_a_replica_that_has_diverged() {
+    let mut world = plain();
+    world.diverge(3, 0);
+    world.kill(0);
+    world.start(0, Disk::Empty);
+    world.run_for(3 * TIMEOUT_MS).unwrap();
+    assert_eq!((view(&world, 0).state(), world.checks.winners.len()), (State::Recovering, 0));
+    let replica = world.hosts[3].id;
+    world.drive(0, |cluster| cluster.forget(replica)).unwrap().unwrap();
+    world.checks.lossless = false;
+    world.run_for(2000).unwrap();
+    assert!(serves(&world, 0));
+}

@@ -34,6 +34,8 @@ pub enum Sabotage {
     IgnoreFence,
     /// The target of a move bumps its epoch and serves, without asking anybody.
     BumpAlone,
+    /// A replica that could not apply a write does not tell the protocol.
+    HideDivergence,
 }
 
 #[derive(Debug)]
@@ -86,6 +88,7 @@ impl World {
             wall_skew_ms: 0,
             nodes_file: cluster.nodes_file(),
             saved_log: Log::default(),
+            saved_divergence: false,
             run: 0,
             process: Some(Process::new(cluster, Log::default())),
         });

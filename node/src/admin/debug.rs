@@ -105,6 +105,7 @@ fn populate(node: &mut Node, call: &mut Call) -> CommandResult {
     }
     // Unlike the rest of `DEBUG`, this must wait for the data to be loaded.
     persistence::check(node, Cmd::Set, Intent(Flags::empty()))?;
+    persistence::note_may_fail(node);
     for number in 0..count {
         let key = [prefix, format!(":{number}").as_bytes()].concat();
         let mut value = format!("value:{number}").into_bytes();

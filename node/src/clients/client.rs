@@ -78,6 +78,8 @@ pub(crate) struct Client {
     pub(crate) suspended: Option<Suspended>,
     /// What it has queued since `MULTI`.
     pub(crate) transaction: Option<Box<transaction::Queue>>,
+    /// For the master or the AOF: what has failed so far in the running request.
+    pub(crate) replay_failure: Option<Box<crate::dispatch::ReplayFailure>>,
     pub(crate) login: access::Login,
     pub(crate) profile: admin::Profile,
     pub(crate) routing: cluster::ClientRouting,
@@ -109,6 +111,7 @@ impl Client {
             closing: Closing::No,
             suspended: None,
             transaction: None,
+            replay_failure: None,
             login: Default::default(),
             profile: Default::default(),
             routing: Default::default(),

@@ -170,6 +170,7 @@ pub(super) fn observe(node: &mut Node) {
             _ => replication::offset(node),
         }),
         linked: replication::is_linked(node) && driver.duty == view.duty(),
+        has_diverged: replication::has_diverged(node),
         loading: is_loading,
         is_empty: !is_loading && node.data.keyspace().total_len() == 0,
         is_unplaced: replication::started_unplaced(node),

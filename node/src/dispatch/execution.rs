@@ -4,7 +4,7 @@ use slotmesh_commands::{Args, CommandResult, ExpiredKeys, Scope, Wait};
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::Reply;
 
-use super::{Call, Caller, Request, handlers};
+use super::{Call, Caller, Request, handlers, note_failure};
 use crate::node::Node;
 use crate::{effects, insight, mesh, migration, persistence, stats, tracking};
 
@@ -59,6 +59,7 @@ pub(crate) fn execute_in<'a>(
         Ok(None) => Outcome::Done,
         Ok(Some(wait)) => Outcome::Waiting(wait),
         Err(error) => {
+            note_failure(node, caller, request.argv, &error);
             reply.error(error.as_bytes());
             Outcome::Failed
         }
@@ -87,7 +88,13 @@ fn call_handler<'a>(
             hashed: request.hashed,
             ..scope
         };
-        return node.data.run(handler, args, scope, reply);
+        let logged = node.data.effects().log().len();
+        let result = node.data.run(handler, args, scope, reply);
+        if result.is_err() && node.data.effects().log().len() > logged {
+            // It wrote before it failed, and will fail again when the AOF is loaded.
+            persistence::note_may_fail(node);
+        }
+        return result;
     }
     let reply_start = reply.len();
     let result = handlers::find(request.spec)(node, &mut Call { caller, args, reply });

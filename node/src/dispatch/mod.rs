@@ -8,11 +8,13 @@ mod admission;
 mod call;
 mod execution;
 mod handlers;
+mod replay;
 
 pub(crate) use admission::{Intent, check_state};
 pub(crate) use call::{Call, Caller, Nesting, Origin, Request};
 pub(crate) use execution::{Outcome, execute, execute_in};
 pub(crate) use handlers::Family;
+pub(crate) use replay::{ReplayFailure, note_failure, replay};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::{Cmd, LookupError, Spec};
 use slotmesh_protocol::resp::{Argv, Reply};
@@ -81,16 +83,6 @@ pub(crate) fn process(
         tracking::after_request(node, id, spec.filter(|_| progress == Progress::Begun));
         blocking::serve_ready(node);
     }
-}
-
-/// Runs a request from the master or the AOF, through a [`Client::internal`](clients::Client).
-/// An error is the reply that it got.
-pub(crate) fn replay(node: &mut Node, id: ClientId, argv: Argv) -> CommandResult {
-    process(node, id, argv, Request::parse(argv));
-    let reply = &mut node.clients[id].output.reply;
-    let error = reply.as_bytes().strip_prefix(b"-").map(|text| Error::text(text.trim_ascii_end()));
-    reply.clear();
-    error.map_or(Ok(()), Err)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -6,15 +6,20 @@ use slotmesh_commands::UsagePolicy;
 use slotmesh_rdb::{Item, Reader, Usage};
 use slotmesh_store::{Key, Keyspace, Packing};
 
+use super::aof::{Place, place};
 use crate::node::Node;
 use crate::{effects, scripting};
 
 /// Progress is reported each time this much more has been read.
 pub(super) const PROGRESS_BYTES: u64 = 512 * 1024;
 
-/// The AUX field in which an AOF's base holds its place. Unlike `repl-offset`, it lets nobody
-/// resume a stream, even if the base is loaded as an RDB file.
+/// The AUX field in which an AOF's base, or any file of a replica that has diverged, holds its
+/// place. Unlike `repl-offset`, it lets nobody resume a stream.
 pub(super) const PLACE_FIELD: &str = "slotmesh-aof-place";
+/// The AUX field of a base after which no command may fail unless an annotation says so.
+pub(super) const STRICT_FIELD: &str = "slotmesh-aof-strict";
+/// The AUX field that every file of ours has.
+pub(super) const VERSION_FIELD: &str = "slotmesh-ver";
 
 /// The place in a replication stream at which a snapshot was taken.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,12 +30,22 @@ pub(crate) struct StreamPosition {
     pub(crate) db: usize,
     /// Only in an AOF: the first offset of earlier streams that its writer may have lost.
     pub(crate) lost_from: Option<u64>,
+    /// Why the writer, a replica, could not apply the next write.
+    pub(crate) divergence: Option<String>,
 }
 
 impl StreamPosition {
-    pub(super) fn into_aux(self) -> [(&'static str, String); 3] {
+    pub(super) fn place(&self) -> Place<'_> {
+        let StreamPosition { id, offset, lost_from, divergence, .. } = self;
+        Place { id, offset: *offset, lost_from: *lost_from, divergence: divergence.as_deref() }
+    }
+
+    pub(super) fn into_aux(self) -> Vec<(&'static str, String)> {
+        if self.divergence.is_some() {
+            return vec![(PLACE_FIELD, self.place().annotation().trim_end().into())];
+        }
         let (db, offset) = (self.db.to_string(), self.offset.to_string());
-        [("repl-stream-db", db), ("repl-id", self.id), ("repl-offset", offset)]
+        vec![("repl-stream-db", db), ("repl-id", self.id), ("repl-offset", offset)]
     }
 }
 
@@ -64,6 +79,8 @@ pub(crate) struct Loaded {
     pub(crate) stream_db: Option<usize>,
     /// The value of [`PLACE_FIELD`].
     pub(super) aof_place: String,
+    pub(super) is_by_slotmesh: bool,
+    pub(super) is_strict_base: bool,
     pub(crate) bytes: u64,
     expired_keys: usize,
 }
@@ -77,6 +94,8 @@ impl Loaded {
             position: None,
             stream_db: None,
             aof_place: String::new(),
+            is_by_slotmesh: false,
+            is_strict_base: false,
             bytes: 0,
             expired_keys: 0,
         }
@@ -104,6 +123,7 @@ impl Loader {
         let (mut keyspace, mut libraries) = (Keyspace::new(self.databases), Vec::new());
         let (mut id, mut stream_offset, mut stream_db) = (None, None, None);
         let (mut reported, mut expired_keys, mut aof_place) = (0, 0, String::new());
+        let (mut is_by_slotmesh, mut is_strict_base) = (false, false);
         while let Some(item) = reader.next_item()? {
             let offset = reader.offset();
             match item {
@@ -112,6 +132,8 @@ impl Loader {
                     (b"repl-offset", Ok(text)) => stream_offset = text.parse().ok(),
                     (b"repl-stream-db", Ok(text)) => stream_db = text.parse().ok(),
                     (name, Ok(text)) if name == PLACE_FIELD.as_bytes() => aof_place = text,
+                    (name, _) if name == VERSION_FIELD.as_bytes() => is_by_slotmesh = true,
+                    (name, _) if name == STRICT_FIELD.as_bytes() => is_strict_base = true,
                     _ => {}
                 },
                 Item::Function(source) => libraries.push(source),
@@ -140,15 +162,20 @@ impl Loader {
             }
         }
         let db = stream_db.filter(|db| *db < self.databases);
-        let position = (|| {
-            Some(StreamPosition { id: id?, offset: stream_offset?, db: db?, lost_from: None })
-        })();
+        let mut noted = None;
+        place::follow(&mut noted, aof_place.as_bytes());
+        let position = noted.filter(|it| it.divergence.is_some()).or_else(|| {
+            let (id, offset, db) = (id?, stream_offset?, db?);
+            Some(StreamPosition { id, offset, db, lost_from: None, divergence: None })
+        });
         Ok(Loaded {
             keyspace,
             libraries,
             position,
             stream_db,
             aof_place,
+            is_by_slotmesh,
+            is_strict_base,
             bytes: reader.offset(),
             expired_keys,
         })

@@ -17,6 +17,7 @@ use slotmesh_rdb::{Format, Options, Usage, Writer};
 use slotmesh_store::{Batch, Entry, SnapshotId, heap};
 
 use super::StreamPosition;
+use super::load::VERSION_FIELD;
 use crate::node::Node;
 use crate::scripting;
 
@@ -43,7 +44,7 @@ impl Header {
         let fields_expire = (0..keyspace.databases()).any(|db| keyspace.expiring_parts_len(db) > 0);
         let mut aux = vec![
             ("redis-ver", slotmesh_protocol::REDIS_VERSION.into()),
-            ("slotmesh-ver", env!("CARGO_PKG_VERSION").into()),
+            (VERSION_FIELD, env!("CARGO_PKG_VERSION").into()),
             ("redis-bits", usize::BITS.to_string()),
             ("ctime", (now_ms / 1000).to_string()),
             ("used-mem", heap::used_bytes().to_string()),

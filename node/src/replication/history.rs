@@ -19,6 +19,8 @@ pub(super) struct History {
     pub(super) previous: Option<(String, u64)>,
     /// The data is at least this far along, but a stream cannot be resumed from here.
     pub(super) is_inexact: bool,
+    /// Why the write that follows `offset` [could not be applied](super::divergence).
+    pub(super) divergence: Option<String>,
 }
 
 pub(super) fn random_id(rng: &mut fastrand::Rng) -> String {
@@ -56,7 +58,7 @@ impl History {
 
     /// Takes an ID that shares no past with any other.
     pub(super) fn restart(&mut self, id: String, offset: u64) {
-        *self = History { id, offset, previous: None, is_inexact: false };
+        *self = History { id, offset, ..History::default() };
     }
 
     /// Whether data at `offset` of the stream `id` is an earlier state of ours.

@@ -6,6 +6,7 @@
 
 mod backlog;
 mod confirmation;
+mod divergence;
 mod failover;
 mod history;
 mod master;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 use ahash::AHashMap;
 use backlog::Backlog;
 pub(crate) use confirmation::{count_writes, hold_reply};
+pub(crate) use divergence::has_diverged;
 pub(crate) use replica::on_event;
 pub(crate) use report::PART;
 use roles::become_replica;
@@ -34,7 +36,7 @@ use crate::clients::ClientId;
 use crate::dispatch::{Caller, Family, Intent};
 use crate::node::Node;
 use crate::pause::Purpose;
-use crate::persistence::StreamPosition;
+use crate::persistence::{Place, StreamPosition};
 
 pub(crate) const HANDLERS: Family = &[
     (Cmd::Failover, failover::failover),
@@ -90,12 +92,17 @@ impl Replication {
         self.backlog.iter_mut().for_each(|backlog| backlog.append(bytes));
     }
 
-    /// The ID and offset that the data has reached, if another node could know them, and `lost_from`.
+    /// How far the data has come, if another node could know its stream.
     #[inline]
-    pub(crate) fn place(&self) -> Option<(&str, u64, Option<u64>)> {
+    pub(crate) fn place(&self) -> Option<Place<'_>> {
         let history = &self.history;
         let id = if self.upstream.is_some() { history.best_known_id() } else { &history.id };
-        self.backlog.as_ref().map(|_| (id, history.offset, self.lost_from))
+        self.backlog.as_ref().map(|_| Place {
+            id,
+            offset: history.offset,
+            lost_from: self.lost_from,
+            divergence: history.divergence.as_deref(),
+        })
     }
 
     fn link_mut(&mut self) -> Option<&mut replica::Link> {
@@ -132,12 +139,14 @@ pub(crate) fn offset(node: &Node) -> u64 {
 /// Where in a stream the data stands, for a snapshot to record.
 pub(crate) fn position(node: &Node) -> Option<StreamPosition> {
     let replication = &node.replication;
-    let (id, offset, _) = replication.place().filter(|_| !replication.history.is_inexact)?;
+    let Place { id, offset, divergence, .. } =
+        replication.place().filter(|_| !replication.history.is_inexact || has_diverged(node))?;
     Some(StreamPosition {
         id: id.into(),
         offset,
         db: replication.stream_db.unwrap_or(0),
         lost_from: None,
+        divergence: divergence.map(str::to_owned),
     })
 }
 

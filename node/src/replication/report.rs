@@ -6,7 +6,7 @@ use slotmesh_protocol::monitoring::Metrics;
 use super::history::random_id;
 use super::master::Phase;
 use super::replica::Upstream;
-use super::{confirmation, failover, good_replicas, is_linked, is_replica};
+use super::{confirmation, failover, good_replicas, has_diverged, is_linked, is_replica};
 use crate::admin::{Info, Part, Section};
 use crate::dispatch::Call;
 use crate::node::Node;
@@ -34,6 +34,8 @@ pub(super) struct Counters {
     pub(super) bytes_out: u64,
     pub(super) unexpected_errors: u64,
     pub(super) unconfirmed_writes: u64,
+    pub(super) divergences: u64,
+    pub(super) failed_syncs: u64,
 }
 
 pub(super) fn role(node: &mut Node, call: &mut Call) -> CommandResult {
@@ -113,7 +115,16 @@ fn describe_upstream(node: &Node, upstream: &Upstream, info: &mut Info) {
         info.field("master_link_down_since_seconds", seconds_since(upstream.down_since));
         info.field("master_link_last_error", &upstream.last_failure);
     }
-    info.field("slave_priority", node.settings.replica_priority);
+    if let Some(wait) = upstream.wait(node.clock.now()) {
+        info.field("master_sync_retry_in_seconds", wait.as_millis().div_ceil(1000));
+    }
+    info.flag("replica_diverged", has_diverged(node));
+    if let Some(reason) = &node.replication.history.divergence {
+        info.field("replica_diverged_reason", reason);
+    }
+    // No sentinel promotes a replica whose priority is 0.
+    let priority = if has_diverged(node) { 0 } else { node.settings.replica_priority };
+    info.field("slave_priority", priority);
     info.flag("slave_read_only", node.settings.replica_read_only);
     info.flag("replica_announced", node.settings.replica_announced);
 }
@@ -162,6 +173,10 @@ fn metrics(node: &Node, metrics: &mut Metrics) {
     };
     let help = "Writes that no replica confirmed in time.";
     count("unconfirmed_writes", help, &[], counters.unconfirmed_writes);
+    let help = "Times that this replica could not apply a write from its master.";
+    count("replica_divergences", help, &[], counters.divergences);
+    let help = "Full syncs of this replica that failed or did not last.";
+    count("failed_syncs", help, &[], counters.failed_syncs);
     for (kind, value) in [("full", counters.full_syncs), ("partial", counters.partial_syncs)] {
         count("resyncs", "Resyncs served to replicas.", &[("kind", kind)], value);
     }
@@ -191,6 +206,8 @@ fn gauges(node: &Node, metrics: &mut Metrics) {
     if is_replica(node) {
         let help = "Whether this replica has a link to its master.";
         gauge("master_link_up", help, is_linked(node).into());
+        let help = "Whether this replica lacks a write that it could not apply.";
+        gauge("replica_diverged", help, has_diverged(node).into());
     } else if node.settings.sync_replication {
         let is_protected = node.replication.confirmation.is_protected();
         gauge("writes_protected", "Whether a replica can confirm writes.", is_protected.into());

@@ -8,8 +8,8 @@ use slotmesh_config::MasterAddress;
 use super::backlog::Backlog;
 use super::history::random_id;
 use super::replica::Upstream;
-use super::{confirmation, master, waits};
-use crate::dispatch::Call;
+use super::{confirmation, divergence, master, waits};
+use crate::dispatch::{Call, Nesting};
 use crate::node::Node;
 use crate::{blocking, cluster, effects};
 
@@ -25,13 +25,18 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
     match node.persistence.loaded_position.take() {
         Some(position) => {
             replication.history.restart(position.id, position.offset);
-            if !is_from_aof {
+            if position.divergence.is_some() && is_replica {
+                replication.history.is_inexact = true;
+            } else if position.divergence.is_some() {
+                replication.history.restart(id, position.offset);
+            } else if !is_from_aof {
                 replication.history.branch(id);
             } else if is_replica {
                 replication.history.is_inexact = true;
             } else {
                 replication.history.succeed(id);
             }
+            replication.history.divergence = position.divergence;
             replication.backlog = Some(Backlog::starting_at(position.offset));
             (replication.stream_db, replication.must_select) = (Some(position.db), true);
             replication.last_replica_left = Some(node.clock.now());
@@ -53,6 +58,8 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
     if is_replica {
         become_replica(node, node.settings.replicaof.clone());
         node.replication.upstream.iter_mut().for_each(|it| it.is_data_from_it = true);
+    } else {
+        divergence::accept(node);
     }
     confirmation::reconfigure(node);
     node.refresh_rules();
@@ -94,6 +101,7 @@ pub(crate) fn lead(node: &mut Node) {
     tracing::info!(offset = node.replication.history.offset, "Now a master");
     upstream.close(node);
     master::drop_replicas(node);
+    divergence::accept(node);
     let replication = &mut node.replication;
     let id = random_id(&mut node.rng);
     if replication.history.is_inexact {
@@ -122,6 +130,10 @@ pub(super) fn replicaof(node: &mut Node, call: &mut Call) -> CommandResult {
     effects::pass_on_log_so_far(node);
     let host = String::from_utf8_lossy(call.args.bytes()?).into_owned();
     if host.eq_ignore_ascii_case("no") && call.args.accept("ONE") {
+        // Redis's sentinels promote in a transaction, and by an `INFO` that may be seconds old.
+        if call.caller.nesting != Nesting::None {
+            divergence::check_promotion(node)?;
+        }
         lead(node);
     } else {
         let port =

@@ -11,7 +11,7 @@ use slotmesh_protocol::resp::{Argv, Reply};
 use slotmesh_protocol::slot::Slot;
 
 use super::prepare::with_declared;
-use crate::dispatch::{Caller, Intent, Request};
+use crate::dispatch::{self, Caller, Intent, Request};
 use crate::node::Node;
 use crate::{access, cluster, memory, persistence, replication, stats};
 
@@ -149,6 +149,7 @@ pub(crate) fn check_call<'a>(
         Err(_) => (None, Error::new("ERR Unknown Redis command called from script")),
     };
     stats::count_rejection(node, spec.map(|spec| spec.id), &error);
+    dispatch::note_failure(node, caller, argv, &error);
     Err(error)
 }
 

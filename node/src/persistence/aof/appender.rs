@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use mio::Waker;
 use slotmesh_protocol::resp::encode_command;
 
+use super::failures::MAY_FAIL;
 use super::place::{Noted, Place};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -51,6 +52,7 @@ pub(super) struct Appender {
     db: Option<usize>,
     stamped_second: u64,
     noted: Noted,
+    has_noted_may_fail: bool,
     last_idle_note: Instant,
     /// The file holds bytes for which no sync has been asked.
     is_dirty: bool,
@@ -72,6 +74,7 @@ impl Appender {
             db: None,
             stamped_second: 0,
             noted: Noted::default(),
+            has_noted_may_fail: false,
             last_idle_note: now,
             is_dirty: false,
             written_offset: 0,
@@ -96,14 +99,19 @@ impl Appender {
         self.buffer.extend_from_slice(command);
     }
 
+    pub(super) fn note_may_fail(&mut self) {
+        if !std::mem::replace(&mut self.has_noted_may_fail, true) {
+            self.buffer.extend_from_slice(MAY_FAIL.as_bytes());
+        }
+    }
+
     /// Has the file say which place in the stream its commands reach. Call it before `write`.
     pub(super) fn note_place(&mut self, place: Option<Place>, now: Instant) {
         let Some(place) = place else { return };
-        if !self.buffer.is_empty() {
+        // Unlike other notes, a divergence must reach the disk even if it comes with no write.
+        if !self.buffer.is_empty() || place.divergence.is_some() {
             self.noted.note(place, &mut self.buffer);
-        } else if !self.noted.is_of_stream(place.0)
-            || now - self.last_idle_note >= IDLE_NOTE_INTERVAL
-        {
+        } else if self.noted.is_news(place) || now - self.last_idle_note >= IDLE_NOTE_INTERVAL {
             self.noted.note(place, &mut self.buffer);
             if !self.buffer.is_empty() {
                 self.last_idle_note = now;
@@ -218,6 +226,7 @@ impl Appender {
         self.sync_in_background();
         (self.file, self.file_bytes) = (Arc::new(file), 0);
         (self.db, self.stamped_second, self.noted) = (None, 0, Noted::default());
+        self.has_noted_may_fail = false;
     }
 
     pub(super) fn pending_syncs(&self) -> usize {

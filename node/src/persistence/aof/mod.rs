@@ -4,8 +4,9 @@
 
 mod appender;
 mod directory;
+mod failures;
 mod manifest;
-mod place;
+pub(super) mod place;
 mod plain;
 mod replay;
 mod rewrite;
@@ -17,6 +18,7 @@ use std::io;
 use appender::Appender;
 use directory::Directory;
 use manifest::Part;
+pub(crate) use place::Place;
 pub(super) use replay::{debug_loadaof, load_at_start};
 pub(super) use rewrite::bgrewriteaof;
 use slotmesh_config::AppendFsync;
@@ -104,6 +106,12 @@ pub(crate) fn feed(node: &mut Node, db: usize, command: &[u8]) {
         let second = node.settings.aof_timestamp_enabled.then(|| node.clock.unix_ms() / 1000);
         log.appender.append(db, command, second);
     }
+}
+
+/// Says in the AOF that [commands may fail](failures) from here on, before the running unit.
+#[cold]
+pub(crate) fn note_may_fail(node: &mut Node) {
+    node.persistence.aof.log.iter_mut().for_each(|log| log.appender.note_may_fail());
 }
 
 /// The replication offset up to which the AOF is on disk, or `None` if there is no whole AOF.

@@ -1,18 +1,19 @@
 //! Loads the AOF at start-up.
 
+use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use slotmesh_commands::CommandResult;
-use slotmesh_config::PropagationErrorBehavior;
-use slotmesh_protocol::command::{self, Cmd};
+use slotmesh_protocol::command;
 use slotmesh_protocol::resp::Argv;
 
+use super::failures::{Failures, REWRITE_ADVICE};
 use super::scan::{Ending, scan};
 use super::{Directory, place};
 use crate::clients::{self, Client, ClientId, Role};
-use crate::dispatch::{self, Call, Nesting};
+use crate::dispatch::{self, Call, Nesting, ReplayFailure};
 use crate::node::Node;
 use crate::persistence::load::{self, Loaded, Loader, PROGRESS_BYTES};
 use crate::persistence::save::READ_BUFFER_BYTES;
@@ -21,6 +22,8 @@ use crate::persistence::{
     StreamPosition, begin_loading, databases, end_loading, serve_while_loading,
 };
 use crate::{Error, replication};
+
+const MAX_LOGGED_FAILURES: u64 = 10;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
 
@@ -36,16 +39,23 @@ pub(in crate::persistence) fn load_at_start(
     };
     let files: Vec<_> = paths(node)?.into_iter().map(measured).collect::<Result<_, _>>()?;
     let (total_bytes, mut read_bytes) = (files.iter().map(|(_, size)| size).sum(), 0);
+    let mut failures = Failures::default();
     begin_loading(node, total_bytes);
     for (path, size) in &files {
-        let ending =
-            replay(node, path, read_bytes, position).map_err(|cause| Error::file(path, cause))?;
+        let ending = replay(node, path, read_bytes, position, &mut failures)
+            .map_err(|cause| Error::file(path, cause))?;
         read_bytes += size;
         if let Ending::Torn(offset) = ending {
             let is_tail = read_bytes == total_bytes;
             cut(node, path, offset, is_tail).map_err(|cause| Error::file(path, cause))?;
             tracing::warn!(?path, offset, bytes = size - offset, "Cut a torn tail off the AOF");
         }
+    }
+    if failures.skipped > 0 {
+        tracing::warn!(
+            count = failures.skipped,
+            "Passed over commands of the AOF that failed; BGREWRITEAOF removes them from it"
+        );
     }
     if !files.is_empty() {
         tracing::info!(keys = node.data.keyspace().total_len(), "Loaded the AOF");
@@ -121,6 +131,7 @@ fn replay(
     path: &Path,
     bytes_before: u64,
     position: &mut Option<StreamPosition>,
+    failures: &mut Failures,
 ) -> Result<Ending, Cause> {
     let mut source = BufReader::with_capacity(READ_BUFFER_BYTES, File::open(path)?);
     let mut start = 0;
@@ -130,42 +141,53 @@ fn replay(
             Loader::new(node).read(&mut source, |offset| serve_while_loading(node, offset))?;
         start = loaded.bytes;
         place::follow(position, loaded.aof_place.as_bytes());
+        failures.note_rdb_base(&loaded);
         load::replace_data(node, loaded)?;
     }
     let client = node.clients.add(Client::internal(Role::Loader, node.clock.now()));
-    let (mut reported, mut failures) = (start, 0);
-    let annotate = |line: &[u8]| place::follow(position, line);
+    let (mut reported, mut unit_start, failures) = (start, start, RefCell::new(failures));
+    let annotate = |line: &[u8]| {
+        place::follow(position, line);
+        failures.borrow_mut().note_annotation(line);
+    };
     let ending = scan(source, start, annotate, |argv, offset| {
         if offset - reported >= PROGRESS_BYTES {
             reported = offset;
             serve_while_loading(node, bytes_before + offset);
         }
-        if let Some(error) = run(node, client, argv)? {
-            failures += 1;
-            if failures == 1 {
-                tracing::warn!(
-                    ?path,
-                    offset,
-                    ?error,
-                    "A command of the AOF failed; others may too"
-                );
-            }
+        if node.clients[client].transaction.is_none() {
+            unit_start = offset;
+        }
+        let Some(failure) = run(node, client, argv)? else { return Ok(()) };
+        let mut failures = failures.borrow_mut();
+        failures.judge(node, &failure).map_err(|advice| match unit_start == offset {
+            true => format!("{failure}. {advice}"),
+            false => format!("in the transaction from offset {unit_start}, {failure}. {advice}"),
+        })?;
+        if failures.skipped <= MAX_LOGGED_FAILURES {
+            tracing::warn!(?path, offset, %failure, "Passing over a command of the AOF");
         }
         Ok(())
     });
     clients::close(node, client);
+    if start == 0 && path.to_string_lossy().ends_with(".base.aof") {
+        failures.borrow_mut().note_plain_base();
+    }
     Ok(ending?)
 }
 
-/// Returns the error of a command that failed, if the load can go on as Redis's does.
-fn run(node: &mut Node, client: ClientId, argv: Argv) -> Result<Option<String>, String> {
-    let quoted = |message: &[u8]| message.escape_ascii().to_string();
-    let spec = command::lookup(argv).map_err(|error| quoted(&error.message(argv)))?;
-    databases::check(node, argv)?;
-    let Err(error) = dispatch::replay(node, client, argv) else { return Ok(None) };
-    let is_strict = node.settings.propagation_error_behavior == PropagationErrorBehavior::Panic;
-    if is_strict || spec.id == Cmd::Select {
-        return Err(format!("{} failed: {}", spec.name, quoted(error.as_bytes())));
+/// An error is for a command that no setting can pass over.
+fn run(
+    node: &mut Node,
+    client: ClientId,
+    argv: Argv,
+) -> Result<Option<Box<ReplayFailure>>, String> {
+    if let Err(error) = command::lookup(argv) {
+        return Err(format!(
+            "{}. {REWRITE_ADVICE}",
+            ReplayFailure::new(argv, &error.message(argv))
+        ));
     }
-    Ok(Some(error.to_string()))
+    databases::check(node, argv)?;
+    Ok(dispatch::replay(node, client, argv).err())
 }

@@ -10,13 +10,13 @@ use std::time::Duration;
 
 use slotmesh_commands::{CommandResult, Error};
 
+use super::failures::STRICT;
 use super::manifest::{Manifest, Part};
-use super::place::Noted;
-use super::{Appender, Directory, Log, add_increment, plain};
+use super::{Appender, Directory, Log, Place, add_increment, plain};
 use crate::dispatch::{Call, Nesting};
 use crate::node::Node;
 use crate::persistence::StreamPosition;
-use crate::persistence::load::PLACE_FIELD;
+use crate::persistence::load::{PLACE_FIELD, STRICT_FIELD};
 use crate::persistence::snapshot::{Header, Keys, SnapshotJob};
 use crate::persistence::staged_file::StagedFile;
 use crate::replication;
@@ -35,7 +35,7 @@ pub(super) struct Rewrite {
 struct Plan {
     header: Header,
     /// The place in the stream, for a base that is written as commands.
-    annotation: Vec<u8>,
+    annotation: String,
     path: PathBuf,
     is_rdb: bool,
     syncs_incrementally: bool,
@@ -45,19 +45,14 @@ impl Plan {
     fn new(node: &Node, directory: &Directory) -> (Part, Plan) {
         let is_rdb = node.settings.aof_use_rdb_preamble;
         // At start-up, replication has yet to take up the place that was loaded.
-        let position = node.persistence.loaded_position.clone().or_else(|| {
-            let (id, offset, lost_from) = node.replication.place()?;
-            Some(StreamPosition { id: id.into(), offset, db: 0, lost_from })
-        });
-        let mut annotation = Vec::new();
-        if let Some(it) = position {
-            Noted::default().note((&it.id, it.offset, it.lost_from), &mut annotation);
-        }
+        let loaded = node.persistence.loaded_position.as_ref().map(StreamPosition::place);
+        let annotation =
+            loaded.or(node.replication.place()).map(Place::annotation).unwrap_or_default();
         let (base, mut header) = (directory.next_base(is_rdb), Header::new(node, None));
         if !annotation.is_empty() {
-            header.aux.push((PLACE_FIELD, String::from_utf8_lossy(&annotation).trim_end().into()));
+            header.aux.push((PLACE_FIELD, annotation.trim_end().into()));
         }
-        header.aux.push(("aof-base", "1".into()));
+        header.aux.extend([("aof-base", "1".into()), (STRICT_FIELD, "1".into())]);
         let syncs_incrementally = node.settings.aof_rewrite_incremental_fsync;
         let plan = Plan {
             header,
@@ -74,8 +69,9 @@ impl Plan {
         if self.is_rdb {
             self.header.write_rdb(&mut file, keys)?;
         } else {
+            file.write_all(STRICT.as_bytes())?;
             plain::write(BufWriter::new(&mut file), &self.header.libraries, keys)?;
-            file.write_all(&self.annotation)?;
+            file.write_all(self.annotation.as_bytes())?;
         }
         file.commit().map(drop)
     }

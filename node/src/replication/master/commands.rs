@@ -10,7 +10,7 @@ use crate::clients::{ClientId, Role};
 use crate::cluster;
 use crate::dispatch::Call;
 use crate::node::Node;
-use crate::replication::{self, Replication, lead};
+use crate::replication::{self, Replication, divergence, lead};
 
 const MAX_HOST_BYTES: usize = 255;
 pub(in crate::replication) const BEHIND: &str = "BEHIND The master has restarted without writes that \
@@ -182,6 +182,7 @@ fn take_over(node: &mut Node, stream: &[u8]) -> CommandResult {
     if stream != node.replication.history.id.as_bytes() {
         return Err(Error::new("ERR PSYNC FAILOVER replid must match my replid."));
     }
+    divergence::check_promotion(node)?;
     lead(node);
     Ok(())
 }

@@ -13,6 +13,7 @@ use crate::clients::{self, Client, ClientId, Role};
 use crate::net::Source;
 use crate::node::Node;
 use crate::persistence::databases;
+use crate::replication::divergence;
 use crate::{cluster, dispatch, persistence};
 
 /// How much is applied before other clients get a turn.
@@ -28,6 +29,7 @@ pub(in crate::replication) struct Link {
     queued: usize,
     parser: RequestParser,
     pub(super) is_readable: bool,
+    pub(super) opened: Instant,
     pub(in crate::replication) last_heard: Instant,
     /// The rest of an acknowledgement that the socket did not take.
     output: Vec<u8>,
@@ -54,6 +56,7 @@ impl Link {
             queued: 0,
             parser: RequestParser::default(),
             is_readable: true,
+            opened: now,
             last_heard: now,
             output: Vec::new(),
             ack_due: now,
@@ -113,19 +116,14 @@ fn apply(node: &mut Node) -> io::Result<()> {
     let (mut input, mut parser) = (take(&mut link.input), take(&mut link.parser));
     let (client, mut position, mut applied) = (link.client, link.queued, 0);
     let mut wants_ack = false;
-    while let Some(len) = parser.parse(&input[position..], &limits).map_err(io::Error::other)? {
+    while let Some(len) =
+        parser.parse(&input[position..], &limits).map_err(|cause| diverge(node, cause))?
+    {
         if node.clients[client].is_closed() {
             return Err(io::Error::other("it was closed here"));
         }
         let argv = parser.argv(&input[position..]);
-        if let Err(cause) = check_database(node, argv) {
-            // Resuming would meet the same command again.
-            node.replication.history.is_inexact = true;
-            return Err(io::Error::other(format!(
-                "the master's stream cannot be applied: {cause}"
-            )));
-        }
-        wants_ack |= run(node, client, argv);
+        wants_ack |= run(node, client, argv).map_err(|cause| diverge(node, cause))?;
         position += len;
         // The offset never stands inside a transaction, so that a new link can start from it.
         if node.clients[client].transaction.is_none() {
@@ -168,21 +166,33 @@ fn check_database(node: &mut Node, argv: Argv) -> Result<(), String> {
 }
 
 /// Runs one command of the stream, and says whether it asks for an acknowledgement.
-fn run(node: &mut Node, client: ClientId, argv: Argv) -> bool {
-    let Some(name) = argv.get(0) else { return false };
-    if name.eq_ignore_ascii_case(b"REPLCONF") {
-        return true;
+fn run(node: &mut Node, client: ClientId, argv: Argv) -> Result<bool, String> {
+    let is = |at: usize, word: &[u8]| argv.get(at).is_some_and(|it| it.eq_ignore_ascii_case(word));
+    if is(0, b"REPLCONF") {
+        return Ok(true);
     }
-    if let Err(error) = dispatch::replay(node, client, argv) {
-        node.replication.counters.unexpected_errors += 1;
-        let (command, error) = (name.escape_ascii(), error.as_bytes().escape_ascii());
-        tracing::error!(%command, %error, "A command from the master has failed: the data may now differ");
-        if node.settings.propagation_error_behavior != OnError::Ignore {
-            tracing::error!("Stopping, as propagation-error-behavior says");
-            std::process::exit(1);
-        }
+    // Valkey tells its replicas of slots that it is moving. That changes no key.
+    if argv.is_empty() || is(0, b"CLUSTER") && is(1, b"SETSLOT") {
+        return Ok(false);
     }
-    false
+    check_database(node, argv)?;
+    let Err(failure) = dispatch::replay(node, client, argv) else { return Ok(false) };
+    node.replication.counters.unexpected_errors += 1;
+    if node.settings.propagation_error_behavior != OnError::Ignore {
+        tracing::error!(
+            %failure,
+            "Cannot apply a write from the master: stopping, as propagation-error-behavior says"
+        );
+        std::process::exit(1);
+    }
+    Err(failure.to_string())
+}
+
+/// Gives the error that ends the link.
+fn diverge(node: &mut Node, cause: impl std::fmt::Display) -> io::Error {
+    let reason = cause.to_string().replace(char::is_control, " ");
+    divergence::diverge(node, &reason);
+    io::Error::other(format!("the master's stream cannot be applied: {reason}"))
 }
 
 fn acknowledge(node: &mut Node) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! This node as a replica: it connects, syncs, applies the stream, and starts again if that breaks.
 
+mod backoff;
 mod connecting;
 mod link;
 
@@ -7,21 +8,24 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use backoff::Backoff;
 use connecting::{Beginning, Connecting, Synced};
 pub(super) use link::Link;
 use slotmesh_config::MasterAddress;
 use slotmesh_protocol::psync::Introduction;
 
 use super::backlog::Backlog;
-use super::{failover, master};
+use super::{failover, has_diverged, master};
 use crate::clients::ClientId;
 use crate::insight::{self, Happening};
 use crate::node::Node;
 use crate::{cluster, persistence};
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
-/// After a failure that is likely to repeat, such as a snapshot that was of no use.
+/// After a master has declined to overwrite this replica.
 const LONG_RETRY_DELAY: Duration = Duration::from_secs(1);
+/// What a master answers when it has tried to start a snapshot and could not, as for a failed fork.
+const NO_SNAPSHOT: &str = "answered PSYNC with -ERR";
 
 enum State {
     Idle { until: Instant },
@@ -42,6 +46,7 @@ pub(super) struct Upstream {
     wants_file: bool,
     /// For one attempt: the master has our history, but we cannot resume it.
     wants_snapshot: bool,
+    backoff: Backoff,
     /// Logged once, however often it repeats.
     pub(super) last_failure: String,
 }
@@ -55,6 +60,7 @@ impl Upstream {
             is_data_from_it: false,
             wants_file: false,
             wants_snapshot: false,
+            backoff: Backoff::default(),
             last_failure: String::new(),
         }
     }
@@ -62,6 +68,12 @@ impl Upstream {
     /// Whether the master has declined to overwrite this replica.
     pub(super) fn is_ahead_of_master(&self) -> bool {
         self.last_failure.contains(master::BEHIND)
+    }
+
+    /// How long it is until the next attempt, between two.
+    pub(super) fn wait(&self, now: Instant) -> Option<Duration> {
+        let State::Idle { until } = self.state else { return None };
+        Some(until.saturating_duration_since(now))
     }
 
     pub(super) fn link(&self) -> Option<&Link> {
@@ -198,6 +210,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
             insight::note(node, Happening::FullSync, None, String::new());
             master::drop_replicas(node);
             let replication = &mut node.replication;
+            replication.upstream.iter_mut().for_each(|it| it.backoff.note_snapshot(&id));
             replication.history.restart(id, offset);
             (replication.backlog, replication.stream_db) = (Some(Backlog::starting_at(offset)), db);
             replication.counters.bytes_in += bytes;
@@ -214,7 +227,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
 }
 
 fn fail(node: &mut Node, cause: &str) {
-    let now = node.clock.now();
+    let (now, has_diverged) = (node.clock.now(), has_diverged(node));
     let Some(upstream) = &mut node.replication.upstream else { return };
     // It may quote the master, and is shown on a line of `INFO`.
     let cause = &cause.replace(char::is_control, " ");
@@ -223,13 +236,16 @@ fn fail(node: &mut Node, cause: &str) {
         tracing::warn!(cause, "No link to the master");
     }
     upstream.wants_file ^= upstream.snapshot_bytes().is_some();
-    let until = match upstream.state {
-        State::Linked(_) => *upstream.down_since.insert(now),
-        _ if upstream.snapshot_bytes().is_some() || upstream.is_ahead_of_master() => {
-            now + LONG_RETRY_DELAY
+    let (is_failed_sync, usual_delay) = match &upstream.state {
+        State::Linked(link) => {
+            upstream.down_since = Some(now);
+            (upstream.backoff.end_link(now - link.opened) || has_diverged, Duration::ZERO)
         }
-        _ => now + RETRY_DELAY,
+        _ if upstream.is_ahead_of_master() => (false, LONG_RETRY_DELAY),
+        _ => (upstream.snapshot_bytes().is_some() || cause.contains(NO_SNAPSHOT), RETRY_DELAY),
     };
+    let until = now + if is_failed_sync { upstream.backoff.fail() } else { usual_delay };
+    node.replication.counters.failed_syncs += u64::from(is_failed_sync);
     set_state(node, State::Idle { until });
     node.net.wake_at(until);
     failover::abort(node, cause);
