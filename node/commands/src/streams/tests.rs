@@ -102,3 +102,26 @@ fn replaying_the_log_gives_the_same_groups() {
     }
     assert_eq!(replica.run("XINFO STREAM s FULL"), master.run("XINFO STREAM s FULL"));
 }
+
+#[test]
+fn a_count_of_entries_read_beyond_those_added_gives_no_negative_lag() {
+    let mut db = Fixture::new();
+    (1..=3).for_each(|id| _ = db.run(&format!("XADD s {id} f v")));
+    let mut lag_after = |command: &str| {
+        assert_eq!(db.run(command), "OK");
+        let lags = ["XINFO GROUPS s", "XINFO STREAM s FULL"].map(|question| {
+            let answer = db.run(question);
+            let (_, rest) = answer.split_once("lag, ").unwrap();
+            rest.split([',', ']']).next().unwrap().to_owned()
+        });
+        assert_eq!(lags[0], lags[1]);
+        lags[0].clone()
+    };
+    assert_eq!(lag_after("XGROUP CREATE s g 0 ENTRIESREAD 7"), "3");
+    for (id, lag) in [(1, "2"), (2, "nil"), (3, "0"), (9, "0")] {
+        assert_eq!(lag_after(&format!("XGROUP SETID s g {id} ENTRIESREAD 7")), lag);
+    }
+    lag_after("XGROUP SETID s g 1 ENTRIESREAD 7");
+    assert_eq!(lag_after("XSETID s 3 ENTRIESADDED 9"), "2");
+    assert_eq!(lag_after("XSETID s 3 ENTRIESADDED 3"), "2");
+}

@@ -91,15 +91,26 @@ impl<'a> StreamRef<'a> {
             .then(|| trimmed.wrapping_add(u64::from(id == first_id)))
     }
 
-    /// How many entries `group` has yet to be given, if that can be told.
+    /// How many entries `group` has yet to be given, if that can be told. It is never negative.
     pub fn lag(self, group: &Group) -> Option<i64> {
-        let entries_added = self.history().entries_added;
-        if entries_added == 0 {
+        let History { last_id, max_deleted_id, entries_added } = self.history();
+        let (position, first_id) = (group.last_delivered, self.first_id());
+        if entries_added == 0 || self.is_empty() {
             return Some(0);
         }
-        let counted = group.entries_read.filter(|_| !self.has_gap_from(group.last_delivered));
-        let read = counted.or_else(|| self.entries_up_to(group.last_delivered))?;
-        Some(entries_added.wrapping_sub(read) as i64)
+        if position < first_id && max_deleted_id < first_id {
+            return Some(self.len() as i64);
+        }
+        // `ENTRIESREAD`, `XSETID` or a file can claim that more entries were read than added. Such
+        // a count is of no use, and the group's position decides.
+        let left_after = |read: u64| i64::try_from(entries_added.checked_sub(read)?).ok();
+        let by_position = || self.entries_up_to(position).and_then(left_after);
+        match group.entries_read.filter(|_| !self.has_gap_from(position)) {
+            Some(read) => {
+                left_after(read).or_else(by_position).or((position > last_id).then_some(0))
+            }
+            None => by_position(),
+        }
     }
 
     /// Moves `group` on to `id`, the next entry after those that it has been given.
