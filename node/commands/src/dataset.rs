@@ -93,7 +93,7 @@ impl Scope<'_> {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Counters {
     pub hits: Cell<u64>,
     pub misses: Cell<u64>,
@@ -111,6 +111,7 @@ pub(crate) struct State {
     pub(crate) effects: Effects,
     pub(crate) counters: Counters,
     pub(crate) changes: u64,
+    pub(crate) changed_items: u64,
     pub(crate) reaper: Reaper,
     pub(crate) undo: Option<Undo>,
     /// A [`Draft`](crate::Draft) stands in for the keyspace.
@@ -130,6 +131,8 @@ pub struct Dataset {
     pub rules: Rules,
     pub(crate) state: State,
     rng: fastrand::Rng,
+    /// The counters and the count of changed items when the trial began.
+    before_trial: (Counters, u64),
 }
 
 impl Dataset {
@@ -139,12 +142,14 @@ impl Dataset {
             effects: Effects::default(),
             counters: Counters::default(),
             changes: 0,
+            changed_items: 0,
             reaper: Reaper::new(),
             undo: None,
             is_drafting: false,
             sightings: RefCell::default(),
         };
-        Dataset { rules: Rules::default(), state, rng: fastrand::Rng::with_seed(seed) }
+        let rng = fastrand::Rng::with_seed(seed);
+        Dataset { rules: Rules::default(), state, rng, before_trial: Default::default() }
     }
 
     /// Runs a command and adds what it did to the effects. On an error the reply is as it was.
@@ -194,6 +199,7 @@ impl Dataset {
     /// Counts a change to something that is saved beside the keys, such as a function library.
     pub fn count_change(&mut self) {
         self.state.changes += 1;
+        self.state.changed_items += 1;
     }
 
     #[inline]
@@ -219,7 +225,13 @@ impl Dataset {
         self.state.counters = Counters::default();
     }
 
-    /// The number of changes since the start, by which save points are judged.
+    /// The keys and elements changed since the start, counted as Redis does. Save points are judged
+    /// by it. A write may add nothing to it, as the flush of an empty database does.
+    pub fn changed_items(&self) -> u64 {
+        self.state.changed_items
+    }
+
+    /// A number that grows with every write.
     #[inline]
     pub fn changes(&self) -> u64 {
         self.state.changes
@@ -233,6 +245,7 @@ impl Dataset {
     /// empty, and stay here until the trial ends. Whole databases may not be flushed or swapped.
     pub fn begin_trial(&mut self) {
         self.state.undo = Some(Undo::default());
+        self.before_trial = (self.state.counters.clone(), self.state.changed_items);
     }
 
     /// Whether the effects so far may yet be taken back, in a trial or a draft.
@@ -248,6 +261,7 @@ impl Dataset {
     }
 
     pub fn undo_trial(&mut self) {
+        (self.state.counters, self.state.changed_items) = self.before_trial.clone();
         let State { keyspace, reaper, undo, effects, .. } = &mut self.state;
         for ((db, key), before) in undo.take().into_iter().flatten() {
             let key = Key::new(&key);

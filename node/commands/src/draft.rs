@@ -25,6 +25,8 @@ pub struct Draft {
     /// The dataset's `keeps_log`, likewise. A draft always keeps one: a replica, an AOF or a slot
     /// move may take its snapshot between a step and the commit.
     displaced_keeps_log: bool,
+    /// The items changed in the draft; while it stands in for the dataset, the dataset's count.
+    changed_items: u64,
     /// The node's own keys that have been copied, from every database.
     included: AHashSet<Vec<u8>>,
     /// Other nodes' keys, here for one command, and whether it has changed them.
@@ -38,6 +40,7 @@ impl Draft {
             effects: Effects::default(),
             displaced: Effects::default(),
             displaced_keeps_log: false,
+            changed_items: 0,
             included: AHashSet::new(),
             borrowed: AHashMap::new(),
         }
@@ -71,6 +74,7 @@ impl Draft {
         swap(&mut self.keyspace, data.keyspace_mut());
         self.displaced = take(data.effects());
         self.displaced_keeps_log = std::mem::replace(&mut data.rules.keeps_log, true);
+        swap(&mut self.changed_items, &mut data.state.changed_items);
         data.state.is_drafting = true;
     }
 
@@ -78,6 +82,7 @@ impl Draft {
         swap(&mut self.keyspace, data.keyspace_mut());
         let effects = std::mem::replace(data.effects(), take(&mut self.displaced));
         data.rules.keeps_log = self.displaced_keeps_log;
+        swap(&mut self.changed_items, &mut data.state.changed_items);
         data.state.is_drafting = false;
         if self.borrowed.is_empty() {
             self.effects.append(&effects);
@@ -142,8 +147,12 @@ impl Draft {
                     None => data.keyspace_mut().remove(db, key),
                 };
                 old.into_iter().for_each(|entry| data.reaper().discard_entry(entry));
-                data.count_change();
+                data.state.changes += 1;
             }
+        }
+        // A key that another node changed is a change to this node's files too.
+        if !moved.is_empty() {
+            data.state.changed_items += self.changed_items.max(1);
         }
         if !data.rules.keeps_log {
             self.effects.clear_log();
@@ -162,6 +171,7 @@ impl Draft {
             entries.for_each(|entry| data.reaper().discard_entry(entry));
         }
         self.keyspace.prune();
+        self.changed_items = 0;
         self.effects.clear_changes();
         self.effects.clear_log();
     }

@@ -57,7 +57,7 @@ impl Options {
 fn restore(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, mut ttl, payload) = (args.key()?, *args, args.take(2)?.get(1).unwrap_or_default());
     let (option_words, options) = (args.clone().rest(), Options::parse(args)?);
-    if !options.replaces && cx.db.peek_entry(key).is_some() {
+    if !options.replaces && cx.db.find(key).is_some() {
         return Err(Error::new("BUSYKEY Target key name already exists."));
     }
     let at_ms = match ttl.integer()? {
@@ -73,12 +73,7 @@ fn restore(cx: &mut Context, args: &mut Args) -> CommandResult {
             cx.db.replicate_as(&[b"DEL", key]);
         }
     } else {
-        cx.db.put_value(
-            key,
-            value,
-            at_ms.map(i64::cast_unsigned).into(),
-            Event::generic("restore"),
-        );
+        cx.db.put_anew(key, value, at_ms.map(i64::cast_unsigned).into(), Event::generic("restore"));
         if let Some(entry) = cx.db.keyspace().get(cx.db.index(), slotmesh_store::Key::new(key)) {
             entry.set_usage(options.usage(cx.db.usage_policy(), cx.now_ms));
         }

@@ -133,7 +133,7 @@ pub(super) fn usage(node: &mut Node, call: &mut Call) -> CommandResult {
         }
     }
     let scope = Scope { expired: ExpiredKeys::Hide, ..node.scope(call.caller.db) };
-    match node.data.db(scope).peek_entry(key) {
+    match node.data.db(scope).find(key) {
         Some(entry) => call.reply.integer(entry.memory_bytes() as i64),
         None => call.reply.null(),
     }

@@ -151,8 +151,8 @@ pub(super) fn bitfield(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     let saturates = steps.iter().any(|(_, it)| matches!(it, Operation::Set(_, Overflow::Saturate)));
     let mut results = Vec::new();
-    cx.db.write(key, SETBIT, |text: &mut Text| {
-        let mut changed = needed_len > text.len();
+    let written = cx.db.write(key, SETBIT, |text: &mut Text| {
+        let (grows, mut written) = (needed_len > text.len(), 0);
         let bytes = pad(text, needed_len)?;
         for &(field, operation) in &steps {
             let old = field.read(bytes);
@@ -161,16 +161,18 @@ pub(super) fn bitfield(cx: &mut Context, args: &mut Args) -> CommandResult {
                 continue;
             };
             cx.reply.integer(answer);
-            if new != old {
+            if new != old || (grows && !matches!(operation, Operation::Get)) {
                 field.write(bytes, new);
-                changed = true;
+                written += 1;
             }
         }
+        let changed = grows || written > 0;
         if changed && saturates {
             results.extend(writes.flat_map(|(field, _)| field.words_to_set(field.read(bytes))));
         }
-        Ok(Edit::changed_if(changed, ()))
+        Ok(Edit::changed_if(changed, written.max(usize::from(grows))))
     })?;
+    cx.db.count_changed(written);
     // Redis and Valkey saturate a value near the lowest integer upwards.
     if !results.is_empty() {
         let results = results.iter().map(String::as_bytes);

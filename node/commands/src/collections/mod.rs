@@ -43,7 +43,7 @@ pub(crate) fn parse_limit(args: &mut Args, if_negative: &'static str) -> Command
     Ok(if limit == 0 { usize::MAX } else { limit as usize })
 }
 
-/// `HDEL`, `SREM` and `ZREM`: removes the members named after the key, and replies how many it did.
+/// `SREM` and `ZREM`: removes the members named after the key, and replies how many it did.
 pub(crate) fn remove_members<T: Typed>(
     cx: &mut Context,
     args: &mut Args,
@@ -54,6 +54,7 @@ pub(crate) fn remove_members<T: Typed>(
         let removed = args.rest().iter().filter(|member| remove(value, member)).count();
         Ok(Edit::changed_if(removed > 0, removed))
     })?;
+    cx.db.count_changed(removed.unwrap_or(0));
     cx.reply.count(removed.unwrap_or(0));
     Ok(())
 }

@@ -3,7 +3,7 @@
 use ahash::AHashSet;
 use fastrand::Rng;
 use slotmesh_protocol::resp::{Reply, ReplyBudget};
-use slotmesh_store::{HashRef, Member, SetRef, SortedSetRef};
+use slotmesh_store::{Member, SetRef, SortedSetRef};
 
 use crate::context::MIN_ITEM_BYTES;
 use crate::{Args, CommandResult, Error};
@@ -17,6 +17,11 @@ pub(crate) trait Population: Copy {
 
     fn len(self) -> usize;
 
+    /// How many indexes `nth` takes. If there are more than items, it finds none at the others.
+    fn places(self) -> usize {
+        self.len()
+    }
+
     /// Whether `nth` has to walk to its item.
     fn is_packed(self) -> bool;
 
@@ -25,7 +30,7 @@ pub(crate) trait Population: Copy {
     fn iter(self) -> impl Iterator<Item = Self::Item>;
 
     fn random(self, rng: &mut Rng) -> Option<Self::Item> {
-        self.nth(rng.usize(..self.len().max(1)))
+        (self.len() > 0).then(|| draw(self.places(), rng, |index| self.nth(index)))
     }
 }
 
@@ -53,13 +58,12 @@ macro_rules! population {
     };
 }
 
-population!(HashRef, (&'a [u8], &'a [u8]));
 population!(SetRef, Member<'a>);
 population!(SortedSetRef, (&'a [u8], f64));
 
 /// How many members to draw, and how to reply with them.
 pub(crate) struct Sample {
-    count: usize,
+    pub count: usize,
     may_repeat: bool,
     /// Whether each member comes with its value or score.
     pub in_pairs: bool,
@@ -105,12 +109,19 @@ impl Sample {
             population.iter().for_each(|item| add(reply, item));
             return Ok(());
         }
-        let distinct = (!self.may_repeat).then(|| distinct_indexes(count, len, rng));
-        let nth = indexer(population);
+        let (places, nth) = (population.places(), indexer(population));
+        let is_dense = places == len;
+        let distinct = (!self.may_repeat && is_dense).then(|| distinct_indexes(count, len, rng));
+        let mut taken = AHashSet::new();
         for drawn in 0..count {
-            let index = distinct.as_ref().map_or_else(|| rng.usize(..len), |all| all[drawn]);
+            let item = match &distinct {
+                Some(indexes) => nth(indexes[drawn]).expect("the index is below the length"),
+                None => draw(places, rng, |index| {
+                    nth(index).filter(|_| self.may_repeat || taken.insert(index))
+                }),
+            };
             let start = reply.len();
-            add(reply, nth(index));
+            add(reply, item);
             if self.may_repeat && !budget.spend(reply.len() - start) {
                 return Err(Error::REPLY_TOO_LONG);
             }
@@ -119,14 +130,20 @@ impl Sample {
     }
 }
 
+/// Tries random indexes below `places` until one has an item. There must be such an index.
+fn draw<T>(places: usize, rng: &mut Rng, mut item_at: impl FnMut(usize) -> Option<T>) -> T {
+    loop {
+        if let Some(item) = item_at(rng.usize(..places)) {
+            return item;
+        }
+    }
+}
+
 /// Looks items up by index, without walking a packed collection each time.
-fn indexer<P: Population>(population: P) -> impl Fn(usize) -> P::Item {
+fn indexer<P: Population>(population: P) -> impl Fn(usize) -> Option<P::Item> {
     let unpacked: Vec<_> =
         if population.is_packed() { population.iter().collect() } else { vec![] };
-    move |index| {
-        let item = unpacked.get(index).copied().or_else(|| population.nth(index));
-        item.expect("the index is below the length")
-    }
+    move |index| unpacked.get(index).copied().or_else(|| population.nth(index))
 }
 
 /// `count` different indexes below `len`, in random order, by Floyd's algorithm.

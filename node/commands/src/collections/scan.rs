@@ -1,10 +1,10 @@
 //! `HSCAN`, `SSCAN` and `ZSCAN`.
 
 use slotmesh_protocol::resp::Reply;
-use slotmesh_store::{Member, Typed};
+use slotmesh_store::Member;
 
 use crate::keys::scan::{ScanOptions, parse_cursor};
-use crate::{Args, CommandResult, Context};
+use crate::{Args, CommandResult, Context, Db};
 
 /// One step of a scan: where it starts, and the members and values that it has met.
 pub(crate) struct Step<'a, V> {
@@ -27,15 +27,16 @@ pub(crate) struct Values<V> {
 }
 
 /// Runs the command. `walk` offers members to the step, and returns the next cursor.
-pub(crate) fn scan<'a, T: Typed, V>(
-    cx: &'a mut Context,
+pub(crate) fn scan<'a, 'd, C, V>(
+    cx: &'a mut Context<'d>,
     args: &mut Args,
+    read: impl FnOnce(&'a Db<'d>, &[u8]) -> CommandResult<Option<C>>,
     mut values: Option<Values<V>>,
-    walk: impl FnOnce(T::Ref<'a>, &mut Step<'a, V>) -> u64,
+    walk: impl FnOnce(C, &mut Step<'a, V>) -> u64,
 ) -> CommandResult {
     let (key, cursor) = (args.key()?, parse_cursor(args.bytes()?)?);
     let (mut next, mut found) = (0, Vec::new());
-    if let Some(collection) = cx.db.read::<T>(key)? {
+    if let Some(collection) = read(&cx.db, key)? {
         let options = ScanOptions::parse(args, values.as_ref().map(|values| values.omitted_by))?;
         let mut step = Step { cursor, count: options.count, found };
         next = walk(collection, &mut step);

@@ -1,15 +1,20 @@
 //! Keys and hash fields whose time is past, and keys evicted for memory.
+//!
+//! A hash can hold any number of expired fields that active expiry has yet to reach. A command
+//! does not pay for them: it removes those that it names and a few more, and looks past the rest.
+//! A replica keeps every field until its master removes it, so the removal of a named field is
+//! logged ahead of the command. A hash with no live field does not exist, and goes in one step.
 
 use slotmesh_store::collections::{Hash, HashRef};
 use slotmesh_store::{Entry, Key, Typed, Value};
 
-use super::Db;
+use super::{Db, Fields};
 use crate::collections::ITEMS_PER_COMMAND;
 use crate::dataset::Sighting;
 use crate::{Event, ExpiredKeys};
 
-/// The most expired fields removed by a read that does not need the whole hash.
-const FIELDS_PER_GLANCE: usize = 64;
+/// The most expired fields that one access to a hash removes, besides those that it names.
+pub(super) const FIELDS_PER_GLANCE: usize = 64;
 
 impl Db<'_> {
     /// Whether a key given this expiry time is to be deleted at once. It never is during a
@@ -25,7 +30,7 @@ impl Db<'_> {
 
     /// Deletes `key` if its time is past, or else up to `max_fields` of its expired fields.
     pub fn expire(&mut self, key: &[u8], max_fields: usize) {
-        self.expire_key(self.key(key), max_fields);
+        self.expire_key(self.key(key), [], max_fields);
     }
 
     /// Deletes `key` to make room, and returns it so that the caller chooses where it is freed.
@@ -35,7 +40,7 @@ impl Db<'_> {
         Some(entry)
     }
 
-    /// `entry` as a read may see it.
+    /// `entry` without its expired fields, which takes a copy if it has any.
     #[inline]
     pub(super) fn unexpired<'e>(&'e self, entry: &'e Entry) -> Option<&'e Entry> {
         if self.is_due(entry) { self.remains_of(entry) } else { Some(entry) }
@@ -63,11 +68,22 @@ impl Db<'_> {
         at_ms.is_some_and(|at| at < self.horizon_ms())
     }
 
+    fn has_live_field(&self, hash: HashRef) -> bool {
+        hash.expired_len(self.horizon_ms()) < hash.len()
+    }
+
+    /// For a read that walks a whole hash. It has paid for the expired fields, and removes them
+    /// all so that the next read does not pay again.
+    pub(crate) fn note_walk(&self, key: &[u8], fields: Fields) {
+        if fields.expired_len() > 0 && self.scope.expired == ExpiredKeys::Delete {
+            self.note(key, Sighting::Expired(usize::MAX));
+        }
+    }
+
     #[cold]
     fn has_remains(&self, entry: &Entry) -> bool {
-        let has_live_field = |hash: HashRef| hash.expired_len(self.scope.now_ms) < hash.len();
         let remains = !self.has_passed(entry.expires_at_ms())
-            && entry.get::<Hash>().is_some_and(has_live_field);
+            && entry.get::<Hash>().is_some_and(|hash| self.has_live_field(hash));
         self.note_expired(entry, FIELDS_PER_GLANCE);
         remains
     }
@@ -118,23 +134,60 @@ impl Db<'_> {
         }
     }
 
+    /// Deletes `key` if nothing of it lives. Otherwise removes those of the `named` fields that
+    /// have expired, and up to `max_others` more.
     #[cold]
-    pub(super) fn expire_key(&mut self, key: Key, max_fields: usize) {
+    pub(super) fn expire_key<'f>(
+        &mut self,
+        key: Key,
+        named: impl IntoIterator<Item = &'f [u8]>,
+        max_others: usize,
+    ) {
         let Some(entry) = self.state.keyspace.get(self.scope.db, key) else { return };
         if self.has_passed(entry.expires_at_ms()) {
             self.state.counters.expired_keys += 1;
             let entry = self.drop_key(key, Event::EXPIRED);
             self.discard(entry);
-        } else if self.has_passed(entry.next_part_expiry_ms()) {
-            self.expire_fields(key, max_fields);
+        } else if self.has_passed(entry.next_part_expiry_ms())
+            && let Some(hash) = entry.get::<Hash>()
+        {
+            match hash.len() {
+                _ if self.has_live_field(hash) => self.expire_fields(key, named, max_others),
+                len @ ..=FIELDS_PER_GLANCE => self.expire_fields(key, [], len),
+                len => {
+                    self.state.counters.expired_fields += len as u64;
+                    self.state.effects.key_changed(
+                        self.scope.db,
+                        key.bytes(),
+                        Event::FIELDS_EXPIRED,
+                    );
+                    let entry = self.drop_key(key, Event::DEL.of_server());
+                    self.discard(entry);
+                }
+            }
         }
     }
 
-    fn expire_fields(&mut self, key: Key, max_fields: usize) {
+    fn expire_fields<'f>(
+        &mut self,
+        key: Key,
+        named: impl IntoIterator<Item = &'f [u8]>,
+        max_others: usize,
+    ) {
         let (db, now_ms) = (self.scope.db, self.scope.now_ms);
         self.remember(key);
-        let prune = |hash: &mut Hash| (hash.remove_expired(now_ms, max_fields), hash.is_spent());
-        let Some((fields, spent)) = self.state.keyspace.edit(db, key, prune) else { return };
+        let prune = |hash: &mut Hash| {
+            let mut fields = hash.remove_expired(now_ms, max_others);
+            for field in named {
+                if hash.view().expires_at_ms(field).is_some_and(|at_ms| at_ms < now_ms) {
+                    hash.remove(field);
+                    fields.push(field.to_vec());
+                }
+            }
+            (fields, hash.is_spent())
+        };
+        let pruned = self.state.keyspace.edit(db, key, prune);
+        let Some((fields, spent)) = pruned.filter(|(fields, _)| !fields.is_empty()) else { return };
         self.state.counters.expired_fields += fields.len() as u64;
         for fields in fields.chunks(ITEMS_PER_COMMAND) {
             let mut words = vec![&b"HDEL"[..], key.bytes()];

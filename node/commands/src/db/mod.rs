@@ -8,6 +8,7 @@
 //! finds an expired key only notes it; the key is deleted before the next write, or at the end.
 
 mod expiry;
+mod fields;
 mod read;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ use slotmesh_store::{Entry, Key, Keyspace};
 use crate::dataset::State;
 use crate::{CommandResult, Error, Rules, Scope, UsagePolicy};
 
+pub(crate) use fields::Fields;
 pub use write::{Edit, Expiry};
 
 /// What the log of a command will hold.
@@ -41,6 +43,9 @@ pub struct Db<'a> {
     /// The database that the client has selected, in which the command is logged.
     selected: usize,
     logging: Logging,
+    /// The count of changed items before this command, and what its handler says that it adds.
+    items_before: u64,
+    items_counted: Option<u64>,
     /// Copies of hashes without their expired fields, lent to reads.
     pruned: OnceCell<typed_arena::Arena<Entry>>,
 }
@@ -49,7 +54,9 @@ impl<'a> Db<'a> {
     #[inline]
     pub(crate) fn new(state: &'a mut State, rules: &'a Rules, scope: Scope<'a>) -> Self {
         let (selected, pruned) = (scope.db, OnceCell::new());
-        Db { state, rules, scope, selected, logging: Logging::Nothing, pruned }
+        let (items_before, items_counted) = (state.changed_items, None);
+        let logging = Logging::Nothing;
+        Db { state, rules, scope, selected, logging, items_before, items_counted, pruned }
     }
 
     /// The number of this database.
@@ -96,9 +103,19 @@ impl<'a> Db<'a> {
         }
     }
 
+    /// Adds to the keys or elements that the command has changed, by which save points are judged.
+    /// A command that writes and does not call this counts as one change.
+    #[inline]
+    pub(crate) fn count_changed(&mut self, items: usize) {
+        *self.items_counted.get_or_insert(0) += items as u64;
+    }
+
     #[inline]
     pub(crate) fn finish(&mut self, argv: Argv) {
         self.settle();
+        let has_written = self.logging != Logging::Nothing;
+        self.state.changed_items =
+            self.items_before + self.items_counted.unwrap_or(has_written.into());
         if self.logging == Logging::Verbatim && self.rules.keeps_log {
             self.state.effects.log_argv(self.selected, argv);
         }

@@ -1,66 +1,46 @@
 //! Looking keys up.
 
 use slotmesh_protocol::resp::Argv;
-use slotmesh_store::{Entry, Hash, HashRef, Key, Typed};
+use slotmesh_store::{Entry, Hash, Key, Typed};
 use smallvec::SmallVec;
 
-use super::Db;
+use super::{Db, Fields};
 use crate::dataset::Sighting;
 use crate::{CommandResult, Error};
 
 /// How many keys of one command are being fetched from memory at a time.
 const PREFETCH_KEYS: usize = 32;
 
-/// The fields of a hash that have not expired.
-#[derive(Clone, Copy)]
-pub(crate) struct Fields<'a> {
-    hash: HashRef<'a>,
-    horizon_ms: u64,
-}
-
-impl<'a> Fields<'a> {
-    pub(crate) fn len(self) -> usize {
-        self.hash.len() - self.hash.expired_len(self.horizon_ms)
-    }
-
-    #[inline]
-    pub(crate) fn get(self, field: &[u8]) -> Option<&'a [u8]> {
-        let is_live =
-            |_: &_| self.expires_at_ms(field).is_none_or(|at_ms| at_ms >= self.horizon_ms);
-        self.hash.get(field).filter(is_live)
-    }
-
-    #[inline]
-    pub(crate) fn expires_at_ms(self, field: &[u8]) -> Option<u64> {
-        self.hash.expires_at_ms(field)
-    }
-}
-
 impl Db<'_> {
-    /// The value at `key`, for a command that reads it: a hit or a miss, and a use.
+    /// The value at `key`, for a command that reads it: a hit or a miss, and a use. For a hash,
+    /// use [`Db::read_fields`], which hides its expired fields.
     #[inline]
     pub fn read<T: Typed>(&self, key: &[u8]) -> CommandResult<Option<T::Ref<'_>>> {
-        typed::<T>(self.entry(key))
+        typed::<T>(self.glance(key))
     }
 
     /// The value at `key`, for a command that is about to write. It is neither hit nor miss.
     #[inline]
     pub fn peek<T: Typed>(&self, key: &[u8]) -> CommandResult<Option<T::Ref<'_>>> {
-        typed::<T>(self.peek_entry(key))
+        typed::<T>(self.find(key))
     }
 
-    /// As [`Db::read`], for a value of any kind.
+    /// As [`Db::read`], for a command that needs all of a value of any kind. A hash that has
+    /// expired fields is copied without them.
     #[inline]
     pub fn entry(&self, key: &[u8]) -> Option<&Entry> {
         self.count_lookup(key, self.peek_entry(key)).inspect(|entry| self.touch(entry))
     }
 
-    /// As [`Db::read`], for a command that names its fields. Its cost does not grow with the number
-    /// of expired fields that are yet to be removed.
+    /// As [`Db::read`], for a hash. Its cost does not grow with the number of expired fields.
     #[inline]
     pub(crate) fn read_fields(&self, key: &[u8]) -> CommandResult<Option<Fields<'_>>> {
-        let hash = typed::<Hash>(self.glance(key))?;
-        Ok(hash.map(|hash| Fields { hash, horizon_ms: self.horizon_ms() }))
+        Ok(self.read::<Hash>(key)?.map(|stored| Fields { stored, horizon_ms: self.horizon_ms() }))
+    }
+
+    /// As [`Db::peek`], for a hash.
+    pub(crate) fn peek_fields(&self, key: &[u8]) -> CommandResult<Option<Fields<'_>>> {
+        Ok(self.peek::<Hash>(key)?.map(|stored| Fields { stored, horizon_ms: self.horizon_ms() }))
     }
 
     /// As [`Db::entry`], but a hash still has its expired fields, and so is not copied.
@@ -72,8 +52,13 @@ impl Db<'_> {
     /// As [`Db::glance`], but not a use: for `TYPE`, `TTL`, `EXISTS` and `OBJECT`.
     #[inline]
     pub fn inspect(&self, key: &[u8]) -> Option<&Entry> {
-        let entry = self.state.keyspace.get(self.scope.db, self.key(key));
-        self.count_lookup(key, entry.filter(|entry| self.survives(entry)))
+        self.count_lookup(key, self.find(key))
+    }
+
+    /// As [`Db::inspect`], but neither hit nor miss.
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Option<&Entry> {
+        self.state.keyspace.get(self.scope.db, self.key(key)).filter(|entry| self.survives(entry))
     }
 
     #[inline]
@@ -87,7 +72,7 @@ impl Db<'_> {
         found
     }
 
-    /// As [`Db::peek`], for a value of any kind.
+    /// As [`Db::entry`], but neither hit nor miss, nor a use.
     #[inline]
     pub fn peek_entry(&self, key: &[u8]) -> Option<&Entry> {
         self.unexpired(self.state.keyspace.get(self.scope.db, self.key(key))?)

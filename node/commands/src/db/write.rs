@@ -1,7 +1,8 @@
 //! Changing keys.
 
-use slotmesh_store::{Entry, Key, Replaced, Typed, Value};
+use slotmesh_store::{Entry, Hash, Key, Replaced, Typed, Value};
 
+use super::expiry::FIELDS_PER_GLANCE;
 use super::{Db, Logging};
 use crate::{CommandResult, Error, Event};
 
@@ -41,7 +42,7 @@ struct Prior {
 
 impl Db<'_> {
     /// Edits the value at `key`, which starts empty if there is none. A collection that the edit
-    /// empties is deleted.
+    /// empties is deleted. For a hash, use [`Db::write_fields`].
     #[inline]
     pub fn write<T: Typed + Into<Value>, R>(
         &mut self,
@@ -50,9 +51,62 @@ impl Db<'_> {
         edit: impl FnOnce(&mut T) -> CommandResult<Edit<R>>,
     ) -> CommandResult<R> {
         let key = self.key(key);
-        if self.prepare(key).is_some() {
-            return self.edit_existing(key, event, edit);
+        match self.prepare(key) {
+            Some(_) => self.edit_existing(key, event, edit),
+            None => self.edit_new(key, event, edit),
         }
+    }
+
+    /// As [`Db::write`], for an edit that looks only at the `named` fields of a hash. Other fields
+    /// may have expired.
+    #[inline]
+    pub(crate) fn write_fields<'f, R>(
+        &mut self,
+        key: &[u8],
+        named: impl IntoIterator<Item = &'f [u8]>,
+        event: Event,
+        edit: impl FnOnce(&mut Hash) -> CommandResult<Edit<R>>,
+    ) -> CommandResult<R> {
+        let key = self.key(key);
+        match self.prepare_fields(key, named, FIELDS_PER_GLANCE) {
+            Some(_) => self.edit_existing(key, event, edit),
+            None => self.edit_new(key, event, edit),
+        }
+    }
+
+    /// As [`Db::write_fields`], but does nothing if there is no such key, and may remove fields.
+    #[inline]
+    pub(crate) fn update_fields<'f, R>(
+        &mut self,
+        key: &[u8],
+        named: impl IntoIterator<Item = &'f [u8]>,
+        event: Event,
+        edit: impl FnOnce(&mut Hash) -> CommandResult<Edit<R>>,
+    ) -> CommandResult<Option<R>> {
+        let key = self.key(key);
+        if self.prepare_fields(key, named, FIELDS_PER_GLANCE).is_none() {
+            return Ok(None);
+        }
+        let (horizon_ms, mut has_expired) = (self.horizon_ms(), false);
+        let result = self.edit_existing(key, event, |hash: &mut Hash| {
+            let outcome = edit(hash);
+            has_expired = hash.view().expired_len(horizon_ms) > 0;
+            outcome
+        })?;
+        if has_expired {
+            // The key goes with its last live field.
+            self.expire_key(key, [], 0);
+        }
+        Ok(Some(result))
+    }
+
+    #[inline]
+    fn edit_new<T: Typed + Into<Value>, R>(
+        &mut self,
+        key: Key,
+        event: Event,
+        edit: impl FnOnce(&mut T) -> CommandResult<Edit<R>>,
+    ) -> CommandResult<R> {
         let mut value = T::default();
         match edit(&mut value)? {
             Edit::Changed(result) if !value.is_spent() => {
@@ -104,6 +158,12 @@ impl Db<'_> {
         self.store(key, Entry::new(key.bytes(), value, resolve(expiry, prior)), prior, event);
     }
 
+    /// As [`Db::put_value`], but what was there is deleted first, so that the key counts as new.
+    pub fn put_anew(&mut self, key: &[u8], value: Value, expiry: Expiry, event: Event) {
+        self.delete(key, Event::SILENT.unwatched());
+        self.put_value(key, value, expiry, event);
+    }
+
     /// Sets or removes the expiry time of `key`, and says whether there is such a key.
     pub fn set_expiry(&mut self, key: &[u8], at_ms: Option<u64>, event: Event) -> bool {
         let key = self.key(key);
@@ -134,7 +194,7 @@ impl Db<'_> {
     /// Empties a database. Its memory is freed on another thread.
     pub fn flush(&mut self, db: usize) {
         self.settle();
-        self.state.changes += self.state.keyspace.len(db) as u64;
+        self.count_changed(self.state.keyspace.len(db));
         let old = self.state.keyspace.clear(db);
         self.state.reaper.discard(old);
         self.state.effects.flushed(db);
@@ -155,14 +215,25 @@ impl Db<'_> {
         self.changed();
     }
 
-    /// Readies `key` for a write: what has expired is gone, and what is left can be put back.
+    /// Readies `key` for a write: it is gone if it has expired, and what is left can be put back.
     #[inline]
     fn prepare(&mut self, key: Key) -> Option<Prior> {
+        self.prepare_fields(key, [], 0)
+    }
+
+    /// As [`Db::prepare`], and removes the `named` fields if expired, and up to `max_others` more.
+    #[inline]
+    fn prepare_fields<'f>(
+        &mut self,
+        key: Key,
+        named: impl IntoIterator<Item = &'f [u8]>,
+        max_others: usize,
+    ) -> Option<Prior> {
         self.settle();
         self.remember(key);
         let mut entry = self.state.keyspace.get(self.scope.db, key)?;
         if self.is_due(entry) {
-            self.expire_key(key, usize::MAX);
+            self.expire_key(key, named, max_others);
             entry = self.state.keyspace.get(self.scope.db, key)?;
         }
         self.touch(entry);
@@ -223,6 +294,7 @@ impl Db<'_> {
     #[inline]
     fn changed(&mut self) {
         self.state.changes += u64::from(!self.state.is_drafting);
+        self.state.changed_items += 1;
         if self.logging == Logging::Nothing {
             self.logging = Logging::Verbatim;
         }

@@ -80,9 +80,10 @@ fn reply_place(reply: &mut Reply, place: &Place, query: &Query, unit_meters: f64
 /// Replicates the result and not the search, since a replica's sines and ties may differ.
 fn store_result(cx: &mut Context, key: &[u8], result: (SortedSet, usize), event: Event) {
     let set = result.0.clone();
-    let changes = !set.is_spent() || cx.db.peek_entry(key).is_some();
+    let changes = !set.is_spent() || cx.db.find(key).is_some();
     store(cx, key, result, event);
     if changes {
+        cx.db.count_changed(set.view().len().max(1));
         let scores: Vec<_> = set.view().iter().map(|(_, score)| format_f64(score)).collect();
         let pairs = scores.iter().zip(set.view().iter());
         let words: Vec<_> = pairs.flat_map(|(score, (member, _))| [&score[..], member]).collect();

@@ -73,11 +73,12 @@ impl Fate {
         visit: impl Fn(&mut Reply, &mut Hash, &[u8]) -> bool,
     ) -> CommandResult<bool> {
         cx.reply.array(fields.len());
-        let changed = cx.db.update(key, self.event(), |hash: &mut Hash| {
+        let changed = cx.db.update_fields(key, fields, self.event(), |hash| {
             let changed: Vec<_> =
                 fields.iter().filter(|field| visit(cx.reply, hash, field)).collect();
             Ok(Edit::changed_if(!changed.is_empty(), changed))
         })?;
+        cx.db.count_changed(changed.as_ref().map_or(0, Vec::len));
         Ok(changed.inspect(|changed| self.replicate(&mut cx.db, key, changed)).is_some())
     }
 }
@@ -143,7 +144,7 @@ pub(super) fn hgetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.key()?;
     let (options, fields) =
         parse_options_and_fields(args, 1, |words| Options::parse(words, false))?;
-    if let Some(hash) = cx.db.read::<Hash>(key)? {
+    if let Some(hash) = cx.db.read_fields(key)? {
         check_repeats(cx.budget, fields.iter(), |field| hash.get(field).map_or(0, <[u8]>::len))?;
     }
     let fate = match options.lifetime {
@@ -167,7 +168,7 @@ pub(super) fn hsetex(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (options, pairs) = parse_options_and_fields(args, 2, |words| Options::parse(words, true))?;
     let pairs: Vec<_> = pairs.iter().collect();
     let fields: Vec<_> = pairs.iter().copied().step_by(2).collect();
-    let hash = cx.db.peek::<Hash>(key)?;
+    let hash = cx.db.peek_fields(key)?;
     if options.key_exists.is_some_and(|wanted| wanted != hash.is_some()) {
         cx.reply.count(0);
         return Ok(());
@@ -184,7 +185,8 @@ pub(super) fn hsetex(cx: &mut Context, args: &mut Args) -> CommandResult {
         cx.reply.count(0);
         return Ok(());
     }
-    let expires = |field| hash.is_some_and(|hash| hash.expires_at_ms(field).is_some());
+    let expires =
+        |field| hash.is_some_and(|hash| hash.get(field).and(hash.expires_at_ms(field)).is_some());
     let keeps_expiry =
         matches!(options.lifetime, Some(Lifetime::Keep)) && fields.iter().copied().any(expires);
     set_pairs(cx, key, &pairs, keeps_expiry)?;
@@ -192,7 +194,7 @@ pub(super) fn hsetex(cx: &mut Context, args: &mut Args) -> CommandResult {
         if let Fate::Delete = fate {
             cx.db.notify(key, HEXPIRE);
         }
-        cx.db.update(key, fate.event(), |hash: &mut Hash| {
+        cx.db.update_fields(key, fields.iter().copied(), fate.event(), |hash| {
             fields.iter().for_each(|field| _ = fate.apply(hash, field));
             Ok(Edit::Changed(()))
         })?;
@@ -204,13 +206,14 @@ pub(super) fn hsetex(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 fn set_pairs(cx: &mut Context, key: &[u8], pairs: &[&[u8]], keeps_expiry: bool) -> CommandResult {
     let insert = if keeps_expiry { Hash::insert_keeping_expiry } else { Hash::insert };
-    cx.db.write(key, HSET, |hash: &mut Hash| {
+    cx.db.write_fields(key, pairs.iter().copied().step_by(2), HSET, |hash| {
         hash.expect(pairs.len() / 2, cx.packing);
         for [field, value] in pairs.as_chunks().0 {
             insert(hash, field, value, cx.packing);
         }
         Ok(Edit::Changed(()))
     })?;
+    cx.db.count_changed(pairs.len() / 2);
     if keeps_expiry {
         replicate_fields(&mut cx.db, &[b"HSETEX", key, b"KEEPTTL"], pairs.len() / 2, pairs);
     } else {

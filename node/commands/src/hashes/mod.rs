@@ -2,6 +2,7 @@
 
 mod expiry;
 mod fields;
+mod random;
 mod read;
 #[cfg(test)]
 mod tests;
@@ -37,7 +38,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::Hpexpireat, |cx, args| expiry::hexpire(cx, args, Clock::UnixMilliseconds)),
     (Cmd::Hpexpiretime, |cx, args| expiry::httl(cx, args, Clock::UnixMilliseconds)),
     (Cmd::Hpttl, |cx, args| expiry::httl(cx, args, Clock::Milliseconds)),
-    (Cmd::Hrandfield, read::hrandfield),
+    (Cmd::Hrandfield, random::hrandfield),
     (Cmd::Hscan, read::hscan),
     (Cmd::Hset, write::hset),
     (Cmd::Hsetex, expiry::hsetex),

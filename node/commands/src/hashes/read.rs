@@ -1,11 +1,10 @@
 //! Reading hashes.
 
 use slotmesh_protocol::resp::Reply;
-use slotmesh_store::{Hash, HashRef};
 
-use crate::collections::sample::{Population, Sample};
 use crate::collections::scan::{Values, scan};
 use crate::context::add_within;
+use crate::db::Fields;
 use crate::{Args, CommandResult, Context, Db};
 
 fn named_value<'a>(db: &'a Db, args: &mut Args) -> CommandResult<Option<&'a [u8]>> {
@@ -63,34 +62,24 @@ fn reply_all(
     header: impl Fn(&mut Reply, usize),
     write: impl Fn(&mut Reply, &[u8], &[u8]),
 ) -> CommandResult {
-    let hash = cx.db.read::<Hash>(args.key()?)?;
-    header(cx.reply, hash.map_or(0, HashRef::len));
+    let key = args.key()?;
+    let hash = cx.db.read_fields(key)?;
+    header(cx.reply, hash.map_or(0, Fields::len));
     if let Some(hash) = hash {
+        cx.db.note_walk(key, hash);
         hash.iter().for_each(|(field, value)| write(cx.reply, field, value));
     }
     Ok(())
 }
 
-pub(super) fn hrandfield(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let key = args.key()?;
-    if args.is_empty() {
-        let entry = cx.db.read::<Hash>(key)?.and_then(|hash| hash.random(cx.rng));
-        cx.reply.bulk_or_null(entry.map(|(field, _)| field));
-        return Ok(());
-    }
-    let sample = Sample::parse(args, Some("WITHVALUES"))?;
-    let hash = cx.db.read::<Hash>(key)?;
-    sample.reply(hash, (cx.reply, cx.rng, cx.budget), |reply, (field, value)| {
-        reply.bulk(field);
-        if sample.in_pairs {
-            reply.bulk(value);
-        }
-    })
-}
-
 pub(super) fn hscan(cx: &mut Context, args: &mut Args) -> CommandResult {
     let values = Values { omitted_by: "NOVALUES", write: |reply, value: &[u8]| reply.bulk(value) };
-    scan::<Hash, _>(cx, args, Some(values), |hash, step| {
-        hash.scan(step.cursor, step.count, |field, value| step.offer(field, value))
+    scan(cx, args, Db::read_fields, Some(values), |hash, step| {
+        let is_live = hash.sieve();
+        hash.stored.scan(step.cursor, step.count, |field, value| {
+            if is_live(field) {
+                step.offer(field, value);
+            }
+        })
     })
 }

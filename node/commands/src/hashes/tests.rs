@@ -103,3 +103,78 @@ fn a_read_of_one_field_hides_all_that_have_expired_and_removes_only_a_few() {
     db.now_ms += 11;
     assert_eq!((db.run("HLEN h"), db.run("TYPE h")), ("0".into(), "none".into()));
 }
+
+/// Gives a hash `lasting` fields with no expiry and 1000 that have expired, with no log or events.
+fn with_expired_fields(lasting: usize) -> Fixture {
+    let mut db = Fixture::new();
+    (0..lasting).for_each(|number| _ = db.run(&format!("HSET h lasting{number} 1")));
+    (0..1000).for_each(|number| _ = db.run(&format!("HSETEX h PX 10 FIELDS 1 f{number} 5")));
+    db.now_ms += 11;
+    db.log();
+    db.events();
+    db
+}
+
+#[test]
+fn a_write_removes_the_expired_fields_that_it_names_ahead_of_itself() {
+    let mut db = with_expired_fields(1);
+    assert_eq!(db.run("HINCRBY h f999 1"), "1");
+    let log = db.log();
+    assert!(log[0].starts_with("HDEL h ") && log[0].ends_with(" f999"));
+    assert_eq!(
+        (log[0].split(' ').count(), &log[1..]),
+        (2 + 64 + 1, &["HINCRBY h f999 1".into()][..])
+    );
+    assert_eq!(db.events(), ["hexpired h", "hincrby h"]);
+    assert_eq!(db.run("HTTL h FIELDS 1 f999"), "[-1]");
+}
+
+#[test]
+fn a_hash_goes_in_one_step_with_its_last_live_field() {
+    let mut db = with_expired_fields(1);
+    assert_eq!(db.run("HDEL h lasting0 f999"), "1");
+    assert_eq!(db.events(), ["hexpired h", "hdel h", "hexpired h", "del h"]);
+    assert_eq!((db.run("DBSIZE"), db.data.counters().expired_fields), ("0".into(), 1000));
+
+    let mut db = with_expired_fields(0);
+    assert_eq!(db.run("HSET h f1 new"), "1");
+    assert_eq!(db.log(), ["DEL h", "HSET h f1 new"]);
+}
+
+#[test]
+fn a_renamed_hash_loses_no_field_before_its_replicas_have_renamed_it() {
+    let mut db = with_expired_fields(1);
+    db.run("RENAME h other");
+    let log = db.log();
+    assert!(log.iter().all(|line| line.starts_with("HDEL h ") || line == "RENAME h other"));
+    assert_eq!(
+        (log.last().unwrap().as_str(), db.run("HLEN other")),
+        ("RENAME h other", "1".into())
+    );
+}
+
+#[test]
+fn random_fields_are_drawn_from_all_that_live_and_no_others() {
+    // Each way of drawing: by retries, by a walk, and by expiry time.
+    for (lasting, count) in [(40, "5"), (40, "-5"), (3, "2"), (3, "-9"), (0, "5"), (0, "-5")] {
+        let mut db = with_expired_fields(lasting);
+        if lasting == 0 {
+            db.now_ms -= 11;
+            (0..8).for_each(|n| _ = db.run(&format!("HSETEX h PX 99 FIELDS 1 lasting{n} 1")));
+            db.now_ms += 11;
+        }
+        let mut seen = std::collections::BTreeSet::new();
+        for _ in 0..200 {
+            db.data.begin_trial();
+            let drawn = db.run(&format!("HRANDFIELD h {count}"));
+            db.data.undo_trial();
+            let fields = Vec::from_iter(drawn.trim_matches(['[', ']']).split(", "));
+            assert_eq!(fields.len().to_string(), count.trim_start_matches('-'));
+            let distinct = std::collections::BTreeSet::from_iter(&fields).len();
+            assert!(count.starts_with('-') || distinct == fields.len(), "{drawn}");
+            seen.extend(fields.into_iter().map(String::from));
+        }
+        assert!(seen.iter().all(|field| field.starts_with("lasting")), "{seen:?}");
+        assert_eq!(seen.len(), if lasting == 0 { 8 } else { lasting });
+    }
+}

@@ -1,11 +1,11 @@
 //! Setting, changing and deleting fields.
 
 use slotmesh_protocol::number::parse_i64;
-use slotmesh_store::{Hash, Typed};
+use slotmesh_store::Typed;
 
 use super::fields::{MISCOUNTED, parse_fields};
 use super::{HDEL, HSET};
-use crate::collections::{remove_members, replicate_in_batches};
+use crate::collections::replicate_in_batches;
 use crate::long_double::LongDouble;
 use crate::{Args, CommandResult, Context, Edit, Error, Event};
 
@@ -24,17 +24,20 @@ pub(super) fn hmset(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// Returns how many fields are new.
 fn set_fields(cx: &mut Context, args: &mut Args) -> CommandResult<usize> {
     let (key, pairs) = (args.key()?, args.pairs()?);
-    cx.db.write(key, HSET, |hash: &mut Hash| {
-        hash.expect(pairs.len(), cx.packing);
+    let (count, fields) = (pairs.len(), pairs.clone().map(|(field, _)| field));
+    let added = cx.db.write_fields(key, fields, HSET, |hash| {
+        hash.expect(count, cx.packing);
         Ok(Edit::Changed(
             pairs.filter(|(field, value)| hash.insert(field, value, cx.packing)).count(),
         ))
-    })
+    })?;
+    cx.db.count_changed(count);
+    Ok(added)
 }
 
 pub(super) fn hsetnx(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, field, value) = (args.key()?, args.bytes()?, args.bytes()?);
-    let added = cx.db.write(key, HSET, |hash: &mut Hash| {
+    let added = cx.db.write_fields(key, [field], HSET, |hash| {
         let added = hash.view().get(field).is_none() && hash.insert(field, value, cx.packing);
         Ok(Edit::changed_if(added, added))
     })?;
@@ -44,7 +47,7 @@ pub(super) fn hsetnx(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn hincrby(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, field, step) = (args.key()?, args.bytes()?, args.integer()?);
-    let total = cx.db.write(key, Event::hash("hincrby"), |hash: &mut Hash| {
+    let total = cx.db.write_fields(key, [field], Event::hash("hincrby"), |hash| {
         let old = hash.view().get(field).map_or(Some(0), parse_i64);
         let old = old.ok_or(Error::new("ERR hash value is not an integer"))?;
         let total = old.checked_add(step).ok_or(Error::OVERFLOW)?;
@@ -61,7 +64,8 @@ pub(super) fn hincrbyfloat(cx: &mut Context, args: &mut Args) -> CommandResult {
     if step.is_infinite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
-    let (total, expires) = cx.db.write(key, Event::hash("hincrbyfloat"), |hash: &mut Hash| {
+    let event = Event::hash("hincrbyfloat");
+    let (total, expires) = cx.db.write_fields(key, [field], event, |hash| {
         let old = hash.view().get(field).map_or(Some(LongDouble::ZERO), LongDouble::parse);
         let total = old.ok_or(Error::new("ERR hash value is not a float"))?.checked_add(step);
         let total =
@@ -79,13 +83,20 @@ pub(super) fn hincrbyfloat(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 pub(super) fn hdel(cx: &mut Context, args: &mut Args) -> CommandResult {
-    remove_members(cx, args, HDEL, Hash::remove)
+    let (key, fields) = (args.key()?, args.rest());
+    let removed = cx.db.update_fields(key, fields, HDEL, |hash| {
+        let removed = fields.iter().filter(|field| hash.remove(field)).count();
+        Ok(Edit::changed_if(removed > 0, removed))
+    })?;
+    cx.db.count_changed(removed.unwrap_or(0));
+    cx.reply.count(removed.unwrap_or(0));
+    Ok(())
 }
 
 pub(super) fn hgetdel(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, fields) = (args.key()?, parse_fields(args, MISCOUNTED)?);
     cx.reply.array(fields.len());
-    let removed = cx.db.update(key, HDEL, |hash: &mut Hash| {
+    let removed = cx.db.update_fields(key, fields, HDEL, |hash| {
         let take = |field: &&[u8]| {
             cx.reply.bulk_or_null(hash.view().get(field));
             hash.remove(field)
@@ -93,6 +104,7 @@ pub(super) fn hgetdel(cx: &mut Context, args: &mut Args) -> CommandResult {
         let removed: Vec<_> = fields.iter().filter(take).collect();
         Ok(Edit::changed_if(!removed.is_empty(), removed))
     })?;
+    cx.db.count_changed(removed.as_ref().map_or(0, Vec::len));
     match removed {
         Some(removed) => replicate_in_batches(&mut cx.db, b"HDEL", key, &removed),
         None => fields.iter().for_each(|_| cx.reply.null()),

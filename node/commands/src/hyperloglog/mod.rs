@@ -47,7 +47,12 @@ fn write(
 
 fn pfadd(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, elements) = (args.key()?, args.rest());
-    let changed = write(cx, key, |sketch| elements.iter().filter(|it| sketch.add(it)).count() > 0)?;
+    let (is_new, mut added) = (cx.db.find(key).is_none(), 0);
+    let changed = write(cx, key, |sketch| {
+        added = elements.iter().filter(|it| sketch.add(it)).count();
+        added > 0
+    })?;
+    cx.db.count_changed(usize::from(is_new) + added);
     cx.reply.integer(changed.into());
     Ok(())
 }

@@ -93,7 +93,7 @@ pub(super) fn set(cx: &mut Context, args: &mut Args, clock: Clock) -> CommandRes
     let (key, amount) = (args.key()?, args.integer());
     let conditions = Conditions::parse(args.rest())?;
     let at_ms = clock.to_unix_ms(amount?, cx.now_ms).ok_or_else(|| invalid_expiry(args))?;
-    let entry = cx.db.peek_entry(key);
+    let entry = cx.db.find(key);
     let applies = entry.is_some_and(|entry| conditions.allow(entry.expires_at_ms(), at_ms));
     if applies {
         expire_at(cx, key, at_ms);
@@ -113,7 +113,7 @@ pub(super) fn get(cx: &mut Context, args: &mut Args, clock: Clock) -> CommandRes
 
 pub(super) fn persist(cx: &mut Context, args: &mut Args) -> CommandResult {
     let key = args.key()?;
-    let expires = cx.db.peek_entry(key).is_some_and(|entry| entry.expires_at_ms().is_some());
+    let expires = cx.db.find(key).is_some_and(|entry| entry.expires_at_ms().is_some());
     if expires {
         cx.db.set_expiry(key, None, Event::PERSIST);
     }

@@ -1,6 +1,6 @@
 //! Deleting, renaming, moving and copying keys.
 
-use slotmesh_store::{Entry, Value};
+use slotmesh_store::{Entry, Key, Value};
 
 use super::databases::INDEX_RANGE;
 use crate::{Args, CommandResult, Context, Db, Error, Event, Expiry};
@@ -9,7 +9,9 @@ const SAME_KEY: Error = Error::new("ERR source and destination objects are the s
 
 /// `DEL` and `UNLINK`: both free a large value on another thread.
 pub(super) fn del(cx: &mut Context, args: &mut Args) -> CommandResult {
-    cx.reply.count(args.rest().iter().filter(|key| cx.db.delete(key, Event::DEL)).count());
+    let deleted = args.rest().iter().filter(|key| cx.db.delete(key, Event::DEL)).count();
+    cx.db.count_changed(deleted);
+    cx.reply.count(deleted);
     Ok(())
 }
 
@@ -26,12 +28,15 @@ pub(super) fn renamenx(cx: &mut Context, args: &mut Args) -> CommandResult {
 }
 
 fn rename_key(cx: &mut Context, from: &[u8], to: &[u8], replaces: bool) -> CommandResult<bool> {
-    cx.db.peek_entry(from).ok_or(Error::NO_SUCH_KEY)?;
-    if from == to || (!replaces && cx.db.peek_entry(to).is_some()) {
+    cx.db.find(from).ok_or(Error::NO_SUCH_KEY)?;
+    if from == to || (!replaces && cx.db.find(to).is_some()) {
         return Ok(false);
     }
-    let entry = cx.db.take(from, Event::generic("rename_from")).ok_or(Error::NO_SUCH_KEY)?;
-    settle_at(&mut cx.db, to, &entry, Event::generic("rename_to"));
+    let entry = cx.db.take(from, Event::SILENT).ok_or(Error::NO_SUCH_KEY)?;
+    settle_at(&mut cx.db, to, &entry);
+    // As in Redis, these follow the `new` event of the destination.
+    cx.db.notify(from, Event::generic("rename_from").unwatched());
+    cx.db.notify(to, Event::generic("rename_to").unwatched());
     Ok(true)
 }
 
@@ -41,20 +46,23 @@ pub(super) fn move_key(cx: &mut Context, args: &mut Args) -> CommandResult {
     if target == cx.db.index() {
         return Err(SAME_KEY);
     }
-    let is_free = cx.db.in_database(target, |db| db.peek_entry(key).is_none());
-    let entry = is_free.then(|| cx.db.take(key, Event::generic("move_from"))).flatten();
+    let is_free = cx.db.in_database(target, |db| db.find(key).is_none());
+    let entry = is_free.then(|| cx.db.take(key, Event::SILENT)).flatten();
     cx.reply.integer(entry.is_some().into());
     if let Some(entry) = entry {
-        cx.db.in_database(target, |db| settle_at(db, key, &entry, Event::generic("move_to")));
+        cx.db.in_database(target, |db| settle_at(db, key, &entry));
+        cx.db.notify(key, Event::generic("move_from").unwatched());
+        cx.db.in_database(target, |db| db.notify(key, Event::generic("move_to").unwatched()));
     }
     Ok(())
 }
 
 /// Puts back an entry that was taken, with its record of use, so that a hot key stays hot.
-fn settle_at(db: &mut Db, key: &[u8], entry: &Entry, event: Event) {
+fn settle_at(db: &mut Db, key: &[u8], entry: &Entry) {
     let (value, expiry) = contents(entry);
-    db.put_value(key, value, expiry, event);
-    if let Some(placed) = db.peek_entry(key) {
+    db.put_anew(key, value, expiry, Event::SILENT);
+    // Not a read, which would log the removal of expired fields ahead of the command itself.
+    if let Some(placed) = db.keyspace().get(db.index(), Key::new(key)) {
         placed.set_usage(entry.usage());
     }
 }
@@ -72,11 +80,12 @@ pub(super) fn copy(cx: &mut Context, args: &mut Args) -> CommandResult {
     if from == to && target == cx.db.index() {
         return Err(SAME_KEY);
     }
-    let is_free = replaces || cx.db.in_database(target, |db| db.peek_entry(to).is_none());
-    let source = cx.db.entry(from).filter(|_| is_free).map(contents);
+    let source = cx.db.glance(from).map(contents);
+    let source =
+        source.filter(|_| replaces || cx.db.in_database(target, |db| db.find(to).is_none()));
     cx.reply.integer(source.is_some().into());
     if let Some((value, expiry)) = source {
-        cx.db.in_database(target, |db| db.put_value(to, value, expiry, Event::generic("copy_to")));
+        cx.db.in_database(target, |db| db.put_anew(to, value, expiry, Event::generic("copy_to")));
     }
     Ok(())
 }

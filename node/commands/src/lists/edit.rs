@@ -34,18 +34,20 @@ pub(super) fn linsert(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn ltrim(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, indexes) = (args.key()?, Indexes::parse(args)?);
-    cx.db.update(key, Event::list("ltrim"), |list: &mut List| {
-        let kept = indexes.within(list.view().len());
+    let removed = cx.db.update(key, Event::list("ltrim"), |list: &mut List| {
+        let len = list.view().len();
+        let kept = indexes.within(len);
         list.remove_range(kept.end..usize::MAX);
         list.remove_range(0..kept.start);
-        Ok(Edit::Changed(()))
+        Ok(Edit::Changed(len - kept.len()))
     })?;
+    cx.db.count_changed(removed.unwrap_or(0));
     cx.reply.ok();
     Ok(())
 }
 
 pub(super) fn lrem(cx: &mut Context, args: &mut Args) -> CommandResult {
-    let (key, count, item) = (args.key()?, args.integer_in(-i64::MAX..=i64::MAX)?, args.bytes()?);
+    let (key, count, item) = (args.key()?, args.integer()?, args.bytes()?);
     let from = if count < 0 { End::Back } else { End::Front };
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
     let removed = cx.db.update(key, Event::list("lrem"), |list: &mut List| {
@@ -59,6 +61,12 @@ pub(super) fn lrem(cx: &mut Context, args: &mut Args) -> CommandResult {
         }
         Ok(Edit::changed_if(!found.is_empty(), found.len()))
     })?;
-    cx.reply.count(removed.unwrap_or(0));
+    let removed = removed.unwrap_or(0);
+    // Valkey and later versions of Redis refuse this count.
+    if count == i64::MIN && removed > 0 {
+        cx.db.replicate_as(&[b"LREM", key, b"0", item]);
+    }
+    cx.db.count_changed(removed);
+    cx.reply.count(removed);
     Ok(())
 }

@@ -29,6 +29,7 @@ pub(super) fn push(cx: &mut Context, args: &mut Args, end: End) -> CommandResult
     let (key, items) = (args.key()?, args.rest());
     let len =
         cx.db.write(key, push_event(end), |list| Ok(push_all(list, end, items, cx.packing)))?;
+    cx.db.count_changed(items.len());
     cx.reply.count(len);
     Ok(())
 }
@@ -37,6 +38,7 @@ pub(super) fn push_if_exists(cx: &mut Context, args: &mut Args, end: End) -> Com
     let (key, items) = (args.key()?, args.rest());
     let len =
         cx.db.update(key, push_event(end), |list| Ok(push_all(list, end, items, cx.packing)))?;
+    cx.db.count_changed(len.map_or(0, |_| items.len()));
     cx.reply.count(len.unwrap_or(0));
     Ok(())
 }
@@ -48,7 +50,7 @@ fn pop_into_reply(
     end: End,
     count: Option<usize>,
 ) -> CommandResult<Option<usize>> {
-    cx.db.update(key, pop_event(end), |list: &mut List| {
+    let popped = cx.db.update(key, pop_event(end), |list: &mut List| {
         let indexes = end.indexes(count.unwrap_or(1), list.view().len());
         let popped = indexes.len();
         if count.is_some() {
@@ -57,7 +59,9 @@ fn pop_into_reply(
         list.view().range(indexes.clone(), end).for_each(|item| cx.reply.bulk(item));
         list.remove_range(indexes);
         Ok(Edit::changed_if(popped > 0, popped))
-    })
+    })?;
+    cx.db.count_changed(popped.unwrap_or(0));
+    Ok(popped)
 }
 
 pub(super) fn pop(cx: &mut Context, args: &mut Args, end: End) -> CommandResult {

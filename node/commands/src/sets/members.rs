@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::collections::sample::{Population, Sample};
 use crate::collections::scan::scan;
 use crate::collections::{remove_members, replicate_in_batches};
-use crate::{Args, CommandResult, Context, Edit, Error, Event};
+use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};
 
 const SADD: Event = Event::set("sadd");
 const SREM: Event = Event::set("srem");
@@ -23,6 +23,7 @@ pub(super) fn sadd(cx: &mut Context, args: &mut Args) -> CommandResult {
         let added = members.iter().filter(|member| set.insert(member, cx.packing)).count();
         Ok(Edit::changed_if(added > 0, added))
     })?;
+    cx.db.count_changed(added);
     cx.reply.count(added);
     Ok(())
 }
@@ -41,9 +42,11 @@ pub(super) fn smove(cx: &mut Context, args: &mut Args) -> CommandResult {
     let is_member = set.contains(member);
     if is_member && source != destination {
         cx.db.update(source, SREM, |set: &mut Set| Ok(Edit::Changed(set.remove(member))))?;
-        cx.db.write(destination, SADD, |set: &mut Set| {
-            Ok(Edit::changed_if(set.insert(member, cx.packing), ()))
+        let is_added = cx.db.write(destination, SADD, |set: &mut Set| {
+            let is_added = set.insert(member, cx.packing);
+            Ok(Edit::changed_if(is_added, is_added))
         })?;
+        cx.db.count_changed(1 + usize::from(is_added));
     }
     cx.reply.count(is_member.into());
     Ok(())
@@ -118,8 +121,11 @@ fn pop_many(cx: &mut Context, key: &[u8], count: usize) -> CommandResult {
         cx.reply.set(0);
         return Ok(());
     };
-    if count >= set.len() {
-        reply_members(cx.reply, set);
+    let len = set.len();
+    cx.db.count_changed(count.min(len));
+    if count >= len {
+        // Redis counts this as a read of the whole set.
+        cx.db.read::<Set>(key)?.into_iter().for_each(|set| reply_members(cx.reply, set));
         cx.db.notify(key, SPOP);
         cx.db.delete(key, Event::DEL);
         cx.db.replicate_as(&[b"DEL", key]);
@@ -142,7 +148,7 @@ fn pop_random(set: &mut Set, rng: &mut fastrand::Rng) -> Popped {
 }
 
 pub(super) fn sscan(cx: &mut Context, args: &mut Args) -> CommandResult {
-    scan::<Set, ()>(cx, args, None, |set, step| {
+    scan::<_, ()>(cx, args, Db::read::<Set>, None, |set, step| {
         set.scan(step.cursor, step.count, |member| step.offer(member, ()))
     })
 }

@@ -69,7 +69,7 @@ impl<'a> Options<'a> {
 
 fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     let (key, options) = (args.key()?, Options::parse(args, may_store)?);
-    let items = match cx.db.entry(key) {
+    let items = match cx.db.glance(key) {
         Some(entry) => select(&cx.db, entry.value(), &options)?,
         None => Vec::new(),
     };
@@ -84,11 +84,12 @@ fn sort(cx: &mut Context, args: &mut Args, may_store: bool) -> CommandResult {
     };
     let mut list = List::default();
     values.for_each(|value| list.push_back(value.as_deref().unwrap_or_default(), cx.packing));
-    let changes = !list.is_spent() || cx.db.peek_entry(destination).is_some();
+    let changes = !list.is_spent() || cx.db.find(destination).is_some();
     store(cx, destination, (list.clone(), list.view().len()), Event::list("sortstore"));
     // The result is replicated, since another server may order ties otherwise, lack the keys that
     // the patterns name, or refuse a weight.
     if changes {
+        cx.db.count_changed(list.view().len().max(1));
         cx.db.replicate_as(&[b"DEL", destination]);
         replicate_in_batches(&mut cx.db, b"RPUSH", destination, list.view().iter());
     }

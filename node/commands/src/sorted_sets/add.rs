@@ -66,6 +66,7 @@ impl AddOptions {
             }
             Ok(Edit::changed_if(added + changed > 0, ()))
         })?;
+        cx.db.count_changed(added + changed);
         match last {
             _ if !self.increments => {
                 cx.reply.count(added + usize::from(self.counts_changes) * changed)

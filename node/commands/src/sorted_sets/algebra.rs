@@ -28,7 +28,7 @@ impl<'a> Source<'a> {
             )));
         };
         let empty = Source { weight: 1.0, ..Source::default() };
-        let read = |key| match db.entry(key).map(|entry| entry.value()) {
+        let read = |key| match db.glance(key).map(|entry| entry.value()) {
             None => Ok(empty),
             Some(ValueRef::SortedSet(sorted)) => Ok(Source { sorted, ..empty }),
             Some(ValueRef::Set(plain)) => Ok(Source { plain, ..empty }),

@@ -7,7 +7,7 @@ use slotmesh_store::{End, SortedSet, SortedSetRef};
 use crate::collections::remove_members;
 use crate::collections::sample::{Population, Sample};
 use crate::collections::scan::{Values, scan};
-use crate::{Args, CommandResult, Context, Event};
+use crate::{Args, CommandResult, Context, Db, Event};
 
 pub(super) fn zcard(cx: &mut Context, args: &mut Args) -> CommandResult {
     cx.reply.count(cx.db.read::<SortedSet>(args.key()?)?.map_or(0, SortedSetRef::len));
@@ -83,11 +83,17 @@ pub(super) fn zscan(cx: &mut Context, args: &mut Args) -> CommandResult {
         true => reply.bulk(format_f64(score)),
         false => reply.bulk(with_seventeen_digits(score)),
     };
-    scan::<SortedSet, _>(cx, args, Some(Values { omitted_by: "NOSCORES", write }), |set, step| {
-        set.scan(step.cursor, step.count, |member, score| {
-            step.offer(member, (score, set.is_packed()))
-        })
-    })
+    scan(
+        cx,
+        args,
+        Db::read::<SortedSet>,
+        Some(Values { omitted_by: "NOSCORES", write }),
+        |set, step| {
+            set.scan(step.cursor, step.count, |member, score| {
+                step.offer(member, (score, set.is_packed()))
+            })
+        },
+    )
 }
 
 /// C's `%.17g`, in which Redis's `ZSCAN` alone writes the scores of a large set.

@@ -21,13 +21,15 @@ fn pop_into_reply(
     write: impl FnOnce(&mut Reply, usize, &mut dyn Iterator<Item = (&[u8], f64)>),
 ) -> CommandResult<Option<usize>> {
     let event = Event::sorted_set(if end == End::Front { "zpopmin" } else { "zpopmax" });
-    cx.db.update(key, event, |set: &mut SortedSet| {
+    let popped = cx.db.update(key, event, |set: &mut SortedSet| {
         let ranks = end.indexes(count, set.view().len());
         let popped = ranks.len();
         write(cx.reply, popped, &mut set.view().range(ranks.clone(), end));
         set.remove_range(ranks);
         Ok(Edit::changed_if(popped > 0, popped))
-    })
+    })?;
+    cx.db.count_changed(popped.unwrap_or(0));
+    Ok(popped)
 }
 
 pub(super) fn pop(cx: &mut Context, args: &mut Args, end: End) -> CommandResult {

@@ -95,7 +95,7 @@ pub(super) fn zrangestore(cx: &mut Context, args: &mut Args) -> CommandResult {
     }
     // Valkey would count a negative offset from the end.
     let may_differ = is_ambiguous || query.offset < 0;
-    let changes = len > 0 || (may_differ && cx.db.peek_entry(destination).is_some());
+    let changes = len > 0 || (may_differ && cx.db.find(destination).is_some());
     store(cx, destination, (result, len), Event::sorted_set("zrangestore"));
     match inclusive_ends(ranks) {
         _ if !may_differ || !changes => {}
@@ -130,6 +130,7 @@ pub(super) fn remove(cx: &mut Context, args: &mut Args, by: By) -> CommandResult
         Ok(Edit::changed_if(!ranks.is_empty(), (ranks, is_ambiguous)))
     })?;
     let (ranks, is_ambiguous) = removed.unwrap_or_default();
+    cx.db.count_changed(ranks.len());
     cx.reply.count(ranks.len());
     if let Some([first, last]) = inclusive_ends(ranks).filter(|_| is_ambiguous) {
         cx.db.replicate_as(&[b"ZREMRANGEBYRANK", key, &first, &last]);

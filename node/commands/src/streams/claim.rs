@@ -113,17 +113,20 @@ pub(super) fn xclaim(cx: &mut Context, args: &mut Args) -> CommandResult {
             reply.len()
         })?;
     }
-    visit(cx, group, consumer, |visit| {
+    let changed = visit(cx, group, consumer, |visit| {
         visit.group.last_delivered = visit.group.last_delivered.max(terms.last_delivered);
         let list = visit.reply.open();
         let attempts = ids.into_iter().map(|id| terms.attempt(visit, id));
         let claimed = attempts.filter(|attempt| matches!(attempt, Attempt::Claimed)).count();
         visit.reply.close_array(list, claimed);
-    })
+    })?;
+    cx.db.count_changed(changed);
+    Ok(())
 }
 
 pub(super) fn xautoclaim(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (group, consumer) = (GroupName::parse(args)?, args.bytes()?);
+    let stream = cx.db.read::<Stream>(group.key);
     let (mut terms, start) = (Terms::parse_min_idle(args)?, ids::start(args.bytes()?)?);
     let mut count = DEFAULT_COUNT;
     while let Some(word) = args.keyword() {
@@ -136,8 +139,10 @@ pub(super) fn xautoclaim(cx: &mut Context, args: &mut Args) -> CommandResult {
             _ => return Err(Error::SYNTAX),
         }
     }
-    group.find(cx.db.read::<Stream>(group.key)?)?;
-    visit(cx, group, consumer, |visit| sweep(visit, &terms, start, count))
+    group.find(stream?)?;
+    let changed = visit(cx, group, consumer, |visit| sweep(visit, &terms, start, count))?;
+    cx.db.count_changed(changed);
+    Ok(())
 }
 
 fn sweep(visit: &mut Visit, terms: &Terms, start: StreamId, count: usize) {

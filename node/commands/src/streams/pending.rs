@@ -22,6 +22,7 @@ pub(super) fn xack(cx: &mut Context, args: &mut Args) -> CommandResult {
         let count = ids.into_iter().filter(|id| group.acknowledge(*id)).count();
         Edit::changed_if(count > 0, count)
     })?;
+    cx.db.count_changed(acknowledged);
     cx.reply.count(acknowledged);
     Ok(())
 }

@@ -9,7 +9,7 @@ use super::ids;
 use super::range::{reply_entries, reply_entry};
 use super::visit::{Visit, visit};
 use crate::collections::check_repeats;
-use crate::{Args, CommandResult, Context, Error, Wait};
+use crate::{Args, CommandResult, Context, Db, Error, Wait};
 
 /// What `>` stands for: entries that the group has given to no one.
 const UNDELIVERED: StreamId = StreamId::MAX;
@@ -62,6 +62,11 @@ impl<'a> Request<'a> {
 
     fn streams(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
         self.keys.iter().zip(self.ids.iter())
+    }
+
+    /// Redis looks each key up twice, which shows in its hits, misses and `keymiss` events.
+    fn count_second_lookups(&self, db: &Db) {
+        self.keys.iter().for_each(|key| _ = db.inspect(key));
     }
 
     fn wait(&self) -> Wait {
@@ -120,6 +125,7 @@ pub(super) fn xread(cx: &mut Context, args: &mut Args) -> CommandResult {
             served += 1;
         }
     }
+    request.count_second_lookups(&cx.db);
     end_streams(list, served, cx.reply);
     if served == 0 && request.blocks {
         let mut retry: OwnedArgv = args.argv().take(args.argv().len() - positions.len()).to_owned();
@@ -145,8 +151,9 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &mut Args) -> CommandResult {
     };
     let reads: Vec<_> = request.streams().map(check).collect::<CommandResult<_>>()?;
     let histories = reads.iter().filter(|(_, id)| *id != UNDELIVERED).map(|(group, _)| group.key);
-    let whole_bytes = |key| cx.db.peek_entry(key).map_or(0, |entry| entry.memory_bytes());
+    let whole_bytes = |key| cx.db.find(key).map_or(0, |entry| entry.memory_bytes());
     check_repeats(cx.budget, histories, whole_bytes)?;
+    request.count_second_lookups(&cx.db);
 
     let (list, mut served) = (cx.reply.open(), 0);
     for (group, id) in reads {
@@ -162,6 +169,7 @@ pub(super) fn xreadgroup(cx: &mut Context, args: &mut Args) -> CommandResult {
             }
         })?;
     }
+    cx.db.count_changed(served);
     end_streams(list, served, cx.reply);
     if served == 0 && request.blocks {
         cx.wait_for(Wait { wakes_on_loss: true, ..request.wait() });

@@ -56,13 +56,14 @@ impl Visit<'_> {
     }
 }
 
-/// Runs `turn` for a consumer, which is created if it is new.
+/// Runs `turn` for a consumer, which is created if it is new. Returns how many pending entries
+/// it changed, or 1 if it only moved the group.
 pub(super) fn visit(
     cx: &mut Context,
     name: GroupName,
     consumer: &[u8],
     turn: impl FnOnce(&mut Visit),
-) -> CommandResult {
+) -> CommandResult<usize> {
     let (reply, now_ms) = (&mut *cx.reply, cx.now_ms);
     let outcome = name.edit(&mut cx.db, Event::SILENT.unwatched(), |group, stream| {
         let is_new_consumer = group.add_consumer(consumer, now_ms);
@@ -81,7 +82,9 @@ pub(super) fn visit(
         Edit::changed_if(!outcome.is_empty(), outcome)
     })?;
     outcome.publish(&mut cx.db, name, consumer);
-    Ok(())
+    cx.db.count_changed(outcome.is_new_consumer.into());
+    let changed = outcome.deliveries.len() + outcome.dropped.len();
+    Ok(changed.max(outcome.position.is_some().into()))
 }
 
 impl Outcome {

@@ -162,6 +162,7 @@ pub(super) fn xtrim(cx: &mut Context, args: &mut Args) -> CommandResult {
     if trimmed > 0 {
         cx.db.replicate_as(&[b"XTRIM", key, b"MAXLEN", itoa::Buffer::new().format(len).as_bytes()]);
     }
+    cx.db.count_changed(trimmed);
     cx.reply.count(trimmed);
     Ok(())
 }
@@ -172,6 +173,7 @@ pub(super) fn xdel(cx: &mut Context, args: &mut Args) -> CommandResult {
         let deleted = ids.into_iter().filter(|id| stream.remove(*id)).count();
         Ok(Edit::changed_if(deleted > 0, deleted))
     })?;
+    cx.db.count_changed(deleted.unwrap_or(0));
     cx.reply.count(deleted.unwrap_or(0));
     Ok(())
 }

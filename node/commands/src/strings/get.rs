@@ -42,7 +42,7 @@ pub(super) fn getex(cx: &mut Context, args: &mut Args) -> CommandResult {
     if persists && lifetime.is_some() {
         return Err(Error::SYNTAX);
     }
-    let Some(entry) = cx.db.entry(key) else {
+    let Some(entry) = cx.db.glance(key) else {
         cx.reply.null();
         return Ok(());
     };

@@ -86,7 +86,7 @@ pub(super) fn set(cx: &mut Context, args: &mut Args) -> CommandResult {
 fn set_with_options(cx: &mut Context, key: &[u8], value: &[u8], args: &mut Args) -> CommandResult {
     let options = SetOptions::parse(args)?;
     let end_ms = options.lifetime.map(|lifetime| lifetime.end_ms(cx.now_ms, args)).transpose()?;
-    let writes = options.allow_write(|| cx.db.peek_entry(key).is_some());
+    let writes = options.allow_write(|| cx.db.find(key).is_some());
     match (options.returns_old, writes) {
         (true, _) => cx.reply.bulk_or_null(cx.db.read::<Text>(key)?),
         (false, true) => cx.reply.ok(),
@@ -136,6 +136,7 @@ pub(super) fn getset(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 pub(super) fn mset(cx: &mut Context, args: &mut Args) -> CommandResult {
     let pairs = args.pairs()?;
+    cx.db.count_changed(pairs.len());
     cx.db.prefetch(pairs.clone().map(|(key, _)| key));
     pairs.for_each(|(key, value)| cx.db.put_string(key, value, Expiry::Never, SET));
     cx.reply.ok();
@@ -145,8 +146,9 @@ pub(super) fn mset(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// `MSETNX`, and `SETNX`, which is the same with one pair.
 pub(super) fn msetnx(cx: &mut Context, args: &mut Args) -> CommandResult {
     let pairs = args.pairs()?;
-    let are_free = pairs.clone().all(|(key, _)| cx.db.peek_entry(key).is_none());
+    let are_free = pairs.clone().all(|(key, _)| cx.db.find(key).is_none());
     if are_free {
+        cx.db.count_changed(pairs.len());
         pairs.for_each(|(key, value)| cx.db.put_string(key, value, Expiry::Never, SET));
     }
     cx.reply.integer(are_free.into());

@@ -216,6 +216,12 @@ impl<'a> HashRef<'a> {
             .map(|(field, at_ms)| (field, at_ms as u64))
     }
 
+    /// The field that [`HashRef::expiring`] yields at `index`.
+    pub fn nth_expiring(self, index: usize) -> Option<&'a [u8]> {
+        let times = self.expiries().filter(|times| index < times.len())?;
+        times.range(index..index + 1, End::Front).next().map(|(field, _)| field)
+    }
+
     fn expiries(self) -> Option<&'a Ranking> {
         match self.0 {
             FormRef::Packed(_) => None,
