@@ -1,4 +1,4 @@
-"""The same generated commands give the same replies and data here as in Valkey, and in our copies.
+"""The same generated commands give the same replies and data as in Redis and Valkey, and in copies.
 
 SLOTMESH_DIFF_COMMANDS sets how many commands each test sends, and SLOTMESH_DIFF_SEED which.
 """
@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from differential.allowed import DIFFERENCES
+from differential.allowed import BOTH, DIFFERENCES
 from differential.contents import BALLAST, readings
 from differential.generator import Generator, Round
 from differential.pools import words
@@ -22,6 +22,7 @@ from differential.runner import (
     compare,
     data_difference,
     first_difference,
+    leeway_for,
     play,
 )
 from differential.wire import Link, parse
@@ -39,16 +40,23 @@ def assert_no_differences(*reports):
         pytest.fail(f"seed {SEED}:\n" + "\n".join(reports[:10]))
 
 
-def test_a_node_answers_as_valkey_does(servers):
-    ours, valkey = Target.node(servers.node(*NO_SAVES)), Target.node(servers.valkey(*NO_SAVES))
-    assert_no_differences(*compare(ours, valkey, Generator(SEED).rounds(COMMANDS)))
+def assert_answers_as(servers, peer, ours, seed, commands):
+    theirs, leeway = Target.node(servers.node(*NO_SAVES, kind=peer)), leeway_for(peer)
+    left_out = frozenset() if leeway.has_field_expiry else frozenset({"field expiry"})
+    rounds = Generator(seed, left_out=left_out).rounds(commands)
+    assert_no_differences(*compare(ours, theirs, rounds, leeway))
 
 
-def test_the_proxy_on_three_shards_answers_as_one_valkey_does(servers):
+@pytest.mark.parametrize("peer", BOTH)
+def test_a_node_answers_as_a_stock_server_does(servers, peer):
+    assert_answers_as(servers, peer, Target.node(servers.node(*NO_SAVES)), SEED, COMMANDS)
+
+
+@pytest.mark.parametrize("peer", BOTH)
+def test_the_proxy_on_three_shards_answers_as_one_stock_server_does(servers, peer):
     cluster = servers.cluster(3, 0, *NO_SAVES)
     ours = Target(servers.proxy(cluster), cluster.nodes)
-    valkey = Target.node(servers.valkey(*NO_SAVES))
-    assert_no_differences(*compare(ours, valkey, Generator(SEED + 1).rounds(COMMANDS // 2)))
+    assert_answers_as(servers, peer, ours, SEED + 1, COMMANDS // 2)
 
 
 def test_a_difference_in_data_alone_is_noticed(servers):
@@ -67,7 +75,7 @@ def test_the_docs_list_exactly_the_allowed_differences():
 
 @pytest.fixture(scope="module")
 def three_products(module_servers):
-    return [module_servers.node(*NO_SAVES, kind=kind) for kind in ("slotmesh", "valkey", "redis")]
+    return {kind: module_servers.node(*NO_SAVES, kind=kind) for kind in ("slotmesh", *BOTH)}
 
 
 @pytest.mark.parametrize("difference", DIFFERENCES, ids=lambda difference: difference.name)
@@ -77,9 +85,8 @@ def test_an_allowed_difference_is_still_there(three_products, difference):
         replies, events = play(Target.node(server), Round(0, 2, {}, steps), with_events=True)
         return parse(replies[-1])[-1], events
 
-    ours, valkey, redis = map(outcome, three_products)
-    assert ours != valkey
-    assert (ours == redis) == difference.is_redis_behaviour
+    ours = outcome(three_products["slotmesh"])
+    assert tuple(peer for peer in BOTH if outcome(three_products[peer]) != ours) == difference.peers
 
 
 def rounds_for_copies(offset, **options):

@@ -1,4 +1,4 @@
-"""The differences from Valkey that docs/differences.md explains, and no others.
+"""The differences from Redis 7.2 and Valkey that docs/differences.md explains, and no others.
 
 One that changes only a reply is excused, or blurred, where it is met. One that would leave the two
 servers with different data is kept out of the generated steps, or else ends its round. Each has an
@@ -6,14 +6,21 @@ example, which a test runs to see that the difference is still there.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from servers import Kind
+
 from .generator import inner_command
-from .judge import Answered
+from .judge import Answered, mismatches
 from .wire import Command, Reply, Step
 
 MAX_FIELD_EXPIRY_MS = 2**48 - 1
+
+# The stock servers that a difference is from.
+VALKEY: tuple[Kind, ...] = ("valkey",)
+REDIS: tuple[Kind, ...] = ("redis-7.2",)
+BOTH = REDIS + VALKEY
 
 # Given a part of a reply and the text before it, returns what is compared in its place.
 Blur = Callable[[Command, bytes, Reply], Reply]
@@ -24,12 +31,12 @@ class Difference:
     name: str
     # Commands separated by semicolons. The last reply, or the events, differ.
     example: str
-    # Whether Redis 7.0 answers the example as we do.
-    is_redis_behaviour: bool = True
+    # The servers that answer the example otherwise than we do.
+    peers: tuple[Kind, ...] = VALKEY
     excuses: Callable[[Answered], bool] | None = None
     ends_round: bool = False
     blurs: Blur | None = None
-    # Given a step, an event of ours and Valkey's in its place, which may be empty.
+    # Given a step, an event of ours and the peer's in its place, which may be empty.
     excuses_event: Callable[[Step, bytes, bytes], bool] | None = None
     # Given a command whose words are in upper case.
     avoids: Callable[[Command], bool] | None = None
@@ -67,6 +74,30 @@ def _has(step: Step, *names: bytes) -> bool:
     return any(name in inner_command(command)[0].upper() for command in step for name in names)
 
 
+def _lacks_fields_keyword(command: Command) -> bool:
+    names = (b"HTTL", b"HPTTL", b"HEXPIRETIME", b"HPEXPIRETIME", b"HPERSIST", b"HGETDEL")
+    return command[0] in names and len(command) > 4 and command[2] != b"FIELDS"
+
+
+def _is_negative_lag(label: bytes, theirs: Reply) -> bool:
+    return label == b"lag" and theirs.kind == b":" and int(theirs.text) < 0
+
+
+def _differs_only_in_negative_lags(mismatch: Answered) -> bool:
+    def mended(ours: Reply, theirs: Reply, label: bytes = b"") -> Reply:
+        if _is_negative_lag(label, theirs) and not _is_negative_lag(label, ours):
+            return ours
+        if not theirs.items or len(ours.items) != len(theirs.items):
+            return theirs
+        labels = (before.text for before in (theirs, *theirs.items))
+        return Reply(theirs.kind, tuple(map(mended, ours.items, theirs.items, labels)))
+
+    command, ours, theirs = mismatch
+    return command[0].upper() == b"XINFO" and not any(
+        mismatches([Answered(command, ours, mended(ours, theirs))], slack_ms=0)
+    )
+
+
 def blur_field(name: bytes) -> Blur:
     def blurs(command: Command, label: bytes, reply: Reply) -> Reply:
         return Reply(b":", b"any") if label == name and command[0].upper() == b"XINFO" else reply
@@ -100,13 +131,13 @@ DIFFERENCES = [
     Difference(
         "Digits of a score",
         "ZADD z 6.25e21 a ; ZSCORE z a",
-        is_redis_behaviour=False,
+        peers=BOTH,
         blurs=_blur_digits,
     ),
     Difference(
         "Damaged HyperLogLog",
         "PFADD h a ; APPEND h x ; PFADD h b",
-        is_redis_behaviour=False,
+        peers=BOTH,
         excuses=lambda m: (
             m.command[0].upper() == b"PFADD" and m.ours.text.startswith(b"INVALIDOBJ")
         ),
@@ -115,13 +146,47 @@ DIFFERENCES = [
     Difference(
         "`radix-tree-nodes`",
         f"XADD s 1 f {'v' * 5000} ; XADD s 2 f v ; XINFO STREAM s",
-        is_redis_behaviour=False,
+        peers=BOTH,
         blurs=blur_field(b"radix-tree-nodes"),
     ),
     Difference(
         "A consumer group's `lag`",
         "XADD s 2 f v ; XADD s 3 f v ; XGROUP CREATE s g 1 ; XDEL s 2 ; XINFO GROUPS s",
         blurs=blur_field(b"lag"),
+    ),
+    Difference(
+        "Negative `lag`",
+        "XADD s 1 f v ; XGROUP CREATE s g 1 ENTRIESREAD 7 ; XINFO GROUPS s",
+        peers=BOTH,
+        excuses=_differs_only_in_negative_lags,
+    ),
+    Difference(
+        "`SORT` after a number out of range",
+        "ZADD z 5e-324 1 ; SORT z",
+        peers=REDIS,
+        excuses=lambda m: (
+            m.command[0].upper().startswith(b"SORT")
+            and m.ours.kind != b"-"
+            and b"can't be converted into double" in m.theirs.text
+        ),
+        ends_round=True,
+    ),
+    Difference(
+        "`LREM` with the lowest integer",
+        "RPUSH l a ; LREM l -9223372036854775808 a",
+        avoids=lambda command: command[:3:2] == [b"LREM", b"-9223372036854775808"],
+    ),
+    Difference(
+        "Another word in place of `FIELDS`",
+        "HSET h f v ; HTTL h other 1 f",
+        peers=BOTH,
+        avoids=_lacks_fields_keyword,
+    ),
+    Difference(
+        "`NOVALUES` and `NOSCORES`",
+        "HSET h f v ; HSCAN h 0 NOVALUES",
+        peers=REDIS,
+        avoids=lambda command: b"NOVALUES" in command or b"NOSCORES" in command,
     ),
     Difference(
         "Event of an expiry time in the past",
@@ -134,7 +199,7 @@ DIFFERENCES = [
     Difference(
         "`BITFIELD` that only grows a string",
         "BITFIELD k OVERFLOW FAIL SET u1 0 2",
-        is_redis_behaviour=False,
+        peers=BOTH,
         excuses_event=lambda step, ours, theirs: (
             b":setbit " in ours and not theirs and _has(step, b"BITFIELD")
         ),
@@ -142,7 +207,7 @@ DIFFERENCES = [
     Difference(
         "`BITFIELD` saturating near the lowest integer",
         "BITFIELD k OVERFLOW SAT SET i8 0 -9223372036854775808 GET i8 0",
-        is_redis_behaviour=False,
+        peers=BOTH,
         avoids=lambda command: (
             b"SAT" in command and any(word.startswith(b"-92233") for word in command)
         ),
@@ -162,6 +227,7 @@ DIFFERENCES = [
     Difference(
         "`LSET` beyond 32 bits",
         "RPUSH l a ; LSET l 4294967296 b",
+        peers=BOTH,
         avoids=lambda command: command[0] == b"LSET" and len(command) > 2 and len(command[2]) > 9,
     ),
     Difference(
@@ -193,19 +259,23 @@ DIFFERENCES = [
     Difference(
         "Latest expiry of a field",
         f"HSET h f v ; HPEXPIREAT h {MAX_FIELD_EXPIRY_MS + 1} FIELDS 1 f",
-        is_redis_behaviour=False,
+        peers=BOTH,
     ),
 ]
-BLURS = [difference.blurs for difference in DIFFERENCES if difference.blurs]
-AVOIDED = [difference.avoids for difference in DIFFERENCES if difference.avoids]
 
 
-def excuse_for(mismatch: Answered) -> Difference | None:
-    return next((known for known in DIFFERENCES if known.excuses and known.excuses(mismatch)), None)
+def differences_from(peer: Kind) -> list[Difference]:
+    return [difference for difference in DIFFERENCES if peer in difference.peers]
 
 
-def are_same_events(step: Step, ours: list[bytes], theirs: list[bytes]) -> bool:
-    excuses = [known.excuses_event for known in DIFFERENCES if known.excuses_event]
+def excuse_for(allowed: Sequence[Difference], mismatch: Answered) -> Difference | None:
+    return next((known for known in allowed if known.excuses and known.excuses(mismatch)), None)
+
+
+def are_same_events(
+    allowed: Sequence[Difference], step: Step, ours: list[bytes], theirs: list[bytes]
+) -> bool:
+    excuses = [known.excuses_event for known in allowed if known.excuses_event]
     left = list(theirs)
     for event in ours:
         if left and (event == left[0] or any(test(step, event, left[0]) for test in excuses)):
@@ -222,6 +292,6 @@ def blurred(blur: Blur, command: Command, reply: Reply, label: bytes = b"") -> R
     return Reply(reply.kind, items) if items else reply
 
 
-def is_avoided(command: Command) -> bool:
+def is_avoided(allowed: Sequence[Difference], command: Command) -> bool:
     upper = [word.upper() for word in inner_command(command)]
-    return any(avoids(upper) for avoids in AVOIDED)
+    return any(known.avoids(upper) for known in allowed if known.avoids)

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from os.path import commonprefix
 from typing import NamedTuple
 
-from servers import Server
+from servers import Kind, Server
 
 from . import contents
 from .allowed import (
-    BLURS,
     Blur,
+    Difference,
     are_same_events,
     blur_field,
     blur_sign_of_zero,
     blurred,
+    differences_from,
     excuse_for,
     is_avoided,
 )
@@ -37,11 +38,29 @@ class Leeway(NamedTuple):
 
     slack_ms: int
     blurs: Sequence[Blur]
+    allowed: Sequence[Difference] = ()
+    has_field_expiry: bool = True
+    event_classes: str = "A"
 
 
-OTHER_SERVER = Leeway(CLOCK_SLACK_MS, BLURS)
+def leeway_for(peer: Kind) -> Leeway:
+    """For a stock server that is sent the same commands as ours."""
+    allowed = differences_from(peer)
+    blurs = [known.blurs for known in allowed if known.blurs]
+    if peer == "redis-7.2":
+        # Misses and new keys are compared too, since commands look keys up as they do in Redis.
+        return Leeway(CLOCK_SLACK_MS, blurs, allowed, has_field_expiry=False, event_classes="Amn")
+    return Leeway(CLOCK_SLACK_MS, blurs, allowed)
+
+
+def playable(drawn: Round, leeway: Leeway) -> Round:
+    """The round without the steps that an allowed difference would spoil."""
+    steps = [step for step in drawn.steps if not any(is_avoided(leeway.allowed, c) for c in step)]
+    return replace(drawn, steps=steps)
+
+
 OUR_COPY = Leeway(0, [blur_sign_of_zero])
-VALKEYS_COPY = Leeway(0, [blur_sign_of_zero, *BLURS])
+VALKEYS_COPY = Leeway(0, [blur_sign_of_zero, *leeway_for("valkey").blurs])
 # Redis 7.0 does not record when a consumer was last active, and may cut a stream up otherwise.
 REDIS_7_0_FIELDS = (b"active-time", b"radix-tree-keys", b"radix-tree-nodes")
 REDIS_7_0_COPY = Leeway(0, [blur_sign_of_zero, *map(blur_field, REDIS_7_0_FIELDS)])
@@ -64,14 +83,14 @@ class Target:
                 link.call("CONFIG", "SET", *(word for pair in settings.items() for word in pair))
 
 
-def compare(ours: Target, theirs: Target, rounds: Iterable[Round]) -> list[str]:
+def compare(ours: Target, theirs: Target, rounds: Iterable[Round], leeway: Leeway) -> list[str]:
     """The first difference of each round that has one; after it the data may differ too."""
     one_node = len(ours.nodes) == 1
     found = []
     for drawn in rounds:
         with_events = one_node and drawn.number % ROUNDS_PER_EVENT_CHECK == 0
         with suppress(Diverged):
-            if difference := _round_difference(ours, theirs, drawn, with_events):
+            if difference := _round_difference(ours, theirs, drawn, with_events, leeway):
                 found.append(f"round {drawn.number}, RESP{drawn.protocol}: {difference}")
     return found
 
@@ -83,9 +102,9 @@ class Outcome(NamedTuple):
     events: list[bytes]
 
 
-def play(target: Target, drawn: Round, with_events: bool) -> Outcome:
-    steps = drawn.steps
-    target.configure({**drawn.limits, "notify-keyspace-events": "EA" if with_events else ""})
+def play(target: Target, drawn: Round, with_events: bool, classes: str = "A") -> Outcome:
+    steps, events = drawn.steps, f"E{classes}" if with_events else ""
+    target.configure({**drawn.limits, "notify-keyspace-events": events})
     with closing(Link(target.front.port)) as link, closing(Link(target.front.port)) as listener:
         link.call("HELLO", drawn.protocol)
         link.call("FLUSHALL")
@@ -99,15 +118,17 @@ def play(target: Target, drawn: Round, with_events: bool) -> Outcome:
         return Outcome(replies, listener.exchange(b"", len(steps)))
 
 
-def _round_difference(ours: Target, theirs: Target, drawn: Round, with_events: bool) -> str | None:
-    steps = [step for step in drawn.steps if not any(map(is_avoided, step))]
+def _round_difference(
+    ours: Target, theirs: Target, drawn: Round, with_events: bool, leeway: Leeway
+) -> str | None:
+    drawn = playable(drawn, leeway)
     mine, other = (
-        play(target, replace(drawn, steps=steps), with_events) for target in (ours, theirs)
+        play(target, drawn, with_events, leeway.event_classes) for target in (ours, theirs)
     )
     return (
-        first_difference(steps, mine.replies, other.replies, OTHER_SERVER)
-        or _first_event_difference(steps, mine.events, other.events)
-        or data_difference(ours.front, theirs.front, OTHER_SERVER)
+        first_difference(drawn.steps, mine.replies, other.replies, leeway)
+        or _first_event_difference(drawn.steps, mine.events, other.events, leeway)
+        or data_difference(ours.front, theirs.front, leeway)
     )
 
 
@@ -117,7 +138,7 @@ def first_difference(
     for number, (step, mine, other) in enumerate(zip(steps, ours, theirs, strict=True)):
         if mine != other:
             for mismatch in _mismatches(step, mine, other, leeway):
-                if not (excuse := excuse_for(mismatch)):
+                if not (excuse := excuse_for(leeway.allowed, mismatch)):
                     return _report(number, step, mismatch.ours, mismatch.theirs)
                 if excuse.ends_round:
                     raise Diverged
@@ -134,22 +155,27 @@ def _mismatches(step: Step, ours: bytes, theirs: bytes, leeway: Leeway) -> list[
 
 
 def _first_event_difference(
-    steps: Sequence[Step], ours: list[bytes], theirs: list[bytes]
+    steps: Sequence[Step], ours: list[bytes], theirs: list[bytes], leeway: Leeway
 ) -> str | None:
     for number, (step, mine, other) in enumerate(zip(steps, ours, theirs, strict=False)):
-        if mine != other and not are_same_events(step, _events(mine), _events(other)):
-            return "events of " + _report(number, step, _events(mine), _events(other))
+        if mine != other:
+            events = _events(step, mine), _events(step, other)
+            if not are_same_events(leeway.allowed, step, *events):
+                return "events of " + _report(number, step, *events)
     return None
 
 
-def _events(pushed: bytes) -> list[bytes]:
+def _events(step: Step, pushed: bytes) -> list[bytes]:
     messages = parse(pushed + b"$0\r\n\r\n")[:-1]
-    return [b"%s %s" % (message.items[2].text, message.items[3].text) for message in messages]
+    events = [b"%s %s" % (message.items[2].text, message.items[3].text) for message in messages]
+    # The keys that SORT misses depend on the order of ties, which is left open.
+    sorts = any(command[0].startswith(b"SORT") for command in step)
+    return [event for event in events if not (sorts and b":keymiss " in event)]
 
 
 def data_difference(ours: Server, theirs: Server, leeway: Leeway = OUR_COPY) -> str | None:
     with closing(Link(ours.port)) as mine, closing(Link(theirs.port)) as other:
-        steps = contents.readings(other)
+        steps = contents.readings(other, leeway.has_field_expiry)
         difference = first_difference(steps, mine.run(steps), other.run(steps), leeway)
     return difference and f"final data, {difference}"
 

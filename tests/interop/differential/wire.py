@@ -55,12 +55,12 @@ def pipeline(steps: Sequence[Step], after_each: Step = ()) -> bytes:
 def parse(data: bytes) -> list[Reply]:
     replies, at = [], 0
     while at < len(data):
-        reply, at = _parse_one(data, at)
+        reply, at = parse_one(data, at)
         replies.append(reply)
     return replies
 
 
-def _parse_one(data: bytes, at: int) -> tuple[Reply, int]:
+def parse_one(data: bytes, at: int) -> tuple[Reply, int]:
     end = data.index(b"\r\n", at)
     kind, line, at = data[at : at + 1], data[at + 1 : end], end + 2
     if kind in b"$=*~>%" and line == b"-1":
@@ -71,7 +71,7 @@ def _parse_one(data: bytes, at: int) -> tuple[Reply, int]:
         return Reply(kind, line), at
     items = []
     for _ in range(int(line) * (2 if kind == b"%" else 1)):
-        item, at = _parse_one(data, at)
+        item, at = parse_one(data, at)
         items.append(item)
     return Reply(kind, tuple(items)), at
 
