@@ -3,6 +3,7 @@
 mod aof;
 mod crashes;
 mod failed_commands;
+mod failed_syncs;
 mod full_disk;
 mod rdb;
 mod sample;

@@ -3,7 +3,7 @@
 use std::fs::{self, DirEntry};
 use std::io;
 use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ pub struct Server {
     role: &'static str,
     /// The arguments of the next start: a settings file, flags, or both. The ports are added.
     pub args: Vec<String>,
+    /// Variables to add to the environment of the next start.
+    pub env: Vec<(&'static str, PathBuf)>,
     port: Port,
     metrics_port: Port,
     dir: TempDir,
@@ -88,6 +90,7 @@ impl Server {
             runs: Vec::new(),
             role,
             args,
+            env: Vec::new(),
             port,
             metrics_port,
             dir: TempDir::new().unwrap(),
@@ -120,7 +123,7 @@ impl Server {
     pub fn launch(&mut self) {
         assert!(!self.is_running(), "already running");
         let mut command = Command::new(binary());
-        command.arg(self.role).args(&self.args).current_dir(self.dir());
+        command.arg(self.role).args(&self.args).envs(self.env.clone()).current_dir(self.dir());
         let (port, address) = (&*self.port.to_string(), &*self.address().to_string());
         match (self.role, self.tls.is_some()) {
             ("node" | "sentinel", false) => command.args(["--port", port]),

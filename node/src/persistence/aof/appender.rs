@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use mio::Waker;
 use slotmesh_protocol::resp::encode_command;
 
+use super::durability::{Durability, describe};
 use super::failures::MAY_FAIL;
 use super::place::{Noted, Place};
 
@@ -22,10 +23,17 @@ const IDLE_NOTE_INTERVAL: Duration = Duration::from_secs(1);
 /// A buffer that has grown past this is not kept once it is written.
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 
-/// Syncs files in order on its own thread, and reports the offset that came with each.
+/// What a sync is to put on disk: an increment, by its number, up to a replication offset.
+#[derive(Clone, Copy)]
+struct Goal {
+    increment: u64,
+    offset: u64,
+}
+
+/// Syncs files in order on its own thread.
 struct Syncer {
-    requests: Sender<(Arc<File>, u64)>,
-    reports: Receiver<io::Result<u64>>,
+    requests: Sender<(Arc<File>, Goal)>,
+    reports: Receiver<(Goal, io::Result<()>)>,
     /// One for each second or rewrite, as a timed sync waits for the last to end.
     pending: usize,
 }
@@ -35,9 +43,9 @@ impl Syncer {
         let ((requests, queue), (report, reports)) =
             (mpsc::channel::<(Arc<File>, _)>(), mpsc::channel());
         thread::Builder::new().name("aof-sync".into()).spawn(move || {
-            for (file, offset) in queue {
+            for (file, goal) in queue {
                 // A file is synced even if the AOF has been turned off and nobody listens.
-                let _ = report.send(file.sync_data().map(|()| offset));
+                let _ = report.send((goal, file.sync_data()));
                 let _ = waker.wake();
             }
         })?;
@@ -56,19 +64,19 @@ pub(super) struct Appender {
     last_idle_note: Instant,
     /// The file holds bytes for which no sync has been asked.
     is_dirty: bool,
-    /// The replication offset that the file has reached, and the one that the disk has.
+    /// The replication offset that the file has reached.
     written_offset: u64,
-    pub(super) synced_offset: u64,
+    pub(super) durability: Durability,
     syncer: Syncer,
     last_sync: Instant,
     write_failure: Option<String>,
-    sync_failure: Option<String>,
 }
 
 impl Appender {
     pub(super) fn new(file: File, waker: Arc<Waker>, now: Instant) -> io::Result<Appender> {
+        let file_bytes = file.metadata()?.len();
         Ok(Appender {
-            file_bytes: file.metadata()?.len(),
+            file_bytes,
             file: Arc::new(file),
             buffer: Vec::new(),
             db: None,
@@ -76,13 +84,13 @@ impl Appender {
             noted: Noted::default(),
             has_noted_may_fail: false,
             last_idle_note: now,
-            is_dirty: false,
+            // The process that wrote them may have died before it synced them.
+            is_dirty: file_bytes > 0,
             written_offset: 0,
-            synced_offset: 0,
+            durability: Durability::default(),
             syncer: Syncer::start(waker)?,
             last_sync: now,
             write_failure: None,
-            sync_failure: None,
         })
     }
 
@@ -141,18 +149,22 @@ impl Appender {
         if !self.buffer.is_empty() {
             if let Err(cause) = self.file.write_all(&self.buffer) {
                 self.take_back_partial_write();
-                note_failure(&mut self.write_failure, &cause);
+                if self.write_failure.replace(describe(&cause)).is_none() {
+                    tracing::error!(%cause, "Cannot write the AOF; writes are refused until it can be");
+                }
                 return Err(cause);
             }
             self.file_bytes += self.buffer.len() as u64;
             self.is_dirty = true;
             self.buffer.clear();
             self.buffer.shrink_to(KEPT_BUFFER_BYTES);
-            note_success(&mut self.write_failure);
+            if self.write_failure.take().is_some() {
+                tracing::warn!("The AOF can be written again");
+            }
         }
         self.written_offset = offset;
         if !self.is_dirty && self.syncer.pending == 0 {
-            self.synced_offset = offset;
+            self.durability.note_synced(offset);
         }
         Ok(())
     }
@@ -173,14 +185,14 @@ impl Appender {
             let report = self.syncer.reports.recv().map_err(io::Error::other)?;
             self.on_report(report);
         }
-        if self.is_dirty {
-            self.file
-                .sync_data()
-                .inspect_err(|cause| note_failure(&mut self.sync_failure, cause))?;
-            (self.is_dirty, self.synced_offset) = (false, self.written_offset);
-            note_success(&mut self.sync_failure);
+        if std::mem::take(&mut self.is_dirty) {
+            self.note_outcome(self.goal(), self.file.sync_data());
         }
-        Ok(())
+        self.durability.failure().map_or(Ok(()), |cause| Err(io::Error::other(cause)))
+    }
+
+    fn goal(&self) -> Goal {
+        Goal { increment: self.durability.increment(), offset: self.written_offset }
     }
 
     /// Starts a sync if the last began a second ago and has ended.
@@ -192,7 +204,7 @@ impl Appender {
     }
 
     pub(super) fn sync_in_background(&mut self) {
-        let request = (Arc::clone(&self.file), self.written_offset);
+        let request = (Arc::clone(&self.file), self.goal());
         if self.is_dirty && self.syncer.requests.send(request).is_ok() {
             self.syncer.pending += 1;
             self.is_dirty = false;
@@ -207,17 +219,15 @@ impl Appender {
         }
     }
 
-    fn on_report(&mut self, report: io::Result<u64>) {
+    fn on_report(&mut self, (goal, outcome): (Goal, io::Result<()>)) {
         self.syncer.pending -= 1;
-        match report {
-            Ok(offset) => {
-                self.synced_offset = offset;
-                note_success(&mut self.sync_failure);
-            }
-            Err(cause) => {
-                self.is_dirty = true;
-                note_failure(&mut self.sync_failure, &cause);
-            }
+        self.note_outcome(goal, outcome);
+    }
+
+    fn note_outcome(&mut self, goal: Goal, outcome: io::Result<()>) {
+        match outcome {
+            Ok(()) => self.durability.note_synced(goal.offset),
+            Err(cause) => self.durability.note_failure(goal.increment, &cause),
         }
     }
 
@@ -227,6 +237,7 @@ impl Appender {
         (self.file, self.file_bytes) = (Arc::new(file), 0);
         (self.db, self.stamped_second, self.noted) = (None, 0, Noted::default());
         self.has_noted_may_fail = false;
+        self.durability.note_new_increment();
     }
 
     pub(super) fn pending_syncs(&self) -> usize {
@@ -235,19 +246,6 @@ impl Appender {
 
     #[inline]
     pub(super) fn failure(&self) -> Option<&str> {
-        self.write_failure.as_deref().or(self.sync_failure.as_deref())
-    }
-}
-
-fn note_failure(failure: &mut Option<String>, cause: &io::Error) {
-    let text = cause.to_string().split(" (os error").take(1).collect();
-    if failure.replace(text).is_none() {
-        tracing::error!(%cause, "Cannot write the AOF; writes are refused until it can be");
-    }
-}
-
-fn note_success(failure: &mut Option<String>) {
-    if failure.take().is_some() {
-        tracing::warn!("The AOF can be written again");
+        self.write_failure.as_deref().or(self.durability.failure())
     }
 }

@@ -16,6 +16,11 @@ pub(super) struct Directory {
     stem: String,
     /// As it is on disk; empty if there is none yet.
     pub(super) manifest: Manifest,
+    /// Why the manifest, though it is in place, may not outlast a power cut. It waits here for
+    /// [`Self::check_synced`], which must follow each commit.
+    sync_failure: Option<io::Error>,
+    /// Whether the file of [`Self::mark_unsynced`] is there.
+    is_marked_unsynced: bool,
 }
 
 impl Directory {
@@ -26,7 +31,14 @@ impl Directory {
     /// Reads the manifest, and changes nothing.
     pub(super) fn open(settings: &NodeSettings) -> Result<Directory, Error> {
         let (path, stem) = (Self::path_for(settings), &settings.appendfilename);
-        let mut directory = Directory { path, stem: stem.clone(), manifest: Manifest::default() };
+        let mut directory = Directory {
+            path,
+            stem: stem.clone(),
+            manifest: Manifest::default(),
+            sync_failure: None,
+            is_marked_unsynced: false,
+        };
+        directory.is_marked_unsynced = directory.unsynced_path().exists();
         let path = directory.manifest_path();
         match fs::read(&path) {
             Ok(text) => {
@@ -56,6 +68,33 @@ impl Directory {
     /// Exists until the first manifest does, to tell an unfinished AOF from a damaged one.
     fn marker_path(&self) -> PathBuf {
         self.path.join(format!("temp-{}.unfinished", self.stem))
+    }
+
+    fn unsynced_path(&self) -> PathBuf {
+        self.path.join(format!("temp-{}.unsynced", self.stem))
+    }
+
+    /// Tells the next start whether a sync has failed since the last base. The kernel's cache would
+    /// show that process whole files, which the disk may not have. The mark needs no sync, as it
+    /// matters only while that cache lives.
+    pub(super) fn mark_unsynced(&mut self, is_unsynced: bool) {
+        if self.is_marked_unsynced != is_unsynced {
+            let path = self.unsynced_path();
+            // A disk that refuses the mark is asked again on the next turn.
+            self.is_marked_unsynced = is_unsynced && File::create(&path).is_ok();
+            if !is_unsynced {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+
+    pub(super) fn is_marked_unsynced(&self) -> bool {
+        self.is_marked_unsynced
+    }
+
+    /// Fails if the last manifest may not outlast a power cut.
+    pub(super) fn check_synced(&mut self) -> io::Result<()> {
+        self.sync_failure.take().map_or(Ok(()), Err).inspect_err(|_| self.mark_unsynced(true))
     }
 
     pub(super) fn has_manifest(&self) -> bool {
@@ -114,10 +153,11 @@ impl Directory {
             if fs::read(self.manifest_path()).ok() != Some(manifest.to_string().into_bytes()) {
                 return Err(cause);
             }
-            tracing::warn!(path = ?self.path, %cause, "Cannot sync the AOF's directory");
+            self.sync_failure = Some(cause);
+        } else {
+            let _ = fs::remove_file(self.marker_path());
         }
         self.manifest = manifest;
-        let _ = fs::remove_file(self.marker_path());
         Ok(())
     }
 

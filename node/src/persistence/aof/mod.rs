@@ -4,6 +4,7 @@
 
 mod appender;
 mod directory;
+mod durability;
 mod failures;
 mod manifest;
 pub(super) mod place;
@@ -64,6 +65,19 @@ impl Aof {
         self.appender()?.failure()
     }
 
+    /// Whether a sync has failed, so that only a rewrite can make the files whole.
+    fn needs_rewrite(&self) -> bool {
+        self.appender().is_some_and(|appender| appender.durability.failure().is_some())
+    }
+
+    /// Leaves word of a failed sync for the next start, or takes it back.
+    fn mark_directory(&mut self) {
+        let needs_rewrite = self.needs_rewrite();
+        if self.log.as_ref().is_some_and(|log| log.is_listed) {
+            self.directory.iter_mut().for_each(|directory| directory.mark_unsynced(needs_rewrite));
+        }
+    }
+
     pub(super) fn size_bytes(&self) -> u64 {
         self.closed_bytes + self.appender().map_or(0, |appender| appender.file_bytes)
     }
@@ -117,7 +131,7 @@ pub(crate) fn note_may_fail(node: &mut Node) {
 /// The replication offset up to which the AOF is on disk, or `None` if there is no whole AOF.
 pub(crate) fn fsynced_offset(node: &Node) -> Option<u64> {
     let log = node.persistence.aof.log.as_ref().filter(|log| log.is_listed)?;
-    Some(log.appender.synced_offset)
+    Some(log.appender.durability.offset())
 }
 
 /// The memory of the buffer, which eviction must not try to win back.
@@ -132,7 +146,7 @@ pub(super) fn open_at_start(node: &mut Node) -> Result<(), Error> {
     let mut directory = Directory::open(&node.settings)?;
     let path = directory.path.clone();
     let mut open = || {
-        if !is_loaded || !directory.has_manifest() {
+        if !is_loaded || !directory.has_manifest() || directory.is_marked_unsynced() {
             rewrite::write_now(node, &mut directory)?;
         }
         let (part, file) = match directory.manifest.increments.last() {
@@ -141,6 +155,7 @@ pub(super) fn open_at_start(node: &mut Node) -> Result<(), Error> {
             }
             None => add_increment(&mut directory)?,
         };
+        directory.check_synced()?;
         let appender = Appender::new(file, node.net.waker(), node.clock.now())?;
         io::Result::Ok(Log { appender, part, is_listed: true })
     };
@@ -180,7 +195,7 @@ pub(super) fn flush(node: &mut Node) {
     let is_disk_busy = state.saves.running.is_some() || state.aof.rewrite.is_some();
     let skips_sync = settings.no_appendfsync_on_rewrite && is_disk_busy;
     let Some(Log { appender, is_listed, .. }) = &mut state.aof.log else { return };
-    let synced_before = appender.synced_offset;
+    let synced_before = appender.durability.offset();
     let written = appender.write(offset);
     if settings.appendfsync == AppendFsync::Always && *is_listed {
         if let Err(cause) =
@@ -188,13 +203,14 @@ pub(super) fn flush(node: &mut Node) {
         {
             // The writes are made and their replies are ready, but the promise cannot be kept.
             tracing::error!(%cause, "Exiting, as appendfsync is always and the AOF cannot be written");
+            state.aof.mark_directory();
             std::process::exit(1);
         }
     } else if appender.failure().is_some() || settings.appendfsync != AppendFsync::No && !skips_sync
     {
         appender.sync_if_due(node.clock.now());
     }
-    if appender.synced_offset != synced_before {
+    if appender.durability.offset() != synced_before {
         // For `WAITAOF`, which may have been looked at already in this turn.
         node.net.wake_at(node.clock.now());
     }
@@ -214,6 +230,7 @@ pub(super) fn turn(node: &mut Node) {
         }
     }
     rewrite::turn(node);
+    node.persistence.aof.mark_directory();
 }
 
 /// Starts the AOF afresh where a restart would look for it.
@@ -243,7 +260,7 @@ pub(super) fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
 }
 
 pub(super) fn tick(node: &mut Node) {
-    rewrite::schedule_if_grown(node);
+    rewrite::schedule_if_due(node);
 }
 
 /// Starts the AOF afresh, as the data no longer follows from it. The old files stay listed, and
@@ -278,7 +295,10 @@ pub(super) fn close(node: &mut Node, may_save: bool) -> io::Result<()> {
     note_place(node);
     let offset = replication::offset(node);
     if let Some(Log { appender, is_listed: true, .. }) = &mut node.persistence.aof.log {
-        return appender.write(offset).and_then(|()| appender.sync_now());
+        appender.write(offset)?;
+        let outcome = appender.sync_now().or_else(|_| rewrite::rewrite_now(node));
+        node.persistence.aof.mark_directory();
+        return outcome;
     }
     restart(node);
     if node.settings.appendonly && may_save {

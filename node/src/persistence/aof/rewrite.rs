@@ -23,6 +23,8 @@ use crate::replication;
 
 /// Each attempt adds an increment, so they must not come often.
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+/// While writes are refused for a failed sync.
+const LONGEST_REPAIR_RETRY: Duration = Duration::from_secs(60);
 /// While there is no AOF at all, a retry is urgent and leaves nothing behind.
 const LONGEST_FIRST_RETRY: Duration = Duration::from_secs(5);
 
@@ -97,15 +99,39 @@ pub(super) fn write_now(node: &Node, directory: &mut Directory) -> io::Result<()
     directory.prepare()?;
     let (base, plan) = Plan::new(node, directory);
     plan.write(node.data.keyspace())?;
-    adopt(node, directory, Manifest { base: Some(base), increments: Vec::new() })
+    directory.commit(Manifest { base: Some(base), increments: Vec::new() })?;
+    directory.check_synced()?;
+    directory.mark_unsynced(false);
+    remove_replaced(node, directory);
+    Ok(())
 }
 
-fn adopt(node: &Node, directory: &mut Directory, manifest: Manifest) -> io::Result<()> {
-    directory.commit(manifest)?;
+/// A whole rewrite on this thread, after which the log goes on.
+pub(super) fn rewrite_now(node: &mut Node) -> io::Result<()> {
+    let mut directory = node.persistence.aof.directory.take().expect("a log has a directory");
+    let written = move_log_on(node, &mut directory).and_then(|()| {
+        let (base, plan) = Plan::new(node, &directory);
+        plan.write(node.data.keyspace()).map(|()| base)
+    });
+    node.persistence.aof.directory = Some(directory);
+    finish(node, written?)?;
+    node.persistence.aof.log.iter_mut().try_for_each(|log| log.appender.sync_now())
+}
+
+/// Call it only once the manifest is on disk. Until then a power cut may bring the old one back.
+fn remove_replaced(node: &Node, directory: &Directory) {
     if !node.settings.aof_disable_auto_gc {
         node.data.reaper().discard(directory.remove_unlisted());
     }
-    Ok(())
+}
+
+/// An increment is durable only if the manifest that lists it is.
+fn check_manifest(log: Option<&mut Log>, directory: &mut Directory) -> io::Result<()> {
+    directory.check_synced().inspect_err(|cause| {
+        if let Some(Log { appender: Appender { durability, .. }, .. }) = log {
+            durability.note_failure(durability.increment(), cause);
+        }
+    })
 }
 
 pub(super) fn begin(node: &mut Node) -> io::Result<()> {
@@ -125,6 +151,15 @@ pub(super) fn begin(node: &mut Node) -> io::Result<()> {
 }
 
 fn start_job(node: &mut Node, directory: &mut Directory) -> io::Result<Rewrite> {
+    move_log_on(node, directory)?;
+    let (base, plan) = Plan::new(node, directory);
+    let job = SnapshotJob::start(node, None, |feed| plan.write(feed))?;
+    tracing::info!("Rewriting the AOF in the background");
+    Ok(Rewrite { job, base })
+}
+
+/// Has the log, if there is to be one, go on in a new increment.
+fn move_log_on(node: &mut Node, directory: &mut Directory) -> io::Result<()> {
     directory.prepare()?;
     super::note_place(node);
     let offset = replication::offset(node);
@@ -137,6 +172,7 @@ fn start_job(node: &mut Node, directory: &mut Directory) -> io::Result<Rewrite> 
             let (part, file) = add_increment(directory)?;
             log.appender.switch_to(file);
             log.part = part;
+            check_manifest(Some(log), directory)?;
         }
         None if node.settings.appendonly => {
             let (part, file) = directory.create_increment()?;
@@ -145,10 +181,7 @@ fn start_job(node: &mut Node, directory: &mut Directory) -> io::Result<Rewrite> 
         }
         None => {}
     }
-    let (base, plan) = Plan::new(node, directory);
-    let job = SnapshotJob::start(node, None, |feed| plan.write(feed))?;
-    tracing::info!("Rewriting the AOF in the background");
-    Ok(Rewrite { job, base })
+    Ok(())
 }
 
 pub(super) fn turn(node: &mut Node) {
@@ -178,11 +211,17 @@ fn finish(node: &mut Node, base: Part) -> io::Result<()> {
     let aof = &mut node.persistence.aof;
     let increments = aof.log.iter().map(|log| log.part.clone()).collect();
     let mut directory = aof.directory.take().expect("a rewrite has a directory");
-    let adopted = adopt(node, &mut directory, Manifest { base: Some(base), increments });
+    let adopted = directory.commit(Manifest { base: Some(base), increments }).and_then(|()| {
+        aof.log.iter_mut().for_each(|log| log.is_listed = true);
+        check_manifest(aof.log.as_mut(), &mut directory)
+    });
+    if adopted.is_ok() {
+        remove_replaced(node, &directory);
+    }
     let aof = &mut node.persistence.aof;
     aof.directory = aof.log.is_some().then_some(directory);
     adopted?;
-    aof.log.iter_mut().for_each(|log| log.is_listed = true);
+    aof.log.iter_mut().for_each(|log| log.appender.durability.note_base());
     aof.measure();
     aof.rewritten_bytes = aof.size_bytes();
     aof.history.end(node.clock.now(), true);
@@ -206,9 +245,12 @@ pub(super) fn cancel(node: &mut Node) {
     }
 }
 
-/// Applies `auto-aof-rewrite-percentage` and `auto-aof-rewrite-min-size`.
-pub(super) fn schedule_if_grown(node: &mut Node) {
+/// Follows a failed sync, `auto-aof-rewrite-percentage` and `auto-aof-rewrite-min-size`.
+pub(super) fn schedule_if_due(node: &mut Node) {
     let (aof, settings) = (&mut node.persistence.aof, &node.settings);
+    aof.is_scheduled |= aof.needs_rewrite()
+        && aof.rewrite.is_none()
+        && aof.history.may_retry(node.clock.now(), LONGEST_REPAIR_RETRY);
     let (size, percentage) = (aof.size_bytes(), settings.auto_aof_rewrite_percentage);
     let growth = size.saturating_sub(aof.rewritten_bytes) * 100 / aof.rewritten_bytes.max(1);
     aof.is_scheduled |= aof.log.is_some()
