@@ -28,7 +28,8 @@ CLIENT_PORTS = range(12_000, 22_000)
 BUS_OFFSET = 10_000
 
 # "redis" is Debian's Redis 7.0, and "valkey" is Valkey 9.1. tools.sh installs them all.
-Kind = Literal["slotmesh", "redis", "redis-7.2", "redis-8.8", "valkey"]
+# Redis 7.2.4 is stricter about shard IDs in nodes.conf than later releases.
+Kind = Literal["slotmesh", "redis", "redis-7.2.4", "redis-7.2", "redis-8.8", "valkey"]
 T = TypeVar("T")
 
 

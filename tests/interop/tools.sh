@@ -35,8 +35,8 @@ need_python() {
 need_stock_servers() {
     local pair prefix
     export SLOTMESH_STOCK_SERVERS=${SLOTMESH_STOCK_SERVERS:-$root/target/stock-servers}
-    for pair in redis-7.2:redis-server=7.2.11 redis-8.8:redis-server=8.8.0 \
-        valkey:valkey-server=9.1.0; do
+    for pair in redis-7.2.4:redis-server=7.2.4 redis-7.2:redis-server=7.2.11 \
+        redis-8.8:redis-server=8.8.0 valkey:valkey-server=9.1.0; do
         prefix=$SLOTMESH_STOCK_SERVERS/${pair%%:*}
         [ "$(cat "$prefix/installed" 2>/dev/null)" != "${pair#*:}" ] || continue
         if ! command -v micromamba >/dev/null; then

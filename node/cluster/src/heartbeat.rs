@@ -280,13 +280,25 @@ impl Cluster {
             extensions.forgotten = self.bans.to_spread(self.now());
             extensions.human_name.clone_from(&self.settings.human_name);
         }
-        // To stock nodes this is a Redis 7.0, whose shard they work out for themselves.
-        if mesh {
+        // Redis 7.0 would log a warning for each heartbeat with a shard ID.
+        if mesh || dialect == Some(Dialect::Redis72) && self.may_name_shard() {
             extensions.shard_id = Some(self.nodes[self.shard_master()].shard_id);
+        }
+        if mesh {
             extensions.status = Some(self.status_for(to));
         }
         let heartbeat = Heartbeat { beat, gossip: self.gossip(topic), extensions };
         self.send_on(link, self.header(), Body::Heartbeat(Box::new(heartbeat)));
+    }
+
+    /// Redis 7.2.4 cannot restart from a nodes.conf in which a replica and its master have different
+    /// shard IDs. It makes one up for a master that tells it none, and gives that to each replica
+    /// that tells it none. So a replica tells the ID only if its master does.
+    fn may_name_shard(&self) -> bool {
+        let master = &self.nodes[self.shard_master()];
+        self.myself().is_master()
+            || master.dialect == Dialect::Redis72
+            || master.says(StatusFlags::NAMES_SHARD)
     }
 
     fn status_for(&mut self, to: Option<Key>) -> Status {
@@ -303,7 +315,7 @@ impl Cluster {
     }
 
     fn status_flags(&self) -> StatusFlags {
-        let mut flags = StatusFlags::empty();
+        let mut flags = StatusFlags::NAMES_SHARD;
         flags.set(StatusFlags::HAS_HISTORY, self.history().is_some());
         flags.set(StatusFlags::SYNCED, self.lineage.is_synced() && !self.has_diverged());
         flags.set(StatusFlags::DIVERGED, self.has_diverged() && self.reach().is_some());

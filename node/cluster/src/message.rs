@@ -183,6 +183,8 @@ bitflags::bitflags! {
         /// A replica that holds its shard's writes up to the offset in the header, and could not
         /// apply the next. It has neither `HAS_HISTORY` nor `SYNCED`.
         const DIVERGED = 1 << 7;
+        /// It tells its shard's ID to the stock nodes that understand it. Version 0.1 does not.
+        const NAMES_SHARD = 1 << 8;
     }
 }
 
