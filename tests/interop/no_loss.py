@@ -155,8 +155,20 @@ def await_writes(writers):
         wait_until(f"a write to {writer.keys}", lambda w=writer, n=number: w.has_written_since(n))
 
 
-def play_round(number, nodes, proxy, replicas, rng):
+def make_a_replica_diverge(master, nodes, proxy, name):
+    """Gives one replica a string where its master is about to make a list."""
+    replica = next(it for it in nodes if it.call("INFO").get("master_host") == master.host.ip)
+    for tag in TAGS:
+        replica.call("DEBUG", "POPULATE", 1, f"{tag}{name}")
+    with proxy.client() as client:
+        for tag in TAGS:
+            client.rpush(f"{tag}{name}:0", 1)
+    wait_until("the divergence", lambda: replica.call("INFO")["replica_diverged"])
+
+
+def play_round(number, nodes, proxy, options, rng):
     """Gives the round's writers."""
+    replicas = options.replicas
     stop, key_sets = threading.Event(), [*([tag] for tag in TAGS * 2), TAGS]
     writers = [
         Writer(proxy, [f"{tag}{number}:{index}" for tag in tags], stop)
@@ -177,6 +189,8 @@ def play_round(number, nodes, proxy, replicas, rng):
     for writer in writers:
         writer.start()
     await_writes(writers)
+    if options.diverge and hits_master:
+        make_a_replica_diverge(victim, nodes, proxy, f"clash{number}")
     with fault(victim, [node.host.ip for node in nodes if node is not victim]):
         if is_brief:
             time.sleep(seconds)
@@ -213,7 +227,7 @@ def play(servers, network, options):
 
     rng, writers, totals = random.Random(options.seed), [], Counter()
     for number in range(options.rounds):
-        writers += play_round(number, nodes, proxy, options.replicas, rng)
+        writers += play_round(number, nodes, proxy, options, rng)
     for writer in writers:
         writer.check()
         writer.client.close()
@@ -226,6 +240,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("--rounds", "--replicas", "--seed"):
         parser.add_argument(name, type=int, required=True)
+    parser.add_argument("--diverge", action="store_true", help="before a master's fault")
     options = parser.parse_args()
     with Network() as network, Servers() as servers:
         try:

@@ -16,9 +16,9 @@ ROUNDS = int(os.environ.get("SLOTMESH_FAULT_ROUNDS", "4"))
 SEED = int(os.environ.get("SLOTMESH_FAULT_SEED", "1"))
 
 
-@pytest.mark.parametrize("replicas", [2, 1])
-def test_kills_freezes_and_partitions_lose_no_write_and_apply_none_twice(replicas):
+@pytest.mark.parametrize("flags", ["--replicas=2", "--replicas=1", "--replicas=2 --diverge"])
+def test_kills_freezes_and_partitions_lose_no_write_and_apply_none_twice(flags):
     script = str(Path(__file__).with_name("no_loss.py"))
-    options = [f"--rounds={ROUNDS}", f"--replicas={replicas}", f"--seed={SEED}"]
+    options = [f"--rounds={ROUNDS}", f"--seed={SEED}", *flags.split()]
     command = in_new_network(sys.executable, script, *options)
     subprocess.run(command, check=True, timeout=120 + 60 * ROUNDS)
