@@ -31,6 +31,10 @@ impl Role for DashboardSettings {
         role::unused_certificate(&self.tls())
     }
 
+    fn tls(&self) -> slotmesh_protocol::tls::Options {
+        DashboardSettings::tls(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(self.tls().check()?)
     }

@@ -32,6 +32,10 @@ impl Role for NodeSettings {
         &self.without_effect
     }
 
+    fn tls(&self) -> slotmesh_protocol::tls::Options {
+        NodeSettings::tls(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(slotmesh_node::check(self)?)
     }

@@ -31,6 +31,10 @@ impl Role for ProxySettings {
         role::unused_certificate(&self.tls())
     }
 
+    fn tls(&self) -> slotmesh_protocol::tls::Options {
+        ProxySettings::tls(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(slotmesh_proxy::check(self)?)
     }

@@ -7,6 +7,7 @@ use anyhow::Context;
 use clap::Args;
 use rustix::fs::Access;
 use slotmesh_config::{LogFormat, LogLevel};
+use slotmesh_protocol::tls;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::logging::{self, Log};
@@ -23,6 +24,8 @@ pub trait Role: Sized {
     fn without_effect(&self) -> &[&str] {
         &[]
     }
+
+    fn tls(&self) -> tls::Options;
 
     /// Finds what would stop [`Role::serve`], as far as that takes no port and changes no file.
     fn check(&self) -> anyhow::Result<()>;
@@ -57,9 +60,23 @@ fn check<R: Role>(role: &R) -> anyhow::Result<ExitCode> {
         check_appendable(&path)
             .with_context(|| format!("cannot open the logfile {}", path.display()))?;
     }
+    // Before the role's own check, which may change the working directory.
+    check_handshakes(&role.tls())?;
     role.check()?;
     println!("The {}'s settings are valid.", R::NAME);
     Ok(ExitCode::SUCCESS)
+}
+
+fn check_handshakes(options: &tls::Options) -> anyhow::Result<()> {
+    let mut certain = Vec::new();
+    for tls::Finding { problem, is_certain } in options.review()? {
+        match is_certain {
+            true => certain.push(problem.to_string()),
+            false => eprintln!("slotmesh: warning: TLS handshakes may fail: {problem}"),
+        }
+    }
+    anyhow::ensure!(certain.is_empty(), "TLS handshakes will fail: {}", certain.join("; "));
+    Ok(())
 }
 
 fn check_appendable(path: &Path) -> std::io::Result<()> {
@@ -95,7 +112,7 @@ fn survive_hangups() -> std::io::Result<()> {
 }
 
 /// For [`Role::without_effect`].
-pub fn unused_certificate(tls: &slotmesh_protocol::tls::Options) -> &'static [&'static str] {
+pub fn unused_certificate(tls: &tls::Options) -> &'static [&'static str] {
     if tls.cert_file.is_some() && !tls.is_on() { &["tls-cert-file"] } else { &[] }
 }
 

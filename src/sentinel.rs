@@ -32,6 +32,10 @@ impl Role for SentinelSettings {
         &self.without_effect
     }
 
+    fn tls(&self) -> slotmesh_protocol::tls::Options {
+        SentinelSettings::tls(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(slotmesh_sentinel::server::check(self)?)
     }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use slotmesh_protocol::tls::{ClientAuth, Options};
+use slotmesh_protocol::tls::{ClientAuth, Options, Peers};
 
 use crate::error::Error;
 use crate::source::{Directive, Invocation};
@@ -58,6 +58,7 @@ macro_rules! options {
         Options {
             serves: false,
             connects: false,
+            peers: Peers::Others,
             cert_file: path(&$settings.tls_cert_file),
             key_file: path(&$settings.tls_key_file),
             client_cert_file: path(&$settings.tls_client_cert_file),
@@ -100,6 +101,11 @@ impl NodeSettings {
         Options {
             serves: self.tls_port != 0 || (self.tls_cluster && self.cluster_enabled),
             connects: self.tls_replication || self.tls_cluster,
+            peers: match self.tls_cluster && self.cluster_enabled {
+                true => Peers::Members,
+                false if self.tls_replication => Peers::Alike,
+                false => Peers::Others,
+            },
             prefers_server_ciphers: self.tls_prefer_server_ciphers,
             session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
             ..options!(self, &self.dir)
@@ -112,6 +118,7 @@ impl SentinelSettings {
         Options {
             serves: self.tls_port != 0,
             connects: self.tls_replication,
+            peers: Peers::Alike,
             prefers_server_ciphers: self.tls_prefer_server_ciphers,
             session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
             ..options!(self, &self.dir)

@@ -1,6 +1,7 @@
 //! TLS in every role, with certificates that each test makes for itself.
 
 mod certificates;
+mod chains;
 mod cluster;
 mod node;
 mod proxy;

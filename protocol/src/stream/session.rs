@@ -13,7 +13,7 @@ use rustls::Connection;
 use socket2::SockRef;
 
 use super::Received;
-use crate::tls::Tls;
+use crate::tls::{self, Tls};
 
 /// The most plaintext that a record holds.
 const RECORD_BYTES: usize = 16 << 10;
@@ -119,7 +119,7 @@ impl Session {
                 bytes.extend_from_slice(chunk);
                 reader.consume(len);
             }
-            if outcome.map_err(io::Error::other)?.peer_has_closed() {
+            if outcome.map_err(|error| io::Error::other(tls::explain(&error)))?.peer_has_closed() {
                 return Ok(State::Closed);
             }
         }

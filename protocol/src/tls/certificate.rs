@@ -1,169 +1,210 @@
-//! The fields of an X.509 certificate that rustls does not show, or not for version 1.
+//! The fields of an X.509 certificate of any version, read by `x509-parser`.
+//!
+//! A peer's certificate is read before anything is known of the peer. So only the extensions that
+//! are needed are decoded, and text for messages is escaped and cut short.
 
-const BOOLEAN: u8 = 0x01;
-const INTEGER: u8 = 0x02;
-const BIT_STRING: u8 = 0x03;
-const OCTET_STRING: u8 = 0x04;
-const OBJECT_ID: u8 = 0x06;
-const UTC_TIME: u8 = 0x17;
-const GENERALIZED_TIME: u8 = 0x18;
-const SEQUENCE: u8 = 0x30;
-const VERSION: u8 = 0xa0;
-const EXTENSIONS: u8 = 0xa3;
-const BASIC_CONSTRAINTS: &[u8] = &[0x55, 0x1d, 0x13];
+use std::fmt::{self, Display};
+use std::ops::RangeInclusive;
 
-pub(super) struct Outline<'a> {
-    /// It has no version field, and nothing after its public key.
-    pub(super) is_version_1: bool,
-    /// It says that it may sign others. One of version 1 cannot say so, and may if it signed itself.
+use rustls::pki_types::{CertificateDer, UnixTime};
+use x509_parser::asn1_rs::{BitString, FromBer, FromDer, Oid};
+use x509_parser::certificate::X509CertificateParser;
+use x509_parser::extensions::{BasicConstraints, GeneralName, SubjectAlternativeName};
+use x509_parser::nom::Parser;
+use x509_parser::objects::{oid_registry, oid2abbrev, oid2sn};
+use x509_parser::oid_registry::{
+    OID_X509_EXT_BASIC_CONSTRAINTS, OID_X509_EXT_KEY_USAGE, OID_X509_EXT_SUBJECT_ALT_NAME,
+};
+use x509_parser::x509::{AlgorithmIdentifier, X509Name, X509Version};
+
+use super::der;
+
+/// Bits of the key usage.
+const DIGITAL_SIGNATURE: usize = 0;
+const KEY_CERT_SIGN: usize = 5;
+
+/// How much of a name or an object identifier a message shows.
+const MAX_SHOWN_ATTRIBUTES: usize = 8;
+const MAX_SHOWN_VALUE_CHARS: usize = 64;
+const MAX_SHOWN_OID_BYTES: usize = 32;
+
+#[derive(Clone, Debug)]
+pub(super) struct Certificate {
+    pub(super) der: CertificateDer<'static>,
+    pub(super) subject: Name,
+    pub(super) issuer: Name,
+    /// In Unix time, where a time before 1970 is 0.
+    pub(super) validity: RangeInclusive<u64>,
+    pub(super) key: PublicKey,
+    pub(super) extensions: Vec<Extension>,
+    /// Whether it may sign other certificates.
     pub(super) is_authority: bool,
-    pub(super) issuer: &'a [u8],
-    /// Unix times.
-    pub(super) not_before: u64,
-    pub(super) not_after: u64,
-    /// Whole, with its header.
-    pub(super) public_key_info: &'a [u8],
-    pub(super) public_key: PublicKey<'a>,
+    /// How many intermediates it allows below itself.
+    pub(super) max_path_len: Option<u32>,
+    /// Whether its key usage, if it has one, covers signing a handshake.
+    pub(super) may_sign_handshakes: bool,
     /// What the issuer signed.
-    pub(super) signed: &'a [u8],
-    pub(super) signature_algorithm: &'a [u8],
-    pub(super) signature: &'a [u8],
+    pub(super) signed: Vec<u8>,
+    pub(super) signature_algorithm: Algorithm,
+    pub(super) signature: Vec<u8>,
 }
 
-pub(super) struct PublicKey<'a> {
-    pub(super) algorithm: &'a [u8],
-    pub(super) bits: &'a [u8],
+#[derive(Clone, Debug)]
+pub(super) struct PublicKey {
+    /// The whole `SubjectPublicKeyInfo`.
+    pub(super) info: Vec<u8>,
+    pub(super) algorithm: Algorithm,
+    pub(super) bits: Vec<u8>,
 }
 
-impl<'a> Outline<'a> {
-    pub(super) fn parse(der: &'a [u8]) -> Option<Self> {
-        let mut outer = Reader(Reader(der).contents(SEQUENCE)?);
-        let (signed, fields) = outer.element(SEQUENCE)?;
-        let (signature_algorithm, signature) = (outer.contents(SEQUENCE)?, outer.bits()?);
-        let mut fields = Reader(fields);
-        let has_version = fields.contents(VERSION).is_some();
-        fields.contents(INTEGER)?;
-        fields.contents(SEQUENCE).filter(|algorithm| *algorithm == signature_algorithm)?;
-        let issuer = fields.contents(SEQUENCE)?;
-        let mut validity = Reader(fields.contents(SEQUENCE)?);
-        let subject = fields.contents(SEQUENCE)?;
-        let (public_key_info, public_key) = fields.element(SEQUENCE)?;
-        let is_version_1 = !has_version && fields.0.is_empty();
-        Some(Outline {
-            is_version_1,
-            is_authority: (is_version_1 && subject == issuer)
-                || claims_authority(fields) == Some(true),
+#[derive(Clone, Debug)]
+pub(super) struct Algorithm {
+    pub(super) oid: Oid<'static>,
+    /// One DER element, or nothing.
+    pub(super) parameters: Vec<u8>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Extension {
+    pub(super) oid: Oid<'static>,
+    pub(super) is_critical: bool,
+    pub(super) value: Vec<u8>,
+}
+
+/// A distinguished name. As in OpenSSL, names are equal if they differ only in ASCII case, in
+/// spacing, or in the type of their strings.
+#[derive(Clone, Debug)]
+pub(super) struct Name {
+    /// The same bytes for equal names.
+    pub(super) canonical: Vec<u8>,
+    shown: String,
+}
+
+impl Certificate {
+    /// `None` if it is malformed.
+    pub(super) fn parse(der: &CertificateDer) -> Option<Certificate> {
+        let mut parser = X509CertificateParser::new().with_deep_parse_extensions(false);
+        let ([], parsed) = parser.parse(der).ok()? else { return None };
+        if parsed.signature != parsed.signature_algorithm {
+            return None;
+        }
+        let constraints = match parsed.get_extension_unique(&OID_X509_EXT_BASIC_CONSTRAINTS).ok()? {
+            Some(extension) => Some(BasicConstraints::from_der(extension.value).ok()?.1),
+            None => None,
+        };
+        // Read as BER, since some issuers leave its unused bits set.
+        let usage = match parsed.get_extension_unique(&OID_X509_EXT_KEY_USAGE).ok()? {
+            Some(extension) => Some(BitString::from_ber(extension.value).ok()?.1),
+            None => None,
+        };
+        let allows = |bit| usage.as_ref().is_none_or(|it| it.is_set(bit));
+        let (subject, issuer) = (Name::new(&parsed.subject), Name::new(&parsed.issuer));
+        // Roots from before basic constraints were usual are known by these signs.
+        let is_old_root =
+            subject == issuer && (parsed.version == X509Version::V1 || usage.is_some());
+        let seconds = |time: x509_parser::time::ASN1Time| time.timestamp().try_into().unwrap_or(0);
+        let extensions = parsed.extensions().iter().map(|it| Extension {
+            oid: it.oid.to_owned(),
+            is_critical: it.critical,
+            value: it.value.to_vec(),
+        });
+        Some(Certificate {
+            der: der.clone().into_owned(),
+            subject,
             issuer,
-            not_before: validity.time()?,
-            not_after: validity.time()?,
-            public_key_info,
-            public_key: PublicKey::parse(public_key)?,
-            signed,
-            signature_algorithm,
-            signature,
+            validity: seconds(parsed.validity.not_before)..=seconds(parsed.validity.not_after),
+            key: PublicKey {
+                info: parsed.subject_pki.raw.to_vec(),
+                algorithm: Algorithm::new(&parsed.subject_pki.algorithm)?,
+                bits: parsed.subject_pki.subject_public_key.data.to_vec(),
+            },
+            extensions: extensions.collect(),
+            is_authority: constraints.as_ref().map_or(is_old_root, |it| it.ca)
+                && allows(KEY_CERT_SIGN),
+            max_path_len: constraints.and_then(|it| it.path_len_constraint),
+            may_sign_handshakes: allows(DIGITAL_SIGNATURE),
+            signed: parsed.tbs_certificate.as_ref().to_vec(),
+            signature_algorithm: Algorithm::new(&parsed.signature)?,
+            signature: parsed.signature_value.data.to_vec(),
         })
     }
-}
 
-/// Reads the basic constraints from what follows a certificate's public key.
-fn claims_authority(mut rest: Reader) -> Option<bool> {
-    let mut extensions = Reader(Reader(rest.contents(EXTENSIONS)?).contents(SEQUENCE)?);
-    loop {
-        let mut extension = Reader(extensions.contents(SEQUENCE)?);
-        if extension.contents(OBJECT_ID)? == BASIC_CONSTRAINTS {
-            let _is_critical = extension.contents(BOOLEAN);
-            let constraints = Reader(extension.contents(OCTET_STRING)?).contents(SEQUENCE)?;
-            return Some(Reader(constraints).contents(BOOLEAN)? != [0]);
-        }
+    pub(super) fn is_current(&self, now: UnixTime) -> bool {
+        self.validity.contains(&now.as_secs())
+    }
+
+    pub(super) fn is_self_issued(&self) -> bool {
+        self.subject == self.issuer
+    }
+
+    pub(super) fn names_an_address(&self) -> bool {
+        (self.extensions.iter())
+            .filter(|it| it.oid == OID_X509_EXT_SUBJECT_ALT_NAME)
+            .filter_map(|it| SubjectAlternativeName::from_der(&it.value).ok())
+            .flat_map(|(_, names)| names.general_names)
+            .any(|name| matches!(name, GeneralName::IPAddress(_)))
     }
 }
 
-impl<'a> PublicKey<'a> {
-    /// From the contents of a `SubjectPublicKeyInfo`.
-    pub(super) fn parse(contents: &'a [u8]) -> Option<Self> {
-        let mut reader = Reader(contents);
-        Some(PublicKey { algorithm: reader.contents(SEQUENCE)?, bits: reader.bits()? })
-    }
-}
-
-/// DER elements, one after another.
-struct Reader<'a>(&'a [u8]);
-
-impl<'a> Reader<'a> {
-    /// Takes the next element if it has this tag, and returns it whole, and its contents.
-    fn element(&mut self, tag: u8) -> Option<(&'a [u8], &'a [u8])> {
-        let (header, len) = match *self.0.strip_prefix(&[tag])? {
-            [len @ ..=0x7f, ..] => (2, len.into()),
-            [0x81, len, ..] => (3, len.into()),
-            [0x82, high, low, ..] => (4, usize::from(u16::from_be_bytes([high, low]))),
-            _ => return None,
+impl Algorithm {
+    fn new(identifier: &AlgorithmIdentifier) -> Option<Algorithm> {
+        let parameters = match &identifier.parameters {
+            Some(any) => der::element(*any.header.raw_tag()?.first()?, &[any.data]),
+            None => Vec::new(),
         };
-        let whole = self.0.split_off(..header + len)?;
-        Some((whole, &whole[header..]))
+        Some(Algorithm { oid: identifier.algorithm.to_owned(), parameters })
     }
 
-    fn contents(&mut self, tag: u8) -> Option<&'a [u8]> {
-        self.element(tag).map(|(_, contents)| contents)
-    }
-
-    fn bits(&mut self) -> Option<&'a [u8]> {
-        self.contents(BIT_STRING)?.strip_prefix(&[0])
-    }
-
-    /// A time before 1970 is 0.
-    fn time(&mut self) -> Option<u64> {
-        let text = self.contents(UTC_TIME).or_else(|| self.contents(GENERALIZED_TIME))?;
-        let digits = text.strip_suffix(b"Z").filter(|it| it.iter().all(u8::is_ascii_digit))?;
-        let (pairs, []) = digits.as_chunks() else { return None };
-        let pairs =
-            Vec::from_iter(pairs.iter().map(|[a, b]| i64::from((a - b'0') * 10 + (b - b'0'))));
-        let (year, [month, day, hour, minute, second]) = match pairs.split_last_chunk()? {
-            (&[year @ ..50], rest) => (2000 + year, *rest),
-            (&[year], rest) => (1900 + year, *rest),
-            (&[century, year], rest) => (100 * century + year, *rest),
-            _ => return None,
-        };
-        // Years that begin in March end with their leap day.
-        let (year, month) = if month > 2 { (year, month - 3) } else { (year - 1, month + 9) };
-        let days = 365 * year + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + day;
-        let seconds = (((days - 719_469) * 24 + hour) * 60 + minute) * 60 + second;
-        Some(seconds.try_into().unwrap_or(0))
+    /// In the form in which rustls identifies algorithms.
+    pub(super) fn encoded(&self) -> Vec<u8> {
+        [der::oid(&self.oid), self.parameters.clone()].concat()
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn element(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
-        let contents = parts.concat();
-        [&[tag, 0x81, contents.len() as u8][..], &contents].concat()
-    }
-
-    #[test]
-    fn a_certificate_is_outlined_and_no_damage_to_it_panics() {
-        let (algorithm, bits) = (element(SEQUENCE, &[b"rsa"]), element(BIT_STRING, &[b"\0bits"]));
-        let (name, key) = (element(SEQUENCE, &[b"me"]), element(SEQUENCE, &[&algorithm, &bits]));
-        let validity = element(SEQUENCE, &[b"\x17\x0d700101000001Z\x17\x0d700101000002Z"]);
-        let fields = [b"\x02\x01\x07", &algorithm[..], &name, &validity, &name, &key];
-        let der = element(SEQUENCE, &[&element(SEQUENCE, &fields), &algorithm, &bits]);
-        let outline = Outline::parse(&der).unwrap();
-        assert!(outline.is_version_1 && outline.issuer == b"me" && outline.signature == b"bits");
-        assert_eq!((outline.not_before, outline.not_after), (1, 2));
-        for position in 0..der.len() {
-            assert!(Outline::parse(&der[..position]).is_none());
-            for byte in 0..=u8::MAX {
-                Outline::parse(&[&der[..position], &[byte], &der[position + 1..]].concat());
-            }
+impl Name {
+    fn new(name: &X509Name) -> Name {
+        let mut canonical = Vec::new();
+        for component in name.iter() {
+            let attributes = component.iter().flat_map(|attribute| {
+                let value = match attribute.as_str() {
+                    Ok(text) => {
+                        let text = Vec::from_iter(text.split_ascii_whitespace()).join(" ");
+                        der::element(der::UTF8_STRING, &[text.to_ascii_lowercase().as_bytes()])
+                    }
+                    Err(_) => der::element(der::OCTET_STRING, &[attribute.as_slice()]),
+                };
+                der::sequence(&[&der::oid(attribute.attr_type()), &value])
+            });
+            canonical.extend(der::element(der::SET, &[&Vec::from_iter(attributes)]));
         }
+        let shown = name.iter_attributes().take(MAX_SHOWN_ATTRIBUTES).map(|attribute| {
+            let kind = oid2abbrev(attribute.attr_type(), oid_registry());
+            let kind = kind.map_or_else(|_| oid_name(attribute.attr_type()), String::from);
+            let value = String::from_utf8_lossy(attribute.as_slice());
+            format!("{kind}={}", String::from_iter(value.chars().take(MAX_SHOWN_VALUE_CHARS)))
+        });
+        Name { canonical, shown: Vec::from_iter(shown).join(", ") }
     }
+}
 
-    #[test]
-    fn both_kinds_of_time_are_read() {
-        assert_eq!(Reader(b"\x17\x0d700101000001Z").time(), Some(1));
-        assert_eq!(Reader(b"\x17\x0d240229120000Z").time(), Some(1_709_208_000));
-        assert_eq!(Reader(b"\x18\x0f21000301000000Z").time(), Some(4_107_542_400));
-        assert_eq!(Reader(b"\x17\x0d2402291200+0Z").time(), None);
-        assert_eq!(Reader(b"\x17\x0d2402").time(), None);
+impl PartialEq for Name {
+    fn eq(&self, other: &Name) -> bool {
+        self.canonical == other.canonical
+    }
+}
+
+/// In quotes, with control characters escaped.
+impl Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:?}", self.shown)
+    }
+}
+
+/// The usual name of an object identifier, or else its numbers.
+pub(super) fn oid_name(oid: &Oid) -> String {
+    match oid2sn(oid, oid_registry()) {
+        Ok(name) => name.into(),
+        Err(_) if oid.as_bytes().len() <= MAX_SHOWN_OID_BYTES => oid.to_id_string(),
+        Err(_) => "an unknown identifier".into(),
     }
 }

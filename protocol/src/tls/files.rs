@@ -1,111 +1,95 @@
-//! Turns the options' files into rustls's configurations.
+//! Reads the certificates and keys that the options name.
 
 use std::fs;
 use std::io::{self, Read};
+use std::iter::once;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustls::client::Resumption;
+use rustls::SupportedProtocolVersion;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, ServerConfig};
+use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 
-use super::certificate::Outline;
-use super::trust::Trust;
-use super::{ClientAuth, Error, Options, policy};
+use super::authorities::Authorities;
+use super::certificate::{Certificate, PublicKey};
+use super::{Error, Options, policy, refusal, rsa_pss, signature};
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
-const MAX_CACHED_SESSIONS: usize = 1 << 20;
+/// OpenSSL's own format adds to a certificate what it is trusted for and what it is not.
+const TRUSTED_MARK: &str = "BEGIN TRUSTED CERTIFICATE";
+const TRUSTED_PROBLEM: &str = "a TRUSTED CERTIFICATE is not read; convert it with openssl x509";
 
-#[derive(Default)]
-pub(super) struct Loaded {
-    pub(super) server: Option<Arc<ServerConfig>>,
-    /// Requires a certificate, whatever `tls-auth-clients` says.
-    pub(super) member_server: Option<Arc<ServerConfig>>,
-    pub(super) client: Option<Arc<ClientConfig>>,
-    /// What each certificate is used as, and the Unix time at which it expires.
-    pub(super) expiries: Vec<(&'static str, u64)>,
+pub(super) struct Files {
+    pub(super) provider: Arc<CryptoProvider>,
+    pub(super) versions: Vec<&'static SupportedProtocolVersion>,
+    pub(super) authorities: Arc<Authorities>,
+    /// What had to be passed over among the authorities.
+    pub(super) unread: Vec<Error>,
+    own: Option<Identity>,
+    for_connecting: Option<Identity>,
 }
 
 /// A certificate chain and its key.
-struct Identity {
-    resolver: Arc<SingleCertAndKey>,
-    expiry: u64,
+pub(super) struct Identity {
+    pub(super) leaf: Certificate,
+    pub(super) intermediates: Vec<Certificate>,
+    pub(super) key: Arc<dyn SigningKey>,
+    setting: &'static str,
+    path: PathBuf,
 }
 
 /// A setting's name and value.
 type File<'a> = (&'static str, &'a Option<PathBuf>);
 
-impl Loaded {
-    pub(super) fn read(options: &Options) -> Result<Loaded, Error> {
+impl Files {
+    pub(super) fn read(options: &Options) -> Result<Files, Error> {
         let (provider, versions) =
             (Arc::new(policy::provider(options)?), policy::versions(options)?);
-        let unusable = |cause| Error::new("tls-protocols", cause);
-        let own = Identity::read(
+        let mut own = Identity::read(
             ("tls-cert-file", &options.cert_file),
             ("tls-key-file", &options.key_file),
             &provider,
         )?;
-        let mut loaded = Loaded::default();
-        let checks_clients = options.serves && options.client_auth != ClientAuth::No;
-        let trust = (checks_clients || options.connects)
-            .then(|| Trust::new(authorities(options)?, options, &provider))
-            .transpose()?;
-
-        if options.serves {
-            let own = own.as_ref().ok_or(Error::new("tls-cert-file", "needed to accept TLS"))?;
-            let builder = ServerConfig::builder_with_provider(provider.clone());
-            let builder = builder.with_protocol_versions(&versions).map_err(unusable)?;
-            let server = |trust: Option<Trust>, cache_size| {
-                let builder = match trust {
-                    Some(trust) => builder.clone().with_client_cert_verifier(Arc::new(trust)),
-                    None => builder.clone().with_no_client_auth(),
-                };
-                let mut config = builder.with_cert_resolver(own.resolver.clone());
-                config.ignore_client_order = options.prefers_server_ciphers;
-                Arc::new(with_cache(config, cache_size))
-            };
-            let of_clients = trust.clone().filter(|_| checks_clients);
-            loaded.server = Some(server(of_clients, options.session_cache_size));
-            loaded.member_server = trust.clone().map(|it| server(Some(it.insisting()), 0));
-            loaded.expiries.push(("server", own.expiry));
+        let mut unread = Vec::new();
+        let listed = match listed(options, &mut unread) {
+            // They are wanted only to complete the chain, which may be whole as it is.
+            Err(problem) if !options.checks_peers() => {
+                unread.push(problem);
+                Vec::new()
+            }
+            outcome => outcome?,
+        };
+        if options.serves && own.is_none() {
+            return Err(Error::new("tls-cert-file", "needed to accept TLS"));
         }
-        if let Some(trust) = trust.filter(|_| options.connects) {
-            let special = Identity::read(
+        let mut for_connecting = None;
+        if options.connects {
+            for_connecting = Identity::read(
                 ("tls-client-cert-file", &options.client_cert_file),
                 ("tls-client-key-file", &options.client_key_file),
                 &provider,
             )?;
-            let builder = ClientConfig::builder_with_provider(provider);
-            let builder = builder.with_protocol_versions(&versions).map_err(unusable)?;
-            let builder = builder.dangerous().with_custom_certificate_verifier(Arc::new(trust));
-            let mut config = match special.or(own) {
-                Some(identity) => {
-                    loaded.expiries.push(("client", identity.expiry));
-                    builder.with_client_cert_resolver(identity.resolver)
-                }
-                None => builder.with_no_client_auth(),
-            };
-            // Links are long-lived, and each new one should meet the peer's present certificate.
-            config.resumption = Resumption::disabled();
-            loaded.client = Some(Arc::new(config));
         }
-        Ok(loaded)
+        let authorities = Arc::new(Authorities::new(listed));
+        for Identity { leaf, intermediates, .. } in own.iter_mut().chain(&mut for_connecting) {
+            let missing = authorities.missing_intermediates(leaf, intermediates, UnixTime::now());
+            intermediates.extend(missing);
+        }
+        Ok(Files { provider, versions, authorities, unread, own, for_connecting })
     }
-}
 
-fn with_cache(mut config: ServerConfig, sessions: usize) -> ServerConfig {
-    if sessions == 0 {
-        config.session_storage = Arc::new(NoServerSessionStorage {});
-        config.send_tls13_tickets = 0;
-    } else {
-        config.session_storage = ServerSessionMemoryCache::new(sessions.min(MAX_CACHED_SESSIONS));
+    /// What is presented to clients.
+    pub(super) fn server(&self, options: &Options) -> Option<&Identity> {
+        self.own.as_ref().filter(|_| options.serves)
     }
-    config
+
+    /// What is presented to servers.
+    pub(super) fn client(&self, options: &Options) -> Option<&Identity> {
+        self.for_connecting.as_ref().or(self.own.as_ref()).filter(|_| options.connects)
+    }
 }
 
 impl Identity {
@@ -118,46 +102,100 @@ impl Identity {
         };
         let bad_cert = |problem: &str| in_file(cert.0, cert_path, problem);
         let bad_key = |problem: &str| in_file(key.0, key_path, problem);
-        let chain = certificates(cert_path).map_err(|problem| bad_cert(&problem))?;
-        let outlines: Option<Vec<_>> = chain.iter().map(|it| Outline::parse(it)).collect();
-        let outlines = outlines.ok_or_else(|| bad_cert("a certificate in it is malformed"))?;
-        let signer = private_key(key_path).map_err(|problem| bad_key(&problem))?;
-        let signer = provider.key_provider.load_private_key(signer).map_err(|_| {
-            bad_key("the key must be RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519")
+        let chain = contents(cert_path).and_then(|text| certificates(&text));
+        let chain = chain.map_err(|problem| bad_cert(&problem))?;
+        let chain: Option<Vec<_>> = chain.iter().map(Certificate::parse).collect();
+        let mut intermediates =
+            chain.ok_or_else(|| bad_cert("a certificate in it is malformed"))?;
+        let leaf = intermediates.remove(0);
+        refusal::check_key(&leaf).map_err(|refusal| bad_cert(&refusal.text))?;
+
+        let private = private_key(key_path).map_err(|problem| bad_key(&problem))?;
+        let signer = match rsa_pss::is_key(&leaf.key) {
+            true => rsa_pss::PrivateKey::load(&private, &leaf.key).map(|it| Arc::new(it) as _),
+            false => provider.key_provider.load_private_key(private).ok(),
+        };
+        let signer = signer.ok_or_else(|| {
+            bad_key(&format!(
+                "the key must be {}; RSA must have two primes",
+                signature::SUPPORTED_KEYS
+            ))
         })?;
-        if signer.public_key().is_some_and(|public| *public != *outlines[0].public_key_info) {
-            return Err(bad_key(&format!("it is not the key of the certificate in {}", cert.0)));
+        if !is_pair(&*signer, &leaf.key) {
+            let problem =
+                format!("it is not the key of the certificate that is first in {}", cert.0);
+            return Err(bad_key(&problem));
         }
-        let expiry = outlines.iter().map(|it| it.not_after).min().unwrap_or_default();
-        if expiry < UnixTime::now().as_secs() {
-            tracing::warn!("{}", bad_cert("a certificate in it has expired"));
-        }
-        Ok(Some(Identity { resolver: Arc::new(CertifiedKey::new(chain, signer).into()), expiry }))
+        let (setting, path) = (cert.0, cert_path.clone());
+        Ok(Some(Identity { leaf, intermediates, key: signer, setting, path }))
+    }
+
+    fn chain(&self) -> impl Iterator<Item = &Certificate> {
+        once(&self.leaf).chain(&self.intermediates)
+    }
+
+    pub(super) fn resolver(&self) -> Arc<SingleCertAndKey> {
+        let chain = self.chain().map(|it| it.der.clone()).collect();
+        Arc::new(CertifiedKey::new(chain, self.key.clone()).into())
+    }
+
+    /// The Unix time at which the first of its certificates expires.
+    pub(super) fn expiry(&self) -> u64 {
+        self.chain().map(|it| *it.validity.end()).min().unwrap_or_default()
+    }
+
+    pub(super) fn error(&self, problem: &str) -> Error {
+        in_file(self.setting, &self.path, problem)
     }
 }
 
-fn authorities(options: &Options) -> Result<Vec<CertificateDer<'static>>, Error> {
+/// Tried with a signature, since one public key can be written in several ways.
+fn is_pair(private: &dyn SigningKey, public: &PublicKey) -> bool {
+    let message = b"a test of the key";
+    private.choose_scheme(&signature::schemes()).is_some_and(|signer| {
+        let proof = signer.sign(message);
+        proof.is_ok_and(|it| signature::has_signed(public, signer.scheme(), message, &it))
+    })
+}
+
+/// The certificates that are listed as trusted. Those that cannot be read are noted in `unread`.
+fn listed(options: &Options, unread: &mut Vec<Error>) -> Result<Vec<Certificate>, Error> {
+    let mut read = |setting, path: &Path| {
+        let text = contents(path)?;
+        let found = Vec::from_iter(certificates(&text)?.iter().map(Certificate::parse));
+        if has(&text, TRUSTED_MARK) {
+            unread.push(in_file(setting, path, TRUSTED_PROBLEM));
+        }
+        if found.iter().any(Option::is_none) {
+            unread.push(in_file(setting, path, "a certificate in it is malformed"));
+        }
+        Ok::<_, String>(found)
+    };
     let mut all = Vec::new();
     if let Some(path) = &options.ca_cert_file {
-        all = certificates(path).map_err(|problem| in_file("tls-ca-cert-file", path, &problem))?;
+        let setting = "tls-ca-cert-file";
+        all = read(setting, path).map_err(|problem| in_file(setting, path, &problem))?;
     }
     if let Some(path) = &options.ca_cert_dir {
-        let fail = |problem: &str| in_file("tls-ca-cert-dir", path, problem);
+        let setting = "tls-ca-cert-dir";
+        let fail = |problem: &str| in_file(setting, path, problem);
         let files = files_in(path).map_err(|cause| fail(&cause.to_string()))?;
-        let found: Vec<_> = files.iter().filter_map(|it| certificates(it).ok()).flatten().collect();
+        let found: Vec<_> =
+            files.iter().filter_map(|it| read(setting, it).ok()).flatten().collect();
         if found.is_empty() {
             return Err(fail("no file in it holds a PEM certificate"));
         }
         all.extend(found);
     }
-    if all.is_empty() {
+    if options.checks_peers() && all.iter().all(Option::is_none) {
         let problem = match options.connects {
+            _ if !all.is_empty() => "none of its certificates can be used",
             true => "needed to check the servers' certificates",
             false => "needed to check clients, unless tls-auth-clients is no",
         };
-        return Err(Error::new("tls-ca-cert-file", problem));
+        return Err(Error::new(options.authorities_setting(), problem));
     }
-    Ok(all)
+    Ok(all.into_iter().flatten().collect())
 }
 
 /// As in OpenSSL, only the files that `openssl rehash` has named are trusted: `HASH.NUMBER`.
@@ -179,8 +217,9 @@ fn files_in(directory: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// At least one. The parser's own errors are not passed on, as they quote the file.
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_slice_iter(&contents(path)?).collect::<Result<Vec<_>, _>>() {
+fn certificates(text: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(text).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() && has(text, TRUSTED_MARK) => Err(TRUSTED_PROBLEM.into()),
         Ok(chain) if chain.is_empty() => Err("it holds no PEM certificate".into()),
         Ok(chain) => Ok(chain),
         Err(_) => Err("its PEM is damaged or cut short".into()),
@@ -189,11 +228,14 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
     let text = contents(path)?;
-    let has = |mark: &str| memchr::memmem::find(&text, mark.as_bytes()).is_some();
-    if has("BEGIN ENCRYPTED PRIVATE KEY") || has("Proc-Type: 4,ENCRYPTED") {
+    if has(&text, "BEGIN ENCRYPTED PRIVATE KEY") || has(&text, "Proc-Type: 4,ENCRYPTED") {
         return Err("encrypted keys are not supported; decrypt it with openssl pkey".into());
     }
     PrivateKeyDer::from_pem_slice(&text).map_err(|_| "it holds no whole PEM private key".into())
+}
+
+fn has(text: &[u8], mark: &str) -> bool {
+    memchr::memmem::find(text, mark.as_bytes()).is_some()
 }
 
 fn contents(path: &Path) -> Result<Vec<u8>, String> {

@@ -2,9 +2,20 @@
 //!
 //! A connection takes what is current when it opens, and keeps it. [`crate::stream`] does the I/O.
 
+mod authorities;
 mod certificate;
+mod der;
 mod files;
+mod loaded;
+mod p521;
 mod policy;
+mod refusal;
+mod review;
+mod rsa_pss;
+mod signature;
+mod stand_in;
+#[cfg(test)]
+mod tests;
 mod trust;
 
 use std::fmt::Display;
@@ -15,7 +26,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use files::{Loaded, Stamps};
+use files::{Files, Stamps};
+use loaded::Loaded;
+pub(crate) use refusal::explain;
+pub use review::Finding;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, ServerConnection};
 use socket2::SockAddr;
@@ -38,6 +52,18 @@ pub enum ClientAuth {
     Required,
 }
 
+/// Whom a role connects to, which tells what its own settings say about theirs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Peers {
+    /// Servers of another role.
+    #[default]
+    Others,
+    /// Servers of its own role, as a replica does to its master.
+    Alike,
+    /// The other members of its cluster, which all require certificates of each other.
+    Members,
+}
+
 /// The `tls-*` settings that every role has, and what the role needs them for.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Options {
@@ -45,6 +71,7 @@ pub struct Options {
     pub serves: bool,
     /// Whether it opens them.
     pub connects: bool,
+    pub peers: Peers,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
     /// In place of `cert_file` and `key_file`, on the connections that it opens.
@@ -64,8 +91,8 @@ pub struct Options {
     pub session_cache_size: usize,
 }
 
-/// Why TLS cannot be set up. It names the setting, and never quotes a file.
-#[derive(Debug, thiserror::Error)]
+/// Why TLS cannot be set up. It names the setting, and of a file quotes only certificates' names.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{setting}: {problem}")]
 pub struct Error {
     setting: &'static str,
@@ -86,7 +113,38 @@ impl Options {
 
     /// Reads the files, only to see that they can be used.
     pub fn check(&self) -> Result<(), Error> {
-        if self.is_on() { Loaded::read(self).map(drop) } else { Ok(()) }
+        self.review().map(drop)
+    }
+
+    /// Reads the files, and tells which handshakes will fail although they can be used.
+    pub fn review(&self) -> Result<Vec<Finding>, Error> {
+        if self.is_on() { Ok(self.read()?.1) } else { Ok(Vec::new()) }
+    }
+
+    fn read(&self) -> Result<(Loaded, Vec<Finding>), Error> {
+        let files = Files::read(self)?;
+        Ok((Loaded::new(self, &files)?, review::findings(self, &files)))
+    }
+
+    /// Findings are only logged, so that a bad certificate does not keep a node from its data.
+    fn load(&self) -> Result<Loaded, Error> {
+        let (loaded, findings) = self.read()?;
+        for Finding { problem, is_certain } in findings {
+            let verb = if is_certain { "will" } else { "may" };
+            tracing::warn!("TLS handshakes {verb} fail: {problem}");
+        }
+        Ok(loaded)
+    }
+
+    fn checks_peers(&self) -> bool {
+        self.connects || (self.serves && self.client_auth != ClientAuth::No)
+    }
+
+    fn authorities_setting(&self) -> &'static str {
+        match (&self.ca_cert_file, &self.ca_cert_dir) {
+            (None, Some(_)) => "tls-ca-cert-dir",
+            _ => "tls-ca-cert-file",
+        }
     }
 }
 
@@ -209,7 +267,7 @@ impl Source {
     fn read(options: Options) -> Result<(Source, Loaded), Error> {
         // Taken first, so that a change during the reading is noticed afterwards.
         let stamps = Stamps::of(&options);
-        let loaded = Loaded::read(&options)?;
+        let loaded = options.load()?;
         Ok((Source { options, read: stamps.clone(), seen: stamps }, loaded))
     }
 }
@@ -224,7 +282,7 @@ fn watch(shared: &Weak<Shared>) {
             source.seen = stamps;
         } else if stamps != source.read {
             source.read = stamps;
-            match Loaded::read(&source.options) {
+            match source.options.load() {
                 Ok(loaded) => {
                     *lock(&shared.current) = Arc::new(loaded);
                     tracing::info!("Reloaded the TLS files");

@@ -8,6 +8,7 @@ use rustls::crypto::aws_lc_rs::{self, cipher_suite::*};
 use rustls::version::{TLS12, TLS13};
 use rustls::{SupportedCipherSuite, SupportedProtocolVersion};
 
+use super::p521::P521;
 use super::{Error, Options};
 
 type Suites = [(&'static str, SupportedCipherSuite)];
@@ -51,7 +52,8 @@ pub(super) fn provider(options: &Options) -> Result<CryptoProvider, Error> {
         select("tls-ciphersuites", &options.ciphersuites, &TLS13_SUITES)?,
         select("tls-ciphers", &options.ciphers, &TLS12_SUITES)?,
     ];
-    let defaults = aws_lc_rs::default_provider();
+    let mut defaults = aws_lc_rs::default_provider();
+    defaults.kx_groups.push(&P521);
     Ok(CryptoProvider { cipher_suites: cipher_suites.concat(), ..defaults })
 }
 
