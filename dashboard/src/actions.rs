@@ -9,12 +9,11 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use slotmesh_protocol::clock::unix_ms;
-use slotmesh_protocol::topology::Address;
 use tokio::sync::{mpsc, watch};
 
 use crate::member::Access;
-use crate::observe::{Change, ClusterView, Kind, Pictures, Severity};
-use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Step};
+use crate::observe::{Change, ClusterView, Kind, NodeView, Pictures, Severity};
+use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Seeds, Step};
 
 const MAX_PLANS: usize = 16;
 const PLAN_LIFETIME: Duration = Duration::from_secs(600);
@@ -140,13 +139,13 @@ impl Actions {
         let picture = self.pictures.borrow().clone();
         let title = title(&request, &picture.cluster)?;
         let answering = picture.cluster.nodes.iter().filter(|node| node.stats.is_some());
-        let seeds = Vec::from_iter(answering.filter_map(|node| Address::parse(&node.addr)));
+        let seeds = Vec::from_iter(answering.filter_map(NodeView::peer));
         if seeds.is_empty() {
             return Err(Refusal::Unplannable("no node answers".into()));
         }
         let is_urgent = matches!(request, Request::Failover { .. });
         let access = if is_urgent { &self.brisk } else { &self.patient };
-        let mut plan = request.plan(&seeds, access).await?;
+        let mut plan = request.plan_from(Seeds::Nodes(&seeds), access).await?;
         plan.rate = rate;
 
         let mut ledger = self.ledger();

@@ -6,11 +6,13 @@
 
 mod actions;
 mod http;
+mod info;
 mod inspect;
 mod member;
 mod metrics;
 mod observe;
 pub mod operations;
+mod refusal;
 
 use std::io;
 use std::net::SocketAddr;

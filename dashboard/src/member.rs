@@ -1,19 +1,21 @@
 //! A connection to one node of a cluster, with the questions that operations and the page ask it.
 
-use std::collections::HashMap;
 use std::fmt::Display;
 use std::io;
 use std::net::IpAddr;
-use std::str::FromStr;
 use std::time::Duration;
 
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::tls::Tls;
-use slotmesh_protocol::topology::{Address, Node, Topology};
+use slotmesh_protocol::topology::{Address, Node, NodeId, Topology};
+
+pub(crate) use crate::info::Info;
 
 /// Commands that are sent before their replies are read. Few enough for the sockets to hold.
 const PIPELINE_DEPTH: usize = 256;
+/// A frozen node holds up a question to many nodes for no longer than this.
+const BRISK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What it takes to talk to the nodes.
 #[derive(Clone)]
@@ -34,6 +36,11 @@ impl Default for Access {
 }
 
 impl Access {
+    /// For questions that may go to a frozen node.
+    pub(crate) fn brisk(&self) -> Access {
+        Access { timeout: self.timeout.min(BRISK_TIMEOUT), ..self.clone() }
+    }
+
     /// The arguments of `AUTH`, if there is a password.
     pub(crate) fn credentials(&self) -> Option<Vec<&str>> {
         let password = self.password.as_deref()?;
@@ -55,6 +62,29 @@ impl MemberError {
             error.raw_os_error().map_or_else(|| error.to_string(), |_| error.kind().to_string());
         Self { address: address.clone(), problem }
     }
+
+    /// While it loads data, a stock node refuses even questions about the cluster.
+    pub(crate) fn is_loading(&self) -> bool {
+        self.problem.starts_with("LOADING")
+    }
+}
+
+/// Whether this error reply to `CLUSTER` comes from a server that is no cluster node at all.
+pub(crate) fn is_from_standalone(error: &str) -> bool {
+    error.contains("cluster support disabled") || error.starts_with("ERR unknown command")
+}
+
+/// Checks the reply to `CLUSTER MYID`. Another server may have been given a dead node's address.
+pub(crate) fn confirm_id(address: &Address, id: NodeId, reply: Value) -> Result<(), MemberError> {
+    let problem = match reply {
+        Value::Error(error) if !is_from_standalone(&error) => error,
+        reply => match reply.as_bytes().and_then(NodeId::parse) {
+            Some(found) if found == id => return Ok(()),
+            Some(found) => format!("another node has taken the place of {id}: it is {found}"),
+            None => format!("a server that is not in cluster mode has taken the place of {id}"),
+        },
+    };
+    Err(MemberError { address: address.clone(), problem })
 }
 
 /// One node, connected.
@@ -65,6 +95,7 @@ pub struct Member {
 }
 
 impl Member {
+    /// Connects to whatever answers at an address. For a known node, use [`Self::connect_to`].
     pub async fn connect(address: &Address, access: &Access) -> Result<Self, MemberError> {
         let fail = |error| MemberError::io(address, &error);
         let target = (address.host.as_str(), address.port);
@@ -76,6 +107,22 @@ impl Member {
             member.run(&[&["AUTH"], &credentials[..]].concat()).await?;
         }
         Ok(member)
+    }
+
+    /// Connects to the node with this ID, and to no other server that has its address.
+    pub async fn connect_to(
+        address: &Address,
+        id: NodeId,
+        access: &Access,
+    ) -> Result<Self, MemberError> {
+        let mut member = Self::connect(address, access).await?;
+        member.confirm(id).await?;
+        Ok(member)
+    }
+
+    pub(crate) async fn confirm(&mut self, id: NodeId) -> Result<(), MemberError> {
+        let reply = self.call(&["CLUSTER", "MYID"]).await?;
+        confirm_id(&self.address, id, reply)
     }
 
     pub fn address(&self) -> &Address {
@@ -135,6 +182,11 @@ impl Member {
         self.run(&["SELECT", &db.to_string()]).await.map(drop)
     }
 
+    /// `None` if the node has no such setting, or refuses `CONFIG`.
+    pub(crate) async fn setting(&mut self, name: &str) -> Result<Option<String>, MemberError> {
+        Ok(text_at(&self.call(&["CONFIG", "GET", name]).await?, 1))
+    }
+
     /// The node's view of the cluster, and its own line of that.
     pub async fn topology(&mut self) -> Result<(Topology, Node), MemberError> {
         let text = self.run(&["CLUSTER", "NODES"]).await?;
@@ -168,66 +220,4 @@ pub(crate) fn text_at(row: &Value, index: usize) -> Option<String> {
 pub(crate) fn field<'a>(fields: &'a Value, name: &str) -> Option<&'a Value> {
     let mut pairs = fields.as_array()?.as_chunks().0.iter();
     pairs.find(|[own, _]| own.as_str() == Some(name)).map(|[_, value]| value)
-}
-
-/// The `name:value` lines of an `INFO` reply.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Info(HashMap<String, String>);
-
-impl Info {
-    pub fn parse(text: &str) -> Self {
-        let fields = text.lines().filter_map(|line| line.split_once(':'));
-        Self(fields.map(|(name, value)| (name.into(), value.into())).collect())
-    }
-
-    pub fn text(&self, name: &str) -> &str {
-        self.0.get(name).map_or("", String::as_str)
-    }
-
-    /// Zero if the node does not report the field.
-    pub fn number<T: FromStr + Default>(&self, name: &str) -> T {
-        self.text(name).parse().unwrap_or_default()
-    }
-
-    pub fn is_slotmesh(&self) -> bool {
-        !self.text("slotmesh_version").is_empty()
-    }
-
-    /// Its product and version.
-    pub fn server(&self) -> Option<String> {
-        ["slotmesh", "valkey", "redis"].into_iter().find_map(|product| {
-            let version = self.text(&format!("{product}_version"));
-            (!version.is_empty()).then(|| format!("{product} {}", version.escape_debug()))
-        })
-    }
-
-    /// About what the keys take.
-    pub fn data_bytes(&self) -> u64 {
-        let grown =
-            self.number::<u64>("used_memory").saturating_sub(self.number("used_memory_startup"));
-        grown.min(self.number("used_memory_dataset"))
-    }
-
-    /// What is left under `maxmemory`, or else of the machine's memory.
-    pub fn free_memory(&self) -> Option<u64> {
-        let limits = ["maxmemory", "total_system_memory"].map(|name| self.number::<u64>(name));
-        let limit = limits.into_iter().find(|&limit| limit > 0)?;
-        Some(limit.saturating_sub(self.number("used_memory")))
-    }
-
-    /// The databases that hold keys, in order.
-    pub fn databases(&self) -> Vec<u32> {
-        let mut numbers =
-            Vec::from_iter(self.0.keys().filter_map(|it| it.strip_prefix("db")?.parse().ok()));
-        numbers.sort_unstable();
-        numbers
-    }
-
-    /// The keys of all databases.
-    pub fn keys(&self) -> u64 {
-        let databases = self.0.iter().filter(|(name, _)| name.starts_with("db"));
-        let counts = databases
-            .filter_map(|(_, value)| value.strip_prefix("keys=")?.split(',').next()?.parse().ok());
-        counts.fold(0, u64::saturating_add)
-    }
 }

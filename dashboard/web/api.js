@@ -21,8 +21,11 @@
  * @property {boolean} memory_is_short
  * @property {boolean} disk_ok
  * @property {boolean} lacks_replicas
+ * @property {string | null} write_refusal
  * @property {number} replication_offset
  * @property {boolean | null} link_up
+ * @property {boolean} diverged
+ * @property {string | null} diverged_reason
  *
  * @typedef {object} ClusterNode
  * @property {string} id
@@ -36,6 +39,7 @@
  * @property {string[]} pfail_by
  * @property {string[]} fail_by
  * @property {string | null} error
+ * @property {boolean} replaced
  * @property {number | null} last_seen_ms
  * @property {Stats | null} stats
  *

@@ -54,7 +54,8 @@ export const isLost = ({ flags, stats }) =>
 /** @typedef {{tone: "good" | "warn" | "bad" | "neutral", word: string, detail?: string}} Condition */
 
 /** @type {(node: ClusterNode) => Condition} */
-export function conditionOf({ fail_by, pfail_by, error, slots, stats }) {
+export function conditionOf({ fail_by, pfail_by, error, replaced, slots, stats }) {
+  if (replaced) return { tone: "bad", word: "Replaced", detail: error ?? "" };
   if (fail_by.length > 0)
     return { tone: "bad", word: "FAIL", detail: `flagged by ${fail_by.length}` };
   if (pfail_by.length > 0)
@@ -62,9 +63,11 @@ export function conditionOf({ fail_by, pfail_by, error, slots, stats }) {
   if (error) return { tone: "warn", word: "No answer", detail: error };
   if (!stats) return { tone: "neutral", word: "Connecting" };
   if (stats.loading) return { tone: "warn", word: "Loading" };
+  if (stats.diverged) return { tone: "bad", word: "Diverged", detail: stats.diverged_reason ?? "" };
   if (stats.syncing) return { tone: "warn", word: "Syncing" };
   if (stats.link_up === false) return { tone: "warn", word: "Link down" };
-  if (stats.lacks_replicas && slots.length > 0) return { tone: "warn", word: "Refuses writes" };
+  if (stats.write_refusal && slots.length > 0)
+    return { tone: "bad", word: "Refuses writes", detail: stats.write_refusal };
   if (!stats.disk_ok) return { tone: "warn", word: "Save failed" };
   if (!stats.agrees) return { tone: "warn", word: "Disagrees", detail: "about slots" };
   if (stats.memory_is_short) return { tone: "warn", word: "Low memory" };
@@ -75,8 +78,9 @@ export function conditionOf({ fail_by, pfail_by, error, slots, stats }) {
 export function shardCondition({ master, replicas }) {
   if (isLost(master)) return { tone: "bad", word: "Down" };
   if (conditionOf(master).tone !== "good") return conditionOf(master);
-  if (!replicas.some(({ stats }) => stats?.link_up)) return { tone: "warn", word: "No replica" };
-  if (!replicas.some(({ stats, flags }) => stats?.link_up && !flags.includes("nofailover")))
+  const inSync = replicas.filter(({ stats }) => stats?.link_up && !stats.diverged);
+  if (inSync.length === 0) return { tone: "warn", word: "No replica" };
+  if (inSync.every(({ flags }) => flags.includes("nofailover")))
     return { tone: "warn", word: "No failover" };
   if (replicas.some((node) => conditionOf(node).tone !== "good"))
     return { tone: "warn", word: "Check replica" };

@@ -11,6 +11,9 @@ A command that was interrupted can be run again to finish.
 
 Exit codes: 0 done, 1 failed part-way, 2 bad usage, 3 refused, 4 problems found, 5 declined, 130 cancelled.";
 
+const STAGES: [&str; 7] =
+    ["connecting", "copying", "following", "paused", "switching", "cleaning", "none"];
+
 #[derive(Args)]
 #[command(after_help = NOTES)]
 pub struct Options {
@@ -30,7 +33,7 @@ pub(super) enum Command {
         #[command(flatten)]
         seed: Seed,
     },
-    /// Look for unserved or open slots, lost nodes and disagreement; exit with 4 if there are any
+    /// Look for unserved slots, refused writes, lost nodes and the like; exit with 4 if there are any
     Check {
         #[command(flatten)]
         seed: Seed,
@@ -172,7 +175,7 @@ pub(super) struct Pace {
     #[arg(long, value_name = "BYTES", value_parser = parse_rate)]
     pub(super) rate: Option<u64>,
     /// Have each move wait at a stage, to rehearse a fault
-    #[arg(long, value_name = "STAGE", hide_short_help = true)]
+    #[arg(long, value_name = "STAGE", hide_short_help = true, value_parser = STAGES, ignore_case = true)]
     pub(super) hold: Option<String>,
 }
 

@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use slotmesh_harness::operator::{run, run_json, start};
 use slotmesh_harness::{Cluster, Server, Signal, wait_until};
 
-use crate::operator::{run, run_json, start};
 use crate::run_all;
 
 /// Two shards, their proxy, and the source as `@2`.

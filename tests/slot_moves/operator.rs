@@ -1,43 +1,11 @@
 //! `slotmesh cluster`: growing and shrinking, refusals, repairs, and running again after a kill.
 
-use std::process::Command;
-
-use serde_json::{Value as Json, json};
-use slotmesh_harness::{Cluster, Process, Server, Signal, binary, wait_until};
+use serde_json::json;
+use slotmesh_harness::operator::{run, run_json, start};
+use slotmesh_harness::{Cluster, Server, Signal, wait_until};
 
 use crate::load::under_load;
 use crate::{id_of, run_all};
-
-/// Starts `slotmesh cluster`. In `line`, `@2` stands for the address of that node.
-pub(crate) fn start(cluster: &Cluster, line: &str) -> Process {
-    let word = |word: &str| match word.strip_prefix('@') {
-        Some(rest) => format!(
-            "{}{}",
-            cluster.nodes[rest[..1].parse::<usize>().unwrap()].address(),
-            &rest[1..]
-        ),
-        None => word.into(),
-    };
-    let mut command = Command::new(binary());
-    let password = cluster.nodes[0].args.iter().skip_while(|it| *it != "--requirepass").nth(1);
-    command.arg("cluster").args(line.split(' ').map(word));
-    command.envs(password.map(|password| ("SLOTMESH_PASSWORD", password)));
-    Process::spawn(command)
-}
-
-/// Runs it to its end, and gives what it printed.
-#[track_caller]
-pub(crate) fn run(cluster: &Cluster, line: &str, code: i32) -> String {
-    let mut process = start(cluster, line);
-    assert_eq!(process.wait().code(), Some(code), "{line}");
-    process.output()
-}
-
-#[track_caller]
-pub(crate) fn run_json(cluster: &Cluster, line: &str, code: i32) -> Json {
-    let output = run(cluster, &format!("{line} --json"), code);
-    serde_json::from_str(output.lines().last().unwrap()).unwrap()
-}
 
 fn slot_counts(cluster: &Cluster) -> Vec<usize> {
     let view = cluster.topology();

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use serde::Serialize;
 use slotmesh_protocol::clock::unix_ms;
-use slotmesh_protocol::topology::Address;
 use tokio::sync::Mutex;
 
 use crate::member::{Access, Member, MemberError};
@@ -93,10 +92,9 @@ impl Round {
         let mut attempts = Vec::new();
         for &node in &nodes {
             attempts.push(async move {
-                let address = Address::parse(&node.addr).filter(|_| node.stats.is_some());
-                let address = address.ok_or("it does not answer")?;
-                let exchange =
-                    async { question(Member::connect(&address, &self.access).await?, node).await };
+                let peer = node.peer().filter(|_| node.stats.is_some());
+                let peer = peer.ok_or("it does not answer")?;
+                let exchange = async { question(peer.connect(&self.access).await?, node).await };
                 let outcome = tokio::time::timeout(self.access.timeout, exchange).await;
                 outcome.map_err(|_| "timed out")?.map_err(|error| error.problem)
             });

@@ -65,17 +65,5 @@ fn report(reporter: u16, view: &str) -> Report {
     let myself = topology.myself().unwrap().clone();
     let role = if myself.is_master() { "master" } else { "slave" };
     let info = Info::parse(&format!("cluster_state:ok\nrole:{role}\nmaster_link_status:up"));
-    let (metrics, totals, journal, proxies, moves) = Default::default();
-    Report {
-        at_ms: 0,
-        min_replicas: 0,
-        topology,
-        myself,
-        info,
-        metrics,
-        totals,
-        journal,
-        proxies,
-        moves,
-    }
+    Report { at_ms: 0, is_outsider: false, info, ..Report::of_outsider(topology, myself) }
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::view::{ClusterView, NodeView, Role, State, counted, slot_count};
+use super::view::{ClusterView, NodeView, Role, State, Stats, counted, slot_count};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -97,6 +97,10 @@ impl Health {
 
     fn check_node(&mut self, node: &NodeView, cluster: &ClusterView) {
         let (addr, slots) = (&node.addr, node.slot_count());
+        if let Some(error) = node.error.as_ref().filter(|_| node.replaced) {
+            let level = if slots > 0 { Level::Down } else { Level::Degraded };
+            self.add(level, format!("{addr} is gone: {error}."));
+        }
         if node.is_lost() && slots > 0 {
             let fate = if node.has_failed() { "has failed" } else { "is suspected and silent" };
             return self.add(
@@ -104,15 +108,10 @@ impl Health {
                 format!("Master {addr} {fate}, leaving {} unserved.", counted(slots, "slot")),
             );
         }
-        let is_standby = |replica: &NodeView| {
-            replica.stats.as_ref().is_some_and(|stats| stats.link_up == Some(true))
-        };
+        let is_standby = |replica: &NodeView| replica.stats.as_ref().is_some_and(Stats::is_in_sync);
         let serving = node.stats.as_ref().filter(|_| slots > 0);
-        if serving.is_some_and(|stats| stats.lacks_replicas) {
-            let text = format!(
-                "Master {addr} refuses writes: it has fewer good replicas than min-replicas-to-write."
-            );
-            self.add(Level::Down, text);
+        if let Some(cause) = serving.and_then(|stats| stats.write_refusal.as_ref()) {
+            self.add(Level::Down, format!("Master {addr} refuses writes: {cause}."));
         }
         let standbys = Vec::from_iter(cluster.replicas_of(node).filter(|it| is_standby(it)));
         let exposed = serving.is_some() && !standbys.iter().any(|it| it.may_fail_over());
@@ -136,12 +135,16 @@ fn ailments(node: &NodeView) -> Vec<String> {
         found.push(format!("{addr} has failed."));
     } else if node.is_suspected() {
         found.push(format!("{addr} is suspected by {}.", counted(node.pfail_by.len(), "node")));
-    } else if let Some(error) = &node.error {
+    } else if let Some(error) = node.error.as_ref().filter(|_| !node.replaced) {
         found.push(format!("{addr} does not answer the dashboard: {error}."));
     }
     let Some(stats) = &node.stats else { return found };
     if stats.loading {
         found.push(format!("{addr} is loading its data."));
+    } else if let Some(cause) = &stats.diverged_reason {
+        found.push(format!(
+            "Replica {addr} has failed to apply a write, and needs a full sync: {cause}."
+        ));
     } else if node.role == Role::Replica && stats.link_up == Some(false) {
         found.push(format!("Replica {addr} is not in sync with its master."));
     }
@@ -159,6 +162,7 @@ mod tests {
     use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe, observe_with};
     use super::*;
     use crate::member::Info;
+    use crate::refusal::WriteRefusal;
 
     const NO_VOTE: &str = "With 1 of 2 masters lost, too few are left to elect a replica.";
 
@@ -205,22 +209,22 @@ mod tests {
 
     #[test]
     fn refused_writes_and_failed_saves_are_not_healthy() {
-        let level = |ailing: u16, min_replicas: u64, field: &str| {
+        let level = |ailing: u16, refusal: Option<WriteRefusal>, field: &str| {
             let view = observe_with(&[1, 2, 3, 4].map(|node| (node, STEADY)), |node, report| {
                 if node == ailing {
                     let role = report.info.text("role");
                     let well = format!("cluster_state:ok\nrole:{role}\nmaster_link_status:up");
                     report.info = Info::parse(&format!("{well}\n{field}"));
-                    report.min_replicas = min_replicas;
+                    report.refusal.clone_from(&refusal);
                 }
             });
             view.health.level
         };
-        assert_eq!(level(1, 2, "min_slaves_good_slaves:1"), Level::Down);
-        assert_eq!(level(1, 1, "min_slaves_good_slaves:1"), Level::Healthy);
-        assert_eq!(level(3, 1, "min_slaves_good_slaves:0"), Level::Healthy);
+        assert_eq!(level(1, Some(WriteRefusal::TooFewReplicas), ""), Level::Down);
+        assert_eq!(level(1, None, ""), Level::Healthy);
+        assert_eq!(level(3, None, "replica_diverged:1"), Level::Degraded);
         for name in ["rdb_last_bgsave", "aof_last_write", "aof_last_bgrewrite"] {
-            assert_eq!(level(1, 0, &format!("{name}_status:err")), Level::Degraded);
+            assert_eq!(level(1, None, &format!("{name}_status:err")), Level::Degraded);
         }
     }
 

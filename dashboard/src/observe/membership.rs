@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
 
-use super::poller::{Outcome, Report};
+use super::poller::{MemberIds, Outcome, Report};
 
 #[derive(Default)]
 pub(super) struct Membership {
@@ -24,19 +24,35 @@ impl Membership {
         Self { seeds, ..Self::default() }
     }
 
+    fn is_known(&self) -> bool {
+        self.is_settled && !is_blank(&self.members)
+    }
+
+    pub fn ids(&self) -> MemberIds {
+        self.is_known().then(|| self.members.nodes.iter().map(|node| node.id).collect())
+    }
+
     pub fn update(&mut self, outcomes: &BTreeMap<Address, Outcome>) {
         let answers = || outcomes.iter().filter_map(|(at, it)| Some((at, &**it.as_ref().ok()?)));
-        let is_known = self.is_settled && !is_blank(&self.members);
+        let is_known = self.is_known();
         let is_vouched_for = answers().any(|(_, report)| self.is_witness(report));
         let counted = answers().filter(|(address, report)| {
-            let is_trusted_seed = self.seeds.contains(address) && !self.strayed.contains(*address);
-            let is_rebuilt = has_slots(&report.topology)
-                && (self.is_displaced_by(&report.topology) || is_trusted_seed && !is_vouched_for);
+            let is_rebuilt = !is_vouched_for && self.is_successor(address, report);
             !is_known || self.is_witness(report) || is_rebuilt
         });
         let counted = counted.map(|(_, report)| (report.myself.id, report)).collect();
-        let Some(best) = best_informed(&counted) else { return };
-        self.members.nodes = full_members(&best.topology).cloned().collect();
+        // At first, the cluster is the one that most seeds belong to.
+        let seeds = answers().filter(|(address, _)| !is_known && self.seeds.contains(address));
+        let seeds = seeds.map(|(_, report)| report.myself.id).collect();
+        let Some(best) = best_informed(&counted, &seeds) else { return };
+        let mut nodes = Vec::from_iter(full_members(&best.topology).cloned());
+        // Nodes drop the address at which a stranger answers. It is kept here, to report that.
+        for node in nodes.iter_mut().filter(|node| !node.is_addressable()) {
+            if let Some(known) = self.members.node(node.id) {
+                node.address.clone_from(&known.address);
+            }
+        }
+        self.members.nodes = nodes;
         for (address, report) in answers().filter(|(address, _)| self.seeds.contains(address)) {
             if self.members.node(report.myself.id).is_some() {
                 self.strayed.remove(address);
@@ -51,12 +67,24 @@ impl Membership {
         self.members.node(report.myself.id).is_some() && !is_blank(&report.topology)
     }
 
-    /// Whether another cluster has most of the members' addresses.
-    fn is_displaced_by(&self, other: &Topology) -> bool {
+    /// Whether it comes from a cluster that was built in place of this one. A single address that
+    /// has gone to another cluster's node, as a pod's does, is no sign of that.
+    fn is_successor(&self, polled_at: &Address, report: &Report) -> bool {
+        let (members, other) = (&self.members.nodes, &report.topology);
         let addresses: BTreeSet<_> = full_members(other).map(|node| &node.address).collect();
-        let taken = self.members.nodes.iter().filter(|node| addresses.contains(&node.address));
-        taken.count() * 2 > self.members.nodes.len()
+        let taken = members.iter().filter(|node| addresses.contains(&node.address)).count();
+        let is_trusted_seed = self.seeds.contains(polled_at) && !self.strayed.contains(polled_at);
+        let has_members_address =
+            members.iter().any(|node| [polled_at, &report.myself.address].contains(&&node.address));
+        has_slots(other)
+            && ((taken > 1 && taken * 2 > members.len())
+                || (is_trusted_seed && !has_members_address))
     }
+}
+
+/// Whether there is an address to poll, which the nodes themselves may have dropped.
+pub(super) fn has_address(node: &Node) -> bool {
+    node.is_addressable() || (!node.address.host.is_empty() && node.address.port != 0)
 }
 
 fn full_members(topology: &Topology) -> impl Iterator<Item = &Node> {
@@ -72,8 +100,12 @@ fn is_blank(topology: &Topology) -> bool {
     full_members(topology).nth(1).is_none() && !has_slots(topology)
 }
 
-/// Among the reports with the most common set of members, the one with the newest epochs.
-fn best_informed<'a>(reports: &BTreeMap<NodeId, &'a Report>) -> Option<&'a Report> {
+/// Among the reports that list the most `seeds`, and then have the most common set of members, the
+/// one with the newest epochs.
+fn best_informed<'a>(
+    reports: &BTreeMap<NodeId, &'a Report>,
+    seeds: &BTreeSet<NodeId>,
+) -> Option<&'a Report> {
     let mut camps: HashMap<BTreeSet<NodeId>, Vec<&Report>> = HashMap::new();
     for report in reports.values() {
         camps
@@ -82,15 +114,13 @@ fn best_informed<'a>(reports: &BTreeMap<NodeId, &'a Report>) -> Option<&'a Repor
             .push(report);
     }
     let ranked = camps.iter().flat_map(|(ids, camp)| {
-        camp.iter().map(|report| {
+        let support = (ids.intersection(seeds).count(), camp.len(), ids.len());
+        camp.iter().map(move |report| {
             let epochs = report
                 .topology
                 .masters()
                 .fold(0_u64, |sum, node| sum.saturating_add(node.config_epoch.0));
-            (
-                (camp.len(), ids.len(), report.topology.highest_epoch(), epochs, report.myself.id),
-                *report,
-            )
+            ((support, report.topology.highest_epoch(), epochs, report.myself.id), *report)
         })
     });
     ranked.max_by_key(|(rank, _)| *rank).map(|(_, report)| report)
@@ -98,6 +128,8 @@ fn best_informed<'a>(reports: &BTreeMap<NodeId, &'a Report>) -> Option<&'a Repor
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::super::fixture::{STEADY, address, outcomes};
     use super::*;
 
@@ -137,11 +169,33 @@ mod tests {
     #[test]
     fn a_stranger_at_one_members_address_does_not_replace_them() {
         assert_eq!(after(&mut seeded(1, STEADY), stranger_at(2)), "1234");
+        assert_eq!(after(&mut seeded(1, STEADY), stranger_at(1)), "1234");
+        assert_eq!(after(&mut seeded(1, "1 master - 1 0-16383"), stranger_at(1)), "1");
+    }
+
+    #[test]
+    fn at_first_most_seeds_outweigh_a_larger_cluster() {
+        const LARGER: &str = "6 master - 9 0-16383; 7 slave 6 9; 8 slave 6 9";
+        let views = [(1, STEADY), (2, STEADY), (6, LARGER), (7, LARGER), (8, LARGER)];
+        let it = &mut Membership::new([6, 1, 2].map(address).into());
+        assert_eq!(after(it, outcomes(&views)), "1234");
     }
 
     #[test]
     fn a_cluster_that_is_rebuilt_is_picked_up() {
-        assert_eq!(after(&mut seeded(1, STEADY), stranger_at(1)), "67");
+        // Behind a seed that is no member's address, such as the name of a service.
+        let it = &mut seeded(1, STEADY);
+        it.seeds = vec![address(9)];
+        assert_eq!(after(it, stranger_at(9)), "67");
+
+        // At the members' addresses, with new IDs.
+        let (it, mut rebuilt) = (&mut seeded(1, STEADY), outcomes(&[(1, STEADY)]));
+        let report = Arc::get_mut(rebuilt.get_mut(&address(1)).unwrap().as_mut().unwrap()).unwrap();
+        for node in report.topology.nodes.iter_mut().chain([&mut report.myself]) {
+            node.id = NodeId::from_random([0x40 + 0x10 * node.address.port as u8; 20]);
+        }
+        assert_eq!(after(it, rebuilt), "5678");
+
         assert_eq!(after(&mut seeded(5, RESET), outcomes(&[(1, STEADY), (5, RESET)])), "1234");
 
         // Its only seed had been removed, and is back in the new cluster.

@@ -12,7 +12,8 @@ use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology, se
 use super::membership::Membership;
 use super::poller::{Outcome, Report};
 use super::view::{ClusterView, NodeView, Role, SlotRange, State, Stats};
-use crate::member::Info;
+use crate::member::{Info, is_from_standalone};
+use crate::refusal::WriteRefusal;
 
 /// Of the members that answer.
 pub(super) type Reports<'a> = BTreeMap<NodeId, &'a Report>;
@@ -22,8 +23,8 @@ pub(super) fn merge<'a>(
     membership: &mut Membership,
     outcomes: &'a BTreeMap<Address, Outcome>,
 ) -> (ClusterView, Reports<'a>) {
-    let mut reports: Reports =
-        outcomes.values().flatten().map(|report| (report.myself.id, &**report)).collect();
+    let full = outcomes.values().flatten().filter(|report| !report.is_outsider);
+    let mut reports: Reports = full.map(|report| (report.myself.id, &**report)).collect();
     membership.update(outcomes);
     let members = &mut membership.members;
     reports.retain(|id, _| members.node(*id).is_some());
@@ -84,6 +85,11 @@ fn describe(
         ("nofailover", node.flags.contains(NodeFlags::NO_FAILOVER)),
     ];
     let report = reports.get(&node.id);
+    let outcome = outcomes.get(&node.address).filter(|_| report.is_none());
+    let stranger = outcome.and_then(|outcome| match outcome {
+        Ok(other) => (other.myself.id != node.id).then_some("another node"),
+        Err(error) => is_from_standalone(error).then_some("a server that is not in cluster mode"),
+    });
     NodeView {
         id: node.id.to_string(),
         addr: node.address.to_string(),
@@ -96,25 +102,28 @@ fn describe(
         migrating_slots: node.migrating.iter().map(|(slot, _)| slot.get()).collect(),
         pfail_by,
         fail_by,
-        error: match outcomes.get(&node.address) {
-            _ if report.is_some() => None,
-            Some(Ok(_)) => Some("another node answers at its address".into()),
-            Some(Err(problem)) => Some(problem.clone()),
-            None => (!node.is_addressable()).then(|| "its address is unknown".into()),
+        error: match (stranger, outcome) {
+            (Some(stranger), _) => Some(format!("{stranger} answers at its address")),
+            (_, Some(Err(problem))) => Some(problem.clone()),
+            _ if report.is_none() && !node.is_addressable() => {
+                Some("its address is unknown".into())
+            }
+            _ => None,
         },
+        replaced: stranger.is_some(),
         last_seen_ms: report.map(|report| report.at_ms),
         stats: report.map(|report| {
             let master = node.master_id.and_then(|id| reports.get(&id));
             let stats = Stats::new(&report.info, same_owners(members, &report.topology));
-            let master = master.filter(|_| stats.link_up == Some(true));
+            let master = master.filter(|_| stats.is_in_sync());
             let shares_port = members.nodes.iter().any(|it| {
                 it.id != node.id
                     && it.master_id == node.master_id
                     && it.address.port == node.address.port
             });
-            let good_replicas: u64 = report.info.number("min_slaves_good_slaves");
             Stats {
-                lacks_replicas: node.is_master() && good_replicas < report.min_replicas,
+                lacks_replicas: report.refusal == Some(WriteRefusal::TooFewReplicas),
+                write_refusal: report.refusal.as_ref().map(WriteRefusal::to_string),
                 extended: report.journal.is_some(),
                 lag_bytes: master
                     .and_then(|master| lag_bytes(&master.info, &node.address, shares_port)),
@@ -133,9 +142,8 @@ fn lag_bytes(master: &Info, replica: &Address, shares_port: bool) -> Option<u64>
     fn field<'a>(line: &'a str, name: &str) -> Option<&'a str> {
         line.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
     }
-    let lines = (0..).map(|index| master.text(&format!("slave{index}")));
     let port = replica.port.to_string();
-    let lines = lines.take_while(|line| !line.is_empty());
+    let lines = master.replica_lines();
     let lines = Vec::from_iter(lines.filter(|line| field(line, "port") == Some(&port)));
     let is_only_one = lines.len() == 1 && !shares_port;
     let line = lines.iter().find(|it| is_only_one || field(it, "ip") == Some(&replica.host))?;

@@ -22,10 +22,10 @@ use std::time::Duration;
 pub(crate) use health::{Health, Level};
 pub(crate) use history::SAMPLE_INTERVAL_MS;
 use history::{History, NodeMeters};
-use membership::Membership;
+use membership::{Membership, has_address};
 use merge::Reports;
 use narrator::Narrator;
-use poller::Poller;
+use poller::{MemberIds, Poller};
 use proxies::Proxies;
 use slotmesh_config::DashboardSettings;
 use slotmesh_protocol::clock::unix_ms;
@@ -61,6 +61,7 @@ pub(crate) struct Observer {
     interval: Duration,
     pollers: BTreeMap<Address, Poller>,
     membership: Membership,
+    member_ids: watch::Sender<MemberIds>,
     proxies: Proxies,
     meters: NodeMeters,
     history: Arc<History>,
@@ -83,6 +84,7 @@ impl Observer {
             interval: settings.poll_interval,
             pollers: BTreeMap::new(),
             membership: Membership::new(seeds),
+            member_ids: watch::Sender::default(),
             proxies: Proxies::default(),
             meters: NodeMeters::default(),
             history: Arc::default(),
@@ -130,12 +132,15 @@ impl Observer {
             return;
         }
         self.membership.is_settled = true;
+        self.member_ids.send_replace(self.membership.ids());
         cluster.observed_at_ms = unix_ms();
         cluster.poll_interval_ms = self.interval.as_millis() as u64;
         self.measure(&mut cluster, &reports);
         for node in cluster.nodes.iter_mut().filter(|node| node.stats.is_none()) {
             let known = previous.cluster.node(&node.id);
-            node.metrics_addr = known.and_then(|it| it.metrics_addr.clone());
+            // Prometheus would take a stranger's metrics for this node's.
+            node.metrics_addr =
+                known.filter(|_| !node.replaced).and_then(|it| it.metrics_addr.clone());
             node.last_seen_ms = known.and_then(|it| it.last_seen_ms);
         }
         cluster.health = Health::of(&cluster);
@@ -167,11 +172,14 @@ impl Observer {
     /// Polls the seeds and the members, and nobody else.
     fn follow_members(&mut self) {
         let Membership { seeds, members, .. } = &self.membership;
-        let members = members.nodes.iter().filter(|node| node.is_addressable());
+        let members = members.nodes.iter().filter(|node| has_address(node));
         let wanted = seeds.iter().chain(members.map(|node| &node.address)).take(MAX_NODES);
         let mut old = std::mem::take(&mut self.pollers);
         for address in wanted {
-            let start = || Poller::start(address.clone(), self.access.clone(), self.interval);
+            let start = || {
+                let (access, ids) = (self.access.clone(), self.member_ids.subscribe());
+                Poller::start(address.clone(), access, self.interval, ids)
+            };
             self.pollers
                 .entry(address.clone())
                 .or_insert_with(|| old.remove(address).unwrap_or_else(start));

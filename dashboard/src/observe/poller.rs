@@ -1,19 +1,21 @@
 //! Asks one node for its state, again and again, so that a frozen node delays no other.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use slotmesh_protocol::clock::unix_ms;
-use slotmesh_protocol::topology::{Address, Node, Topology};
+use slotmesh_protocol::topology::{Address, Node, NodeId, Topology};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 
 use super::journal::Journal;
 use super::proxies::{Announcement, metrics_address};
 use super::traffic::Totals;
-use crate::member::{Access, Info, Member, MemberError, text_at};
+use crate::member::{Access, Info, Member, MemberError};
 use crate::operations::{MoveRecord, moves_of};
+use crate::refusal::WriteRefusal;
 
 /// The least time between two readings of a node's histograms.
 const TOTALS_INTERVAL: Duration = Duration::from_millis(900);
@@ -23,9 +25,11 @@ pub(super) struct Report {
     pub at_ms: u64,
     pub topology: Topology,
     pub myself: Node,
+    /// It is not a member, so it was asked nothing more, and the fields below are empty.
+    pub is_outsider: bool,
     pub info: Info,
-    /// `min-replicas-to-write`, or 0 while that is not in force.
-    pub min_replicas: u64,
+    /// `None` on a replica.
+    pub refusal: Option<WriteRefusal>,
     pub metrics: Option<SocketAddr>,
     pub totals: Arc<Totals>,
     /// `None` from a stock node, which also knows of no proxies and no whole moves.
@@ -34,6 +38,29 @@ pub(super) struct Report {
     /// The running moves that it is the source of.
     pub moves: Vec<MoveRecord>,
 }
+
+impl Report {
+    pub fn of_outsider(topology: Topology, myself: Node) -> Self {
+        let (info, refusal, metrics, totals, journal, proxies, moves) = Default::default();
+        let (at_ms, is_outsider) = (unix_ms(), true);
+        Report {
+            at_ms,
+            topology,
+            myself,
+            is_outsider,
+            info,
+            refusal,
+            metrics,
+            totals,
+            journal,
+            proxies,
+            moves,
+        }
+    }
+}
+
+/// The IDs of the cluster's members, or `None` until the dashboard knows which cluster is meant.
+pub(super) type MemberIds = Option<BTreeSet<NodeId>>;
 
 /// The latest report, or why there is none.
 pub(super) type Outcome = Result<Arc<Report>, String>;
@@ -45,11 +72,16 @@ pub(super) struct Poller {
 }
 
 impl Poller {
-    pub fn start(address: Address, access: Access, interval: Duration) -> Self {
+    pub fn start(
+        address: Address,
+        access: Access,
+        interval: Duration,
+        members: watch::Receiver<MemberIds>,
+    ) -> Self {
         let (sender, latest) = watch::channel(None);
         let task = tokio::spawn(async move {
             loop {
-                let Err(error) = follow(&address, &access, interval, &sender).await;
+                let Err(error) = follow(&address, &access, interval, &members, &sender).await;
                 sender.send_replace(Some(Err(error.problem)));
                 tokio::time::sleep(interval).await;
             }
@@ -74,6 +106,7 @@ async fn follow(
     address: &Address,
     access: &Access,
     interval: Duration,
+    members: &watch::Receiver<MemberIds>,
     latest: &watch::Sender<Option<Outcome>>,
 ) -> Result<std::convert::Infallible, MemberError> {
     let mut member = Member::connect(address, access).await?;
@@ -81,9 +114,16 @@ async fn follow(
     let (connected_ms, mut totals) = (unix_ms(), Arc::default());
     let (mut journal, mut moves) = (Journal::default(), Vec::new());
     loop {
-        let ((topology, myself), info) = (member.topology().await?, member.info().await?);
-        let at_ms = unix_ms();
-        let min_replicas = min_replicas(&mut member, &info).await?;
+        // This names the node too. An outsider's view serves only to recognise a rebuilt cluster.
+        let (topology, myself) = member.topology().await?;
+        if members.borrow().as_ref().is_some_and(|ids| !ids.contains(&myself.id)) {
+            latest.send_replace(Some(Ok(Arc::new(Report::of_outsider(topology, myself)))));
+            tokio::time::sleep(interval).await;
+            continue;
+        }
+        let (info, at_ms) = (member.info().await?, unix_ms());
+        let refusal =
+            if myself.is_master() { WriteRefusal::of(&mut member, &info).await? } else { None };
         if Instant::now() >= totals_due {
             let histograms = member.call(&["LATENCY", "HISTOGRAM"]).await?;
             let at_ms = connected_ms + connected.elapsed().as_millis() as u64;
@@ -109,7 +149,8 @@ async fn follow(
             journal: news.map(|_| journal.clone()),
             moves: moves.clone(),
             at_ms,
-            min_replicas,
+            is_outsider: false,
+            refusal,
             topology,
             myself,
             info,
@@ -117,14 +158,4 @@ async fn follow(
         }))));
         tokio::time::sleep(interval).await;
     }
-}
-
-/// `INFO` counts the good replicas while some are needed, but does not say how many are.
-async fn min_replicas(member: &mut Member, info: &Info) -> Result<u64, MemberError> {
-    if info.text("min_slaves_good_slaves").is_empty() {
-        return Ok(0);
-    }
-    let reply = member.call(&["CONFIG", "GET", "min-replicas-to-write"]).await?;
-    // Where `CONFIG` is refused, it is still known that one is needed.
-    Ok(text_at(&reply, 1).and_then(|count| count.parse().ok()).unwrap_or(1))
 }

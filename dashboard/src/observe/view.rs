@@ -2,14 +2,13 @@
 
 use serde::Serialize;
 use slotmesh_protocol::slot::Slot;
+use slotmesh_protocol::topology::{Address, NodeId};
 
 use super::Health;
 use super::proxies::ProxyView;
 use crate::member::Info;
-use crate::operations::MoveRecord;
-
-/// The share of `maxmemory` from which a node that may refuse writes is reported.
-const MEMORY_ALARM_PERCENT: u64 = 90;
+use crate::operations::{MoveRecord, Peer};
+use crate::refusal::{disk_is_ok, memory_is_short};
 
 /// The first and last slot of a run.
 pub(crate) type SlotRange = (u16, u16);
@@ -70,6 +69,8 @@ pub(crate) struct NodeView {
     pub fail_by: Vec<String>,
     /// Why the dashboard's last poll failed.
     pub error: Option<String>,
+    /// Whether another server answers at its address.
+    pub replaced: bool,
     /// When it last answered the dashboard, if it ever has.
     pub last_seen_ms: Option<u64>,
     /// What the node itself says; absent while it does not answer.
@@ -105,9 +106,14 @@ pub(crate) struct Stats {
     pub disk_ok: bool,
     /// Whether a master refuses writes for `min-replicas-to-write`.
     pub lacks_replicas: bool,
+    /// Why a master refuses writes, if it does.
+    pub write_refusal: Option<String>,
     pub replication_offset: u64,
     /// For a replica.
     pub link_up: Option<bool>,
+    /// Whether a replica has failed to apply a write, so that its data is wrong until a full sync.
+    pub diverged: bool,
+    pub diverged_reason: Option<String>,
     /// Whether a replica is receiving a snapshot.
     pub syncing: bool,
     /// For a replica whose link is up, and whose master answers and streams to it.
@@ -118,8 +124,8 @@ pub(crate) struct Stats {
 
 impl Stats {
     pub fn new(info: &Info, agrees: bool) -> Self {
-        let is_replica = info.text("role") == "slave";
-        let mut stats = Self {
+        let is_replica = info.is_replica();
+        Self {
             server: info.server().unwrap_or_default(),
             extended: false,
             run_id: info.text("run_id").into(),
@@ -127,7 +133,7 @@ impl Stats {
             cluster_state: if info.text("cluster_state") == "ok" { State::Ok } else { State::Fail },
             current_epoch: info.number("cluster_current_epoch"),
             agrees,
-            loading: info.text("loading") == "1",
+            loading: info.is_loading(),
             keys: info.keys(),
             clients: info.number("connected_clients"),
             ops_per_second: info.number("instantaneous_ops_per_sec"),
@@ -135,16 +141,10 @@ impl Stats {
             used_memory_bytes: info.number("used_memory"),
             maxmemory_bytes: info.number("maxmemory"),
             evicts: info.text("maxmemory_policy").starts_with("allkeys"),
-            memory_is_short: false,
+            memory_is_short: memory_is_short(info),
             last_save_unix_seconds: (info.text("rdb_saves") != "0")
                 .then(|| info.number("rdb_last_save_time")),
-            disk_ok: [
-                "rdb_last_bgsave_status",
-                "aof_last_write_status",
-                "aof_last_bgrewrite_status",
-            ]
-            .iter()
-            .all(|name| info.text(name) != "err"),
+            disk_ok: disk_is_ok(info),
             replication_offset: info.number(if is_replica {
                 "slave_repl_offset"
             } else {
@@ -152,13 +152,19 @@ impl Stats {
             }),
             link_up: is_replica.then(|| info.text("master_link_status") == "up"),
             syncing: info.text("master_sync_in_progress") == "1",
+            diverged: info.divergence().is_some(),
+            diverged_reason: info.divergence().map(String::from),
             lacks_replicas: false,
+            write_refusal: None,
             lag_bytes: None,
             full_syncs: info.number("sync_full"),
             partial_syncs: info.number("sync_partial_ok"),
-        };
-        stats.memory_is_short = !stats.evicts && stats.memory_percent() >= MEMORY_ALARM_PERCENT;
-        stats
+        }
+    }
+
+    /// Whether it is a replica that has its link, and has applied all that came over it.
+    pub fn is_in_sync(&self) -> bool {
+        self.link_up == Some(true) && !self.diverged
     }
 
     /// Of `maxmemory`; 0 without one.
@@ -193,6 +199,10 @@ impl ClusterView {
 }
 
 impl NodeView {
+    pub fn peer(&self) -> Option<Peer> {
+        Some(Peer { id: NodeId::parse(self.id.as_bytes())?, address: Address::parse(&self.addr)? })
+    }
+
     pub fn slot_count(&self) -> usize {
         slot_count(&self.slots)
     }

@@ -7,7 +7,7 @@ use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
 use slotmesh_protocol::topology::{Address, NodeFlags};
 
 use super::survey::ask;
-use super::{Control, Error, Peer, Plan, Slots, Step, connect_all, refuse};
+use super::{Control, Error, Peer, Plan, Slots, Step, refuse};
 use crate::member::{Access, Member};
 
 /// One shard of a cluster to be.
@@ -68,14 +68,15 @@ impl CreatePlan {
 
     /// Connects to every node, masters first, and checks that each can take its place.
     pub async fn check(&self, access: &Access) -> Result<Vec<Member>, Error> {
-        self.steps(access).await?;
-        connect_all(&Vec::from_iter(self.places().into_iter().map(|it| it.0.clone())), access).await
+        let members = self.steps(access).await?.members;
+        let attempts = Vec::from_iter(members.iter().map(|peer| peer.connect(access)));
+        Ok(futures_util::future::try_join_all(attempts).await?)
     }
 
     /// Refuses unless each node is empty and alone, or as an interrupted run of this plan left it.
     pub async fn steps(&self, access: &Access) -> Result<Plan, Error> {
         let places = self.places();
-        let answers = Vec::from_iter(places.iter().map(|(address, _)| ask(address, access)));
+        let answers = Vec::from_iter(places.iter().map(|(address, _)| ask(address, None, access)));
         let answers = futures_util::future::try_join_all(answers).await?;
         let peer = |at: usize| Peer { id: answers[at].0.id, address: places[at].0.clone() };
         let members = Vec::from_iter((0..places.len()).map(peer));
@@ -112,7 +113,7 @@ impl CreatePlan {
         }
         steps.push(Step::Meet { nodes: members.clone() });
         steps.extend(replications.into_iter().chain([Step::Settle]));
-        Ok(Plan { steps, warnings, members, ..Plan::default() })
+        Plan { steps, warnings, members, ..Plan::default() }.checked(access).await
     }
 
     /// Forms the cluster, and returns once it serves every slot and its replicas are in step.

@@ -8,12 +8,14 @@
 //! a request that was interrupted is finished by planning and running it again.
 
 mod control;
+mod copies;
 mod create;
 pub mod import;
 mod move_record;
 mod names;
 mod plan;
 mod planning;
+mod preflight;
 mod problems;
 mod request;
 mod settle;
@@ -35,6 +37,7 @@ pub use request::{Measure, Request, Urgency};
 pub use settle::{await_caught_up, await_settled, introduce};
 use slotmesh_protocol::topology::Address;
 pub use status::{NodeStatus, Status};
+pub(crate) use survey::Seeds;
 pub use survey::Survey;
 pub(crate) use usage::{SlotUsage, read_usage};
 

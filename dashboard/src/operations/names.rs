@@ -8,6 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
 use slotmesh_protocol::topology::{Address, Node, NodeId};
 
+use crate::member::{Access, Member, MemberError};
+
 /// Further ranges are left out of a sentence.
 const BRIEF_RANGES: usize = 4;
 
@@ -18,6 +20,13 @@ pub struct Peer {
     pub id: NodeId,
     #[serde(rename = "addr", serialize_with = "as_text")]
     pub address: Address,
+}
+
+impl Peer {
+    /// Fails if another server has the node's address.
+    pub(crate) async fn connect(&self, access: &Access) -> Result<Member, MemberError> {
+        Member::connect_to(&self.address, self.id, access).await
+    }
 }
 
 impl From<&Node> for Peer {

@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 
 use serde::Serialize;
+use slotmesh_protocol::topology::NodeId;
 
 use super::survey::Layout;
 use super::{Peer, Slots, Urgency, size};
@@ -35,6 +36,11 @@ pub enum Step {
     Assign {
         slots: Slots,
         to: Peer,
+    },
+    /// Gives a new ID to an empty node that has been in a cluster. For a minute after
+    /// `CLUSTER FORGET`, nodes tell each other to drop the old one.
+    Renew {
+        node: Peer,
     },
     /// Gives a new node the function libraries of the cluster.
     CopyFunctions {
@@ -89,10 +95,65 @@ pub enum Way {
     KeyByKey,
 }
 
+impl Plan {
+    pub(super) fn moves(&self) -> impl Iterator<Item = &SlotMove> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Move(step) => Some(step),
+            _ => None,
+        })
+    }
+
+    pub(super) fn forms_cluster(&self) -> bool {
+        self.steps.last() == Some(&Step::Settle)
+    }
+
+    /// The moves that take the last slots of a master which stays in the cluster.
+    pub(super) fn draining_moves(&self) -> Vec<&SlotMove> {
+        let (mut layout, mut draining) = (self.layout.clone(), Vec::new());
+        for step in self.moves() {
+            if let Some((_, slots)) = layout.get_mut(&step.to.id) {
+                slots.extend(step.slots.iter());
+            }
+            if let Some((_, slots)) = layout.get_mut(&step.from.id) {
+                *slots = slots.iter().filter(|&slot| !step.slots.contains(slot)).collect();
+                let is_leaving = self.steps.contains(&Step::Remove { node: step.from.clone() });
+                draining.extend((slots.is_empty() && !is_leaving).then_some(step));
+            }
+        }
+        draining
+    }
+
+    /// The nodes that may end up as new replicas. An urgent failover does not wait for its old master.
+    pub(super) fn new_replicas(&self) -> Vec<&Peer> {
+        if self.forms_cluster() {
+            return self.members.iter().collect();
+        }
+        let named = self.steps.iter().filter_map(|step| match step {
+            Step::Replicate { node, .. } => Some(node),
+            Step::Promote { master, urgency: Urgency::Orderly, .. } => Some(master),
+            _ => None,
+        });
+        named.chain(self.draining_moves().into_iter().map(|step| &step.from)).collect()
+    }
+
+    /// Follows a [`Step::Renew`] in the steps that add the node.
+    pub(super) fn rename(&mut self, old: NodeId, new: NodeId) {
+        let named = self.steps.iter_mut().flat_map(|step| match step {
+            Step::CopyFunctions { to: node, .. } | Step::Replicate { node, .. } => {
+                std::slice::from_mut(node)
+            }
+            Step::Meet { nodes } => nodes,
+            _ => &mut [],
+        });
+        named.chain(&mut self.members).filter(|it| it.id == old).for_each(|it| it.id = new);
+    }
+}
+
 impl Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Step::Assign { slots, to } => write!(f, "Give slots {} to {to}", slots.brief()),
+            Step::Renew { node } => write!(f, "Give {node} a new ID, as it has been in a cluster"),
             Step::CopyFunctions { from, to } => write!(f, "Copy the functions of {from} to {to}"),
             Step::Meet { nodes } => match &nodes[..] {
                 [node] => write!(f, "Introduce {node} to the other nodes"),

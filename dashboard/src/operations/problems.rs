@@ -6,6 +6,7 @@ use slotmesh_protocol::topology::{Node, NodeFlags, Topology};
 
 use super::survey::{Answer, Surveyed};
 use super::{Slots, Survey};
+use crate::refusal::{disk_is_ok, memory_is_short};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Problem {
@@ -18,6 +19,11 @@ pub struct Problem {
 pub enum ProblemKind {
     /// Slots with no owner, or one that does not answer.
     Unserved,
+    /// A master with slots refuses writes.
+    RefusesWrites,
+    /// A replica has failed to apply a write, and its data is wrong until a full sync.
+    Diverged,
+    /// A node does not answer, or another server answers at its address.
     Unreachable,
     /// A node says that the cluster is down, or that a node which answers has failed.
     Down,
@@ -62,10 +68,12 @@ impl Survey {
         let hosts = Vec::from_iter(self.nodes.iter().map(|it| &it.node.address.host));
         let has_several_hosts = hosts.iter().any(|host| *host != hosts[0]);
         let risk = |Surveyed { node, .. }: &Surveyed| {
-            let replicas = self.replicas_of(node.id).filter(|it| it.answer.is_ok());
+            let replicas = self.replicas_of(node.id).filter(|it| it.is_in_sync());
             let hosts = Vec::from_iter(replicas.map(|it| &it.node.address.host));
             if hosts.is_empty() {
-                Some(format!("{} has no replica", node.address))
+                let has_any = self.replicas_of(node.id).any(|it| it.answer.is_ok());
+                let which = if has_any { " that is in sync" } else { "" };
+                Some(format!("{} has no replica{which}", node.address))
             } else {
                 (has_several_hosts && hosts.iter().all(|host| **host == node.address.host))
                     .then(|| format!("{} has no replica on another host", node.address))
@@ -73,7 +81,8 @@ impl Survey {
         };
         let risks = self.masters().filter(|it| !it.node.slots.is_empty()).filter_map(risk);
         let masters = Vec::from_iter(self.voters().map(|it| it.node.address.host.as_str()));
-        risks.chain(crowding(&masters).filter(|_| has_several_hosts)).collect()
+        let crowding = crowding(&masters).filter(|_| has_several_hosts);
+        risks.chain(crowding).chain(self.live().flat_map(shortages)).collect()
     }
 
     /// The masters with slots, whether they answer or not.
@@ -111,8 +120,15 @@ impl Survey {
                 note(ProblemKind::OpenSlot, format!("slots {slots} are {state} on {address}"));
             }
         }
-        if !node.is_master() && answer.info.text("master_link_status") != "up" {
-            note(ProblemKind::Unsynchronised, format!("{address} is not in step with its master"));
+        if let Some(refusal) = answer.refusal.as_ref().filter(|_| !node.slots.is_empty()) {
+            note(ProblemKind::RefusesWrites, format!("{address} refuses writes: {refusal}"));
+        }
+        if let Some(fault) = answer.info.sync_fault().filter(|_| !node.is_master()) {
+            let kind = match answer.info.divergence() {
+                Some(_) => ProblemKind::Diverged,
+                None => ProblemKind::Unsynchronised,
+            };
+            note(kind, format!("{address} {fault}"));
         }
     }
 
@@ -129,6 +145,19 @@ impl Survey {
             Some(format!("{what} {}", node.address))
         })
     }
+}
+
+/// What a node is running out of, while that costs no write yet.
+fn shortages((node, answer): (&Node, &Answer)) -> Vec<String> {
+    if answer.refusal.is_some() && !node.slots.is_empty() {
+        return Vec::new();
+    }
+    let findings = [
+        (!disk_is_ok(&answer.info), "could not write its last snapshot or AOF"),
+        (memory_is_short(&answer.info), "is near its maxmemory, where it may refuse writes"),
+    ];
+    let found = findings.into_iter().filter(|(is_so, _)| *is_so);
+    found.map(|(_, text)| format!("{} {text}", node.address)).collect()
 }
 
 /// Takes the host of each master with slots.

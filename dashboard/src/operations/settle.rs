@@ -50,7 +50,7 @@ pub(super) async fn unsettled(members: &mut [Member]) -> Result<Option<String>, 
             "cannot reach every other node"
         } else if info.text("cluster_state") != "ok" {
             "says that the cluster is down"
-        } else if !myself.is_master() && info.text("master_link_status") != "up" {
+        } else if !myself.is_master() && !info.is_in_sync() {
             "has not synchronised with its master"
         } else if !same_layout(agreed.get_or_insert_with(|| view.clone()), &view) {
             "disagrees with the others about roles or slots"
@@ -86,10 +86,8 @@ pub async fn await_caught_up(members: &mut [Member], patience: Duration) -> Resu
         else {
             continue;
         };
-        let is_behind = |info: Info| {
-            info.text("master_link_status") == "up"
-                && info.number::<u64>("slave_repl_offset") < *wanted
-        };
+        let is_behind =
+            |info: Info| info.is_in_sync() && info.number::<u64>("slave_repl_offset") < *wanted;
         let wait = Wait::up_to(patience);
         while is_behind(member.info().await?) {
             wait.pause(format!("{} is still behind its master", member.address())).await?;

@@ -1,5 +1,6 @@
 //! Asks every node of a cluster how things stand.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -9,11 +10,10 @@ use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology, se
 
 use super::control::Wait;
 use super::move_record::{MoveRecord, moves_of};
-use super::{Error, ProblemKind, refuse};
+use super::{Error, Peer, ProblemKind, refuse};
 use crate::member::{Access, Info, Member, MemberError};
+use crate::refusal::WriteRefusal;
 
-/// A frozen node holds a survey up for no longer than this.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Disagreement that ends within this time was only gossip on its way.
 const GOSSIP_PATIENCE: Duration = Duration::from_secs(10);
 const MIN_ID_PREFIX: usize = 4;
@@ -38,13 +38,58 @@ pub(super) struct Answer {
     pub(super) info: Info,
     /// The whole move that it is the source of.
     pub(super) running: Option<MoveRecord>,
+    /// `None` on a replica.
+    pub(super) refusal: Option<WriteRefusal>,
+}
+
+/// Where a survey begins.
+#[derive(Clone, Copy)]
+pub(crate) enum Seeds<'a> {
+    /// Whichever cluster answers at these is the one that is meant.
+    Addresses(&'a [Address]),
+    /// Nodes that are known already. Another server at the address of one is passed over.
+    Nodes(&'a [Peer]),
 }
 
 impl Survey {
-    /// Finds the cluster through the first of the seeds that answers.
+    /// Finds the cluster through the first of the seeds that answers. It refuses seeds that lead
+    /// to different clusters.
     pub async fn take(seeds: &[Address], access: &Access) -> Result<Survey, Error> {
-        let brisk = Access { timeout: access.timeout.min(ANSWER_TIMEOUT), ..access.clone() };
-        let mut latest = vec![ask_first(seeds, &brisk).await?];
+        Self::begin_at(Seeds::Addresses(seeds), access).await
+    }
+
+    pub(super) async fn begin_at(seeds: Seeds<'_>, access: &Access) -> Result<Survey, Error> {
+        let brisk = access.brisk();
+        let candidates = match seeds {
+            Seeds::Addresses(addresses) => Vec::from_iter(addresses.iter().map(|it| (it, None))),
+            Seeds::Nodes(peers) => {
+                Vec::from_iter(peers.iter().map(|it| (&it.address, Some(it.id))))
+            }
+        };
+        let (index, first) = ask_first(&candidates, &brisk).await?;
+        let mut survey = Self::spread_from(first, access).await;
+        let Seeds::Addresses(addresses) = seeds else { return Ok(survey) };
+
+        let (mut used, found) = (&addresses[index], survey.addresses());
+        let others = Vec::from_iter(addresses[index + 1..].iter().filter(|it| !found.contains(it)));
+        let answers = join_all(Vec::from_iter(others.iter().map(|it| ask(it, None, &brisk)))).await;
+        for (seed, outcome) in others.into_iter().zip(answers) {
+            let Ok((node, answer)) = outcome else { continue };
+            if is_blank(&answer.view) {
+                continue;
+            } else if survey.live().all(|(_, it)| is_blank(&it.view)) {
+                let first = Surveyed { node, answer: Ok(answer) };
+                (used, survey) = (seed, Self::spread_from(first, access).await);
+            } else if answer.view.nodes.iter().all(|it| survey.get(it.id).is_none()) {
+                refuse!("{used} and {seed} belong to different clusters: name the nodes of one");
+            }
+        }
+        Ok(survey)
+    }
+
+    /// Asks the nodes that this one knows, those that they know, and so on.
+    async fn spread_from(first: Surveyed, access: &Access) -> Survey {
+        let (brisk, mut latest) = (access.brisk(), vec![first]);
         let mut nodes = BTreeMap::new();
         while !latest.is_empty() {
             let ids = Vec::from_iter(latest.iter().map(|it| it.node.id));
@@ -60,19 +105,34 @@ impl Survey {
         nodes.sort_by(|a, b| a.node.address.cmp(&b.node.address));
         let mut survey = Survey { access: access.clone(), nodes };
         settle_claims(survey.nodes.iter_mut().map(|it| &mut it.node));
-        Ok(survey)
+        survey
     }
 
     /// As [`Self::take`], but gives nodes that disagree a few seconds to stop.
     pub async fn take_agreed(seeds: &[Address], access: &Access) -> Result<Survey, Error> {
+        Survey::take(seeds, access).await?.agreed().await
+    }
+
+    pub(super) async fn agreed(mut self) -> Result<Survey, Error> {
         let wait = Wait::up_to(GOSSIP_PATIENCE);
-        loop {
-            let survey = Survey::take(seeds, access).await?;
-            let agree = survey.problems().iter().all(|it| it.kind != ProblemKind::Disagreement);
-            if agree || wait.pause(String::new()).await.is_err() {
-                return Ok(survey);
-            }
+        while self.problems().iter().any(|it| it.kind == ProblemKind::Disagreement)
+            && wait.pause(String::new()).await.is_ok()
+        {
+            self = self.again().await?;
         }
+        Ok(self)
+    }
+
+    /// A new survey of the same cluster.
+    pub(super) async fn again(&self) -> Result<Survey, Error> {
+        Self::begin_at(Seeds::Nodes(&self.peers()), &self.access).await
+    }
+
+    /// The nodes, as seeds: first the one that knows the most others, and last the silent ones.
+    pub(super) fn peers(&self) -> Vec<Peer> {
+        let mut nodes = Vec::from_iter(&self.nodes);
+        nodes.sort_by_key(|it| Reverse(it.answer.as_ref().map_or(0, |it| it.view.nodes.len())));
+        nodes.into_iter().map(|it| Peer::from(&it.node)).collect()
     }
 
     pub(super) fn layout(&self) -> Layout {
@@ -125,22 +185,36 @@ impl Survey {
     }
 
     pub(super) async fn connect(&self, node: &Node) -> Result<Member, MemberError> {
-        Member::connect(&node.address, &self.access).await
+        Member::connect_to(&node.address, node.id, &self.access).await
     }
 }
 
 impl Surveyed {
+    /// Whether it answered, as a replica that is in sync.
+    pub(super) fn is_in_sync(&self) -> bool {
+        self.answer.as_ref().is_ok_and(|it| it.info.is_in_sync())
+    }
+
     /// What it said; a refusal if it did not answer.
     pub(super) fn answered(&self) -> Result<&Answer, Error> {
         self.answer.as_ref().map_err(|error| Error::Refused(format!("cannot reach {error}")))
     }
 }
 
-async fn ask_first(seeds: &[Address], access: &Access) -> Result<Surveyed, Error> {
+/// Whether it is the view of a node that is new or was reset.
+fn is_blank(view: &Topology) -> bool {
+    matches!(&view.nodes[..], [alone] if alone.slots.is_empty())
+}
+
+/// Gives the index of the seed that answered, too.
+async fn ask_first(
+    seeds: &[(&Address, Option<NodeId>)],
+    access: &Access,
+) -> Result<(usize, Surveyed), Error> {
     let mut failures = Vec::new();
-    for seed in seeds {
-        match ask(seed, access).await {
-            Ok((node, answer)) => return Ok(Surveyed { node, answer: Ok(answer) }),
+    for (index, &(seed, id)) in seeds.iter().enumerate() {
+        match ask(seed, id, access).await {
+            Ok((node, answer)) => return Ok((index, Surveyed { node, answer: Ok(answer) })),
             Err(error) => failures.push(error.to_string()),
         }
     }
@@ -149,29 +223,42 @@ async fn ask_first(seeds: &[Address], access: &Access) -> Result<Surveyed, Error
 
 /// Asks a node that another has told of.
 async fn ask_known(mut rumour: Node, access: &Access) -> Surveyed {
-    let failure = |problem| MemberError { address: rumour.address.clone(), problem };
     let outcome = match rumour.is_addressable() {
-        true => ask(&rumour.address, access).await,
-        false => Err(failure(format!("the address of {} is not known", rumour.id))),
+        true => ask(&rumour.address, Some(rumour.id), access).await,
+        false => Err(MemberError {
+            address: rumour.address.clone(),
+            problem: format!(
+                "the address of {} is not known; nodes drop it when another node answers there",
+                rumour.id
+            ),
+        }),
     };
-    let error = match outcome {
-        Ok((mut node, answer)) if node.id == rumour.id => {
-            node.address = rumour.address;
-            return Surveyed { node, answer: Ok(answer) };
+    match outcome {
+        Ok((node, answer)) => {
+            Surveyed { node: Node { address: rumour.address, ..node }, answer: Ok(answer) }
         }
-        Ok(_) => failure(format!("another node has taken the place of {}", rumour.id)),
-        Err(error) => error,
-    };
-    rumour.flags.remove(NodeFlags::MYSELF);
-    Surveyed { node: rumour, answer: Err(error) }
+        Err(error) => {
+            rumour.flags.remove(NodeFlags::MYSELF);
+            Surveyed { node: rumour, answer: Err(error) }
+        }
+    }
 }
 
-pub(super) async fn ask(address: &Address, access: &Access) -> Result<(Node, Answer), MemberError> {
+/// `id` is that of the node which must answer, if it is known.
+pub(super) async fn ask(
+    address: &Address,
+    id: Option<NodeId>,
+    access: &Access,
+) -> Result<(Node, Answer), MemberError> {
     let mut member = Member::connect(address, access).await?;
+    if let Some(id) = id {
+        member.confirm(id).await?;
+    }
     let info = member.info().await?;
     // Asked before the slots, so that a move which ends in between shows in one or the other.
     let moves = moves_of(&mut member).await?;
     let (view, node) = member.topology().await?;
     let running = moves.into_iter().find(|it| it.source == node.id && !it.has_ended());
-    Ok((node, Answer { view, info, running }))
+    let refusal = if node.is_master() { WriteRefusal::of(&mut member, &info).await? } else { None };
+    Ok((node, Answer { view, info, running, refusal }))
 }

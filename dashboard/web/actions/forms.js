@@ -24,7 +24,7 @@ export const FORMS = {
       select(
         "to",
         "Replica to promote",
-        nodes(cluster, ({ role, stats }) => role === "replica" && !!stats),
+        nodes(cluster, ({ role, stats }) => role === "replica" && !!stats && !stats.diverged),
         chosen,
       ),
       choice("urgency", "How", [

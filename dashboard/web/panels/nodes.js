@@ -145,7 +145,7 @@ function actions({ id, addr, role, slots, stats }) {
       { class: "small", "data-action": action, "data-node": id, "aria-label": `${word} ${addr}` },
       word,
     );
-  if (role === "replica" && stats) return button("failover", "Promote");
+  if (role === "replica" && stats && !stats.diverged) return button("failover", "Promote");
   if (slots.length === 0) return button("drain", "Remove");
   return stats && button("drain", "Drain");
 }

@@ -24,6 +24,7 @@ mod authority;
 mod client;
 mod cluster;
 mod http;
+pub mod operator;
 mod port;
 mod process;
 mod relay;

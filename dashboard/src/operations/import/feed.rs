@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::batch::Command;
+use super::identity::{Identity, read_info};
 use super::source::{RdbFile, database};
 use super::{Server, Source};
 use crate::operations::Error;
@@ -59,13 +60,13 @@ pub(super) struct FeedState {
 }
 
 impl Feed {
-    pub(super) fn start(source: Source) -> Feed {
+    pub(super) fn start(source: Source, identity: Arc<Identity>) -> Feed {
         let ((sender, units), state) = (mpsc::unbounded_channel(), Arc::<FeedState>::default());
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         let outlet = Outlet { sender, room, runtime: Handle::current(), state: state.clone() };
         std::thread::spawn(move || {
             let outcome = match &source {
-                Source::Server(server) => Replica::new(server, &outlet).run(),
+                Source::Server(server) => Replica::new(server, &identity, &outlet).run(),
                 Source::File(path) => RdbFile::open(path).and_then(|file| outlet.pour(file)),
             };
             if let Err(error) = outcome {
@@ -164,6 +165,7 @@ impl From<Error> for Break {
 
 struct Replica<'a> {
     server: &'a Server,
+    identity: &'a Identity,
     outlet: &'a Outlet,
     /// The stream's ID, and the end of the last whole command read. `None` until the snapshot is in.
     position: Option<(String, u64)>,
@@ -174,8 +176,16 @@ struct Replica<'a> {
 }
 
 impl<'a> Replica<'a> {
-    fn new(server: &'a Server, outlet: &'a Outlet) -> Self {
-        Replica { server, outlet, position: None, db: 0, block: None, last_heard: Instant::now() }
+    fn new(server: &'a Server, identity: &'a Identity, outlet: &'a Outlet) -> Self {
+        Replica {
+            server,
+            identity,
+            outlet,
+            position: None,
+            db: 0,
+            block: None,
+            last_heard: Instant::now(),
+        }
     }
 
     fn run(mut self) -> Result<(), Error> {
@@ -204,12 +214,14 @@ impl<'a> Replica<'a> {
         let peer = (&*address.host, address.port);
         let socket = Arc::new(Stream::connect_blocking(peer, tls.as_ref(), SOURCE_PATIENCE)?);
         let mut input = BufReader::with_capacity(READ_BYTES, socket.reader());
+        self.identity.confirm(self.server, &read_info(self.server, &mut input, &*socket)?)?;
         let (credentials, position) = (credentials.clone(), self.position.clone());
         let introduction = Introduction { credentials, position, ..Introduction::default() };
         let next = psync::shake_hands(introduction, &mut input, &*socket)?;
         self.outlet.state.set_socket(Some(socket.clone()));
         match (next, &mut self.position) {
             (Answer::Snapshot(id, offset), None) => {
+                self.identity.follow(&id);
                 self.read_snapshot(&mut input)?;
                 self.outlet.send(Vec::new(), Some(offset))?;
                 self.position = Some((id, offset));
@@ -219,7 +231,10 @@ impl<'a> Replica<'a> {
                              raise its repl-backlog-size and client-output-buffer-limit for replicas";
                 return Err(self.failure(&cause).into());
             }
-            (Answer::Continue(Some(new_id)), Some((id, _))) => *id = new_id,
+            (Answer::Continue(Some(new_id)), Some((id, _))) => {
+                self.identity.follow(&new_id);
+                *id = new_id;
+            }
             _ => {}
         }
         self.read_stream(&mut input)

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::batch::Command;
 use super::feed::{Feed, FeedState, RECONNECT_PAUSE, SOURCE_PATIENCE, Unit};
 use super::guard::Guard;
+use super::identity::Identity;
 use super::source::end_of_stream;
 use super::target::Target;
 use super::{
@@ -36,10 +37,11 @@ impl ImportPlan {
     /// Cancelling ends it at once until the cluster is in step. After that it ends, with success,
     /// as soon as it is safe to switch. What has been written stays in every case.
     pub async fn run(self, control: &Control<ImportProgress>) -> Result<Imported, Error> {
-        let ImportPlan { import, survey, guard, keys, .. } = self;
+        let ImportPlan { import, survey, guard, identity, keys, .. } = self;
         let mut follower = Follower {
             target: Target::new(&survey),
             guard,
+            identity: identity.clone(),
             control,
             feed: None,
             applied: watch::Sender::new(None),
@@ -54,11 +56,12 @@ impl ImportPlan {
             return Ok(Imported { keys: 0, writes: 0, verification: Some(verification) });
         }
         if let Source::File(_) = import.source {
-            follower.feed = Some(Feed::start(import.source.clone()));
+            follower.feed = Some(Feed::start(import.source.clone(), identity));
             return follower.run(&import, &survey).await;
         }
         lease::take(&survey).await?;
-        let state = follower.feed.insert(Feed::start(import.source.clone())).state.clone();
+        let feed = Feed::start(import.source.clone(), identity);
+        let state = follower.feed.insert(feed).state.clone();
         let applied = follower.applied.subscribe();
         let outcome = tokio::select! {
             outcome = follower.run(&import, &survey) => outcome,
@@ -80,6 +83,7 @@ async fn acknowledge(feed: Arc<FeedState>, applied: watch::Receiver<Option<u64>>
 pub(super) struct Follower<'a> {
     pub(super) target: Target,
     pub(super) guard: Guard,
+    pub(super) identity: Arc<Identity>,
     pub(super) control: &'a Control<ImportProgress>,
     /// `None` if the import only compares.
     feed: Option<Feed>,
@@ -120,7 +124,7 @@ impl Follower<'_> {
 
     /// Each round asks where the source's stream ends, and applies it up to there.
     async fn follow(&mut self, server: &Server, until: Until) -> Result<(), Error> {
-        let mut source = server.connect().await?;
+        let mut source = self.identity.connect(server).await?;
         loop {
             let (asked, end) = (Instant::now(), self.end_of_stream(server, &mut source).await?);
             loop {
@@ -166,8 +170,10 @@ impl Follower<'_> {
                 self.enter(Phase::InStep);
             }
             tokio::time::sleep(RECONNECT_PAUSE).await;
-            if let Ok(member) = server.connect().await {
-                *source = member;
+            match self.identity.connect(server).await {
+                Ok(member) => *source = member,
+                Err(Error::Member(_)) => {}
+                Err(stranger) => return Err(stranger),
             }
         }
     }

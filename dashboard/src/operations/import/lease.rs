@@ -41,7 +41,7 @@ pub(super) async fn release(survey: &Survey) -> Result<(), Error> {
 }
 
 async fn set_anew(old: &Survey, term: Duration) -> Result<(), Error> {
-    set(&Survey::take(&old.addresses(), &old.access).await?, term).await
+    set(&old.again().await?, term).await
 }
 
 /// Replicas are told too, in case they are promoted, but only the owners of slots must answer.

@@ -10,7 +10,8 @@ use slotmesh_protocol::stream::AsyncStream;
 use slotmesh_protocol::topology::Address;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::member::{Access, MemberError};
+use crate::member::{Access, MemberError, confirm_id};
+use crate::operations::Peer;
 
 const READ_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: usize = 1 << 30;
@@ -22,7 +23,8 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) async fn open(address: &Address, access: &Access) -> Result<Link, MemberError> {
+    pub(super) async fn open(peer: &Peer, access: &Access) -> Result<Link, MemberError> {
+        let address = &peer.address;
         let fail = |error| MemberError::io(address, &error);
         let connecting = AsyncStream::connect((&address.host, address.port), access.tls.as_ref());
         let stream = within(access.timeout, connecting).await.map_err(fail)?;
@@ -31,6 +33,7 @@ impl Link {
             let words = ["AUTH"].into_iter().chain(credentials);
             link.query(&Vec::from_iter(words.map(str::as_bytes))).await?;
         }
+        confirm_id(address, peer.id, link.call(&[b"CLUSTER", b"MYID"]).await?)?;
         link.query(&OPEN).await?;
         let session = RandomState::new().hash_one(address) | 1;
         let header = SessionHeader { session, ..SessionHeader::default() }.encode();
@@ -38,11 +41,15 @@ impl Link {
         Ok(link)
     }
 
-    pub(super) async fn query(&mut self, words: &[&[u8]]) -> Result<(), MemberError> {
+    async fn call(&mut self, words: &[&[u8]]) -> Result<Value, MemberError> {
         let mut request = Vec::new();
         encode_command(&mut request, words);
         self.send(&request).await?;
-        match self.receive().await? {
+        self.receive().await
+    }
+
+    pub(super) async fn query(&mut self, words: &[&[u8]]) -> Result<(), MemberError> {
+        match self.call(words).await? {
             Value::Error(problem) => Err(MemberError { address: self.address.clone(), problem }),
             _ => Ok(()),
         }

@@ -9,6 +9,7 @@ mod compare;
 mod feed;
 mod follow;
 mod guard;
+mod identity;
 mod lease;
 mod link;
 mod preflight;
@@ -19,6 +20,7 @@ mod verify;
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::Serialize;
 use slotmesh_protocol::tls::Tls;
@@ -91,6 +93,8 @@ pub struct ImportPlan {
     survey: Survey,
     #[serde(skip)]
     guard: guard::Guard,
+    #[serde(skip)]
+    identity: Arc<identity::Identity>,
     #[serde(serialize_with = "as_text")]
     source: Source,
     pub keys: u64,

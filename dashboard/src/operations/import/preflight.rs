@@ -2,17 +2,22 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Arc;
 
+use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
 use slotmesh_protocol::topology::Address;
 use slotmesh_rdb::Item;
 
 use super::guard::{Guard, MAX_EXISTING_KEYS};
+use super::identity::Identity;
 use super::scan::KeyScan;
 use super::source::{RdbFile, database};
 use super::{Import, ImportPlan, Overwrite, Server, Source, Verify, quoted};
-use crate::member::{Access, Info, Member};
+use crate::member::{Access, Info, Member, MemberError, field};
+use crate::operations::preflight::{check_rights, denial, reads_format_of};
 use crate::operations::{Error, ProblemKind, Survey, refuse, size};
+use crate::refusal::WriteRefusal;
 
 /// What the source holds.
 #[derive(Default)]
@@ -23,6 +28,9 @@ struct Contents {
     /// How many of its keys the cluster has too, and the first of them.
     shared: u64,
     example: Option<String>,
+    /// The names of its function libraries.
+    libraries: BTreeSet<String>,
+    identity: Identity,
 }
 
 impl Contents {
@@ -37,6 +45,9 @@ impl Import {
     pub async fn plan(&self, seeds: &[Address], access: &Access) -> Result<ImportPlan, Error> {
         let survey = Survey::take_agreed(seeds, access).await?;
         let existing_keys = check_cluster(&survey)?;
+        if self.verify != Verify::Only {
+            check_writable(&survey, self.overwrite).await?;
+        }
         let is_guarded = self.overwrite != Overwrite::Flush && self.verify != Verify::Only;
         if is_guarded && existing_keys > MAX_EXISTING_KEYS {
             refuse!("the cluster has over {MAX_EXISTING_KEYS} keys, too many to import beside");
@@ -45,10 +56,17 @@ impl Import {
         guard.may_replace = self.overwrite == Overwrite::Replace;
         let (mut contents, mut server) = (Contents::default(), None);
         if let Source::Server(source) = &self.source {
-            server = Some(size_up_server(source, &mut contents).await?);
+            let (member, info) = size_up_server(source, &mut contents).await?;
+            let member = server.insert(member);
+            if self.verify != Verify::Only
+                && let Some(cause) = stream_obstacle(source, member, &info).await?
+            {
+                refuse!("cannot replicate {}: {cause}", source.address);
+            }
         }
+        let mut libraries = BTreeSet::new();
         if is_guarded {
-            list_existing(&survey, &mut guard, server, &mut contents).await?;
+            libraries = list_existing(&survey, &mut guard, server, &mut contents).await?;
         }
         if let Source::File(path) = &self.source {
             size_up_file(path, &guard, &mut contents)?;
@@ -58,6 +76,14 @@ impl Import {
                 "the cluster already has {} of the source's keys, such as {example}; \
                  --replace overwrites them, and --flush empties the cluster first",
                 contents.shared
+            );
+        }
+        if let Some(name) = libraries.intersection(&contents.libraries).next()
+            && !guard.may_replace
+        {
+            refuse!(
+                "the cluster already has the source's function library {name:?}; \
+                 --replace overwrites it, and --flush empties the cluster first"
             );
         }
         check_room(&survey, &contents, self.verify != Verify::Only, self.overwrite).await?;
@@ -74,6 +100,7 @@ impl Import {
             } else {
                 contents.shared
             },
+            identity: Arc::new(contents.identity),
             survey,
             guard,
         })
@@ -99,7 +126,58 @@ fn check_cluster(survey: &Survey) -> Result<u64, Error> {
     Ok(keys)
 }
 
-async fn size_up_server(server: &Server, contents: &mut Contents) -> Result<Member, Error> {
+async fn check_writable(survey: &Survey, overwrite: Overwrite) -> Result<(), Error> {
+    for master in Vec::from_iter(survey.masters().filter(|it| !it.node.slots.is_empty())) {
+        match &master.answered()?.refusal {
+            Some(WriteRefusal::OutOfMemory) if overwrite == Overwrite::Flush => {}
+            Some(refusal) => refuse!("{} refuses writes: {refusal}", master.node.address),
+            None => {}
+        }
+        check_rights(survey.connect(&master.node).await?, &["MESH LINK -"]).await?;
+    }
+    Ok(())
+}
+
+/// Why the server would not give a replica its data.
+async fn stream_obstacle(
+    server: &Server,
+    member: &mut Member,
+    info: &Info,
+) -> Result<Option<String>, MemberError> {
+    let user = match &server.credentials[..] {
+        [user, _] => user,
+        _ => "default",
+    };
+    let described = member.call(&["COMMAND", "INFO", "PSYNC"]).await?;
+    Ok(if matches!(described.as_array(), Some([Value::Null | Value::NullArray])) {
+        Some("it has no command PSYNC".into())
+    } else if info.is_replica() && info.text("master_link_status") != "up" {
+        Some("it is a replica without a link to its master".into())
+    } else if let Some(cause) = info.divergence() {
+        Some(format!("it is a replica that has failed to apply a write: {cause}"))
+    } else if let Some(refusal) = WriteRefusal::of_disk(member).await? {
+        Some(format!("it takes no new replica while {refusal}"))
+    } else if !info.is_valkey() && !reads_format_of(member, info).await? {
+        Some(format!("the RDB format of {} is too new", info.server().unwrap_or_default()))
+    } else {
+        denial(member, user, &["PSYNC", "?", "-1"]).await?
+    })
+}
+
+/// Before Redis 7 there are none.
+async fn libraries_of(member: &mut Member) -> Result<Vec<String>, MemberError> {
+    let libraries = member.call(&["FUNCTION", "LIST"]).await?;
+    let name = |library| Some(field(library, "library_name")?.as_str()?.to_owned());
+    Ok(libraries.as_array().unwrap_or_default().iter().filter_map(name).collect())
+}
+
+/// From a first line such as `#!lua name=mine`.
+fn library_name(code: &[u8]) -> Option<String> {
+    let line = String::from_utf8_lossy(code.split(|byte| *byte == b'\n').next()?);
+    line.split_ascii_whitespace().find_map(|word| word.strip_prefix("name=")).map(String::from)
+}
+
+async fn size_up_server(server: &Server, contents: &mut Contents) -> Result<(Member, Info), Error> {
     let mut member = server.connect().await?;
     let info = Info::parse(&member.run(&["INFO"]).await?);
     if info.text("cluster_enabled") == "1" {
@@ -108,13 +186,18 @@ async fn size_up_server(server: &Server, contents: &mut Contents) -> Result<Memb
     contents.keys = info.keys();
     contents.bytes_by_slot = vec![info.data_bytes() / SLOT_COUNT as u64; SLOT_COUNT];
     contents.databases.extend(info.databases());
-    Ok(member)
+    contents.libraries.extend(libraries_of(&mut member).await?);
+    contents.identity = Identity::of(&info);
+    Ok((member, info))
 }
 
 fn size_up_file(path: &Path, guard: &Guard, contents: &mut Contents) -> Result<(), Error> {
     let mut file = RdbFile::open(path)?;
     contents.bytes_by_slot = vec![0; SLOT_COUNT];
     while let Some(item) = file.next()? {
+        if let Item::Function(code) = &item {
+            contents.libraries.extend(library_name(code));
+        }
         let Item::Key { db, entry, .. } = item else { continue };
         let db = database(db);
         contents.keys += 1;
@@ -127,17 +210,18 @@ fn size_up_file(path: &Path, guard: &Guard, contents: &mut Contents) -> Result<(
     Ok(())
 }
 
-/// Tells the guard what the cluster holds, and asks a server which of those keys it has.
+/// Tells the guard what the cluster holds, and asks a server which of those keys it has. Gives the
+/// names of the cluster's function libraries.
 async fn list_existing(
     survey: &Survey,
     guard: &mut Guard,
     mut server: Option<Member>,
     contents: &mut Contents,
-) -> Result<(), Error> {
+) -> Result<BTreeSet<String>, Error> {
+    let mut libraries = BTreeSet::new();
     for master in Vec::from_iter(survey.masters()) {
         let mut member = survey.connect(&master.node).await?;
-        guard.has_functions |=
-            matches!(member.query(&["FUNCTION", "LIST"]).await?.as_array(), Some([_, ..]));
+        libraries.extend(libraries_of(&mut member).await?);
         let mut scan = KeyScan::new(member).await?;
         while let Some(page) = scan.next().await? {
             page.keys.iter().for_each(|key| guard.protect(page.db, key));
@@ -147,7 +231,8 @@ async fn list_existing(
             }
         }
     }
-    Ok(())
+    guard.has_functions = !libraries.is_empty();
+    Ok(libraries)
 }
 
 async fn check_room(

@@ -5,21 +5,21 @@ use std::collections::hash_map::Entry;
 
 use slotmesh_protocol::resp::{Value, is_refusal};
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
-use slotmesh_protocol::topology::Address;
+use slotmesh_protocol::topology::NodeId;
 
 use super::batch::{Batch, Command, Lane};
 use super::link::Link;
 use super::quoted;
 use crate::member::Access;
 use crate::operations::control::{PATIENCE, Wait};
-use crate::operations::{Error, Survey};
+use crate::operations::{Error, Peer, Seeds, Survey};
 
 pub(super) struct Target {
     access: Access,
-    nodes: Vec<Address>,
+    nodes: Vec<Peer>,
     /// For each slot, an index into `nodes`.
     owners: Vec<usize>,
-    links: HashMap<Address, Link>,
+    links: HashMap<NodeId, Link>,
     batch: Batch,
     /// The commands that have run since the last [`Self::flush`], with their replies.
     replies: Vec<(Command, Value)>,
@@ -35,7 +35,7 @@ impl Target {
     }
 
     fn route_by(&mut self, survey: &Survey) {
-        self.nodes = survey.addresses();
+        self.nodes = survey.nodes.iter().map(|it| Peer::from(&it.node)).collect();
         self.owners = vec![0; SLOT_COUNT];
         for (index, surveyed) in survey.nodes.iter().enumerate() {
             surveyed.node.slots.iter().for_each(|slot| self.owners[slot.index()] = index);
@@ -90,7 +90,7 @@ impl Target {
             }
             if let Some(obstacle) = obstacle {
                 wait.pause(obstacle).await?;
-                self.route_by(&Survey::take(&self.nodes, &self.access).await?);
+                self.route_by(&Survey::begin_at(Seeds::Nodes(&self.nodes), &self.access).await?);
             }
         }
         Ok(())
@@ -114,15 +114,16 @@ impl Target {
         Ok(())
     }
 
-    fn owner(&self, slot: Slot) -> &Address {
+    fn owner(&self, slot: Slot) -> &Peer {
         &self.nodes[self.owners[slot.index()]]
     }
 
     async fn link(&mut self, slot: Slot) -> Result<&mut Link, Error> {
-        Ok(match self.links.entry(self.owner(slot).clone()) {
+        let owner = &self.nodes[self.owners[slot.index()]];
+        Ok(match self.links.entry(owner.id) {
             Entry::Occupied(link) => link.into_mut(),
             Entry::Vacant(place) => {
-                let link = Link::open(place.key(), &self.access).await?;
+                let link = Link::open(owner, &self.access).await?;
                 place.insert(link)
             }
         })

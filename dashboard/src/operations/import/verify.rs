@@ -82,13 +82,14 @@ impl Verifier<'_, '_> {
     }
 
     async fn against_server(&mut self, server: &Server, survey: &Survey) -> Result<(), Error> {
-        let mut source = server.connect().await?;
+        let identity = self.follower.identity.clone();
+        let mut source = identity.connect(server).await?;
         self.has_times = !matches!(source.call(&["PEXPIRETIME", ""]).await?, Value::Error(_));
-        let mut scan = KeyScan::new(server.connect().await?).await?;
+        let mut scan = KeyScan::new(identity.connect(server).await?).await?;
         while let Some(page) = scan.next().await? {
             self.compare_page(&mut source, page).await?;
         }
-        let survey = Survey::take(&survey.addresses(), &survey.access).await?;
+        let survey = survey.again().await?;
         for master in Vec::from_iter(survey.masters()) {
             let mut scan = KeyScan::new(survey.connect(&master.node).await?).await?;
             while let Some(page) = scan.next().await? {

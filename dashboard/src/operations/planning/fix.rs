@@ -34,11 +34,11 @@ fn introductions(survey: &Survey) -> Option<Step> {
 
 fn check_abandonment(survey: &Survey, lost: &Node, is_allowed: bool) -> Result<(), Error> {
     let (address, slots) = (&lost.address, Slots::from(&lost.slots).brief());
-    if let Some(replica) = survey.replicas_of(lost.id).find(|it| it.answer.is_ok()) {
-        let replica = &replica.node.address;
+    if survey.replicas_of(lost.id).any(|it| it.answer.is_ok()) {
+        let id = lost.id;
         let flag = if survey.can_elect() { "--force" } else { "--takeover" };
         refuse!(
-            "{address} does not answer: promote its replica with `failover --to {replica} {flag}`"
+            "{address} does not answer: promote its best replica with `failover --from {id} {flag}`"
         );
     }
     if survey

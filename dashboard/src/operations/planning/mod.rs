@@ -4,23 +4,28 @@ mod balance;
 mod draft;
 mod failover;
 mod fix;
+mod loss;
 mod membership;
 mod moves;
 mod strays;
 
 use slotmesh_protocol::topology::Address;
 
-use super::{CreatePlan, Error, Peer, Plan, Request, Survey};
+use super::{CreatePlan, Error, Peer, Plan, Request, Seeds, Survey};
 use crate::member::Access;
 
 impl Request {
     /// Surveys the cluster that the seeds belong to, and works out what is to be done.
     pub async fn plan(&self, seeds: &[Address], access: &Access) -> Result<Plan, Error> {
-        let survey = || Survey::take_agreed(seeds, access);
-        match self {
+        self.plan_from(Seeds::Addresses(seeds), access).await
+    }
+
+    pub(crate) async fn plan_from(&self, seeds: Seeds<'_>, access: &Access) -> Result<Plan, Error> {
+        let survey = || async move { Survey::begin_at(seeds, access).await?.agreed().await };
+        let plan = match self {
             Request::Create { nodes, replicas } => {
                 let nodes = nodes.iter().map(|it| address(it)).collect::<Result<Vec<_>, _>>()?;
-                CreatePlan::new(&nodes, *replicas)?.steps(access).await
+                return CreatePlan::new(&nodes, *replicas)?.steps(access).await;
             }
             Request::Fix { abandon_failed } => fix::plan(&survey().await?, *abandon_failed).await,
             Request::AddNode { addr, replica, replica_of } => {
@@ -34,18 +39,18 @@ impl Request {
             }
             // In an incident there is no time to wait for agreement.
             Request::Failover { from, to, urgency } => {
-                let survey = Survey::take(seeds, access).await?;
-                failover::plan(&survey, from.as_deref(), to.as_deref(), *urgency)
+                let survey = Survey::begin_at(seeds, access).await?;
+                failover::plan(&survey, from.as_deref(), to.as_deref(), *urgency).await
             }
-        }
+        };
+        plan?.checked(access).await
     }
 }
 
 impl Plan {
     /// Whether the cluster still has the members, roles and slots that this was planned for.
     pub(crate) async fn is_current(&self, access: &Access) -> Result<bool, Error> {
-        let seeds = Vec::from_iter(self.members.iter().map(|peer| peer.address.clone()));
-        Ok(Survey::take(&seeds, access).await?.layout() == self.layout)
+        Ok(Survey::begin_at(Seeds::Nodes(&self.members), access).await?.layout() == self.layout)
     }
 }
 

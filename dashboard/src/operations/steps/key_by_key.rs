@@ -6,8 +6,9 @@ use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::Slot;
 
 use super::Run;
-use crate::member::{Info, Member, field, text_at};
+use crate::member::{Info, Member, field};
 use crate::operations::control::{PATIENCE, Wait};
+use crate::operations::copies::shard_entry;
 use crate::operations::{Error, Peer, SlotMove, Slots};
 
 /// Keys in one `MIGRATE`, during which a stock source serves nobody.
@@ -74,6 +75,8 @@ async fn set_slot(member: &mut Member, slot: Slot, state: &[&str]) -> Result<(),
 struct Courier<'a> {
     run: &'a Run<'a>,
     to: &'a Peer,
+    /// A connection to it, once a key is to be sent.
+    witness: Option<Member>,
     /// Its port as `MIGRATE` must name it, once that is known.
     port: Option<u16>,
     replaces: bool,
@@ -88,6 +91,7 @@ impl<'a> Courier<'a> {
         Courier {
             run,
             to,
+            witness: None,
             port: None,
             replaces: false,
             key_bytes,
@@ -115,19 +119,27 @@ impl<'a> Courier<'a> {
 
     /// `MIGRATE` speaks TLS by the source's `tls-cluster`, which need not be how the nodes are reached.
     async fn port_for(&self, source: &mut Member) -> Result<u16, Error> {
-        let setting = source.call(&["CONFIG", "GET", "tls-cluster"]).await?;
-        let name = match (text_at(&setting, 1).as_deref(), &self.run.access.tls) {
+        let setting = source.setting("tls-cluster").await?;
+        let name = match (setting.as_deref(), &self.run.access.tls) {
             (Some("yes"), None) => "tls-port",
             (Some("no"), Some(_)) => "port",
             _ => return Ok(self.to.address.port),
         };
-        let shards = source.query(&["CLUSTER", "SHARDS"]).await?;
-        let shards = shards.as_array().unwrap_or_default().iter();
-        let mut nodes = shards.filter_map(|shard| field(shard, "nodes")?.as_array()).flatten();
-        let id = Some(self.to.id.as_str());
-        let target = nodes.find(|node| field(node, "id").and_then(Value::as_str) == id);
-        let port = target.and_then(|node| field(node, name)?.as_integer()?.try_into().ok());
+        let target = shard_entry(source, self.to.id).await?;
+        let port = target.and_then(|node| field(&node, name)?.as_integer()?.try_into().ok());
         Ok(port.ok_or_else(|| source.error(format!("it knows no {name} of {}", self.to.address)))?)
+    }
+
+    /// `MIGRATE` gives the keys to whatever has the address, and cannot be told an ID. An answer on
+    /// a connection that the target has kept open shows that it still has the address.
+    async fn confirm_target(&mut self) -> Result<(), Error> {
+        if let Some(witness) = &mut self.witness
+            && witness.confirm(self.to.id).await.is_ok()
+        {
+            return Ok(());
+        }
+        self.witness = Some(self.run.connect(self.to).await?);
+        Ok(())
     }
 
     async fn send(&mut self, source: &mut Member, db: u32, keys: &[Value]) -> Result<(), Error> {
@@ -147,6 +159,7 @@ impl<'a> Courier<'a> {
         words.push("KEYS");
         let mut words = Vec::from_iter(words.into_iter().map(str::as_bytes));
         words.extend(keys.iter().filter_map(Value::as_bytes));
+        self.confirm_target().await?;
         source.query(&words).await?;
         self.keys += keys.len() as u64;
         if let Some(rate) = self.run.plan.rate.filter(|&rate| rate > 0) {

@@ -5,10 +5,11 @@ use std::time::Duration;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::Topology;
 
-use super::Run;
-use crate::member::Member;
+use super::{Run, syncing};
+use crate::member::field;
 use crate::operations::control::{PATIENCE, Wait};
-use crate::operations::settle::{introduce, unsettled};
+use crate::operations::copies::Shard;
+use crate::operations::settle::unsettled;
 use crate::operations::{Error, Peer, Slots, Urgency};
 
 /// A node gives up on a manual failover after five seconds.
@@ -36,52 +37,20 @@ pub(super) async fn assign(run: &Run<'_>, slots: &Slots, to: &Peer) -> Result<()
     run.await_views(0.5, "the new owner", &has_them).await
 }
 
+/// As source code, which a node of any version reads.
 pub(super) async fn copy_functions(run: &Run<'_>, from: &Peer, to: &Peer) -> Result<(), Error> {
-    let mut donor = run.connect(from).await?;
+    let (mut donor, mut target) = (run.connect(from).await?, run.connect(to).await?);
     // Before Redis 7 this is an error, and there are none.
-    if let Some([_, ..]) = donor.call(&["FUNCTION", "LIST"]).await?.as_array() {
-        let dump = donor.query(&["FUNCTION", "DUMP"]).await?;
-        let restore =
-            [b"FUNCTION", &b"RESTORE"[..], dump.as_bytes().unwrap_or_default(), b"REPLACE"];
-        run.connect(to).await?.query(&restore).await?;
+    let libraries = donor.call(&["FUNCTION", "LIST", "WITHCODE"]).await?;
+    for library in libraries.as_array().unwrap_or_default() {
+        let code = field(library, "library_code").and_then(Value::as_bytes);
+        let code = code.ok_or_else(|| donor.error("FUNCTION LIST cannot be read"))?;
+        target.query(&[b"FUNCTION", &b"LOAD"[..], b"REPLACE", code]).await?;
     }
     Ok(())
 }
 
-pub(super) async fn meet(run: &Run<'_>, nodes: &[Peer]) -> Result<(), Error> {
-    let mut members = run.connect_members().await?;
-    if nodes.len() == members.len() {
-        number_epochs(&mut members).await?;
-    }
-    introduce(&mut members).await?;
-    let wait = Wait::up_to(PATIENCE);
-    for member in &mut members {
-        while let Some(stranger) = stranger_to(member, &run.plan.members).await? {
-            let obstacle = format!("{} has not met {stranger} on the bus port", member.address());
-            run.pause(&wait, 0.5, obstacle).await?;
-        }
-    }
-    Ok(())
-}
-
-/// Distinct epochs spare the nodes of a new cluster a round of collisions.
-async fn number_epochs(members: &mut [Member]) -> Result<(), Error> {
-    for (member, epoch) in members.iter_mut().zip(1_u64..) {
-        // One that has an epoch, or has met another, refuses.
-        member.call(&["CLUSTER", "SET-CONFIG-EPOCH", &epoch.to_string()]).await?;
-    }
-    Ok(())
-}
-
-async fn stranger_to<'a>(
-    member: &mut Member,
-    peers: &'a [Peer],
-) -> Result<Option<&'a Peer>, Error> {
-    let (view, _) = member.topology().await?;
-    Ok(peers.iter().find(|peer| view.node(peer.id).is_none()))
-}
-
-/// It does not wait for the data, which `check` and `failover` look at.
+/// The data is awaited after the last step, so that several replicas sync at once.
 pub(super) async fn replicate(run: &Run<'_>, node: &Peer, master: &Peer) -> Result<(), Error> {
     let (mut member, wait) = (run.connect(node).await?, Wait::up_to(PATIENCE));
     while !member.topology().await?.0.node(master.id).is_some_and(|it| it.is_master()) {
@@ -91,7 +60,7 @@ pub(super) async fn replicate(run: &Run<'_>, node: &Peer, master: &Peer) -> Resu
         member.run(&["CLUSTER", "REPLICATE", master.id.as_str()]).await?;
     }
     // `Settle` waits for all the replicas of a new cluster at once.
-    if run.plan.steps.last() == Some(&crate::operations::Step::Settle) {
+    if run.plan.forms_cluster() {
         return Ok(());
     }
     let follows =
@@ -112,6 +81,11 @@ pub(super) async fn promote(
         Urgency::Takeover => Some("TAKEOVER"),
     };
     if !member.topology().await?.1.is_master() {
+        if urgency != Urgency::Orderly {
+            // A replica may have fallen behind while the plan waited for consent.
+            let shard = Shard { plan: run.plan, master: master.id, access: &run.access.brisk() };
+            shard.confirm_heir(node, &shard.copies_that_answer().await).await?;
+        }
         member.run(&Vec::from_iter(["CLUSTER", "FAILOVER"].into_iter().chain(option))).await?;
     }
     // An election cannot be called off, so this does not look for a cancellation.
@@ -130,7 +104,9 @@ pub(super) async fn promote(
 }
 
 /// The reset comes first: until the last node has forgotten it, the request can be made again.
+/// Then it takes a new ID, because the others would drop the old one if it came back within a minute.
 pub(super) async fn remove(run: &Run<'_>, node: &Peer) -> Result<(), Error> {
+    let mut leaving = None;
     if run.plan.members.contains(node) {
         let (mut member, wait) = (run.connect(node).await?, Wait::up_to(PATIENCE));
         let (_, myself) = member.topology().await?;
@@ -143,6 +119,7 @@ pub(super) async fn remove(run: &Run<'_>, node: &Peer) -> Result<(), Error> {
         while let Value::Error(refusal) = member.call(&["CLUSTER", "RESET", "SOFT"]).await? {
             run.pause(&wait, 0.0, format!("{node} answers CLUSTER RESET with {refusal}")).await?;
         }
+        leaving = Some(member);
     }
     for peer in run.plan.members.iter().filter(|peer| *peer != node) {
         let mut member = run.connect(peer).await?;
@@ -152,10 +129,15 @@ pub(super) async fn remove(run: &Run<'_>, node: &Peer) -> Result<(), Error> {
             forgotten?;
         }
     }
+    if let Some(mut member) = leaving {
+        // It has left, whatever comes of this, and `add-node` renews an ID that is still the old one.
+        let _ = member.call(&["CLUSTER", "RESET", "HARD"]).await;
+    }
     Ok(())
 }
 
 pub(super) async fn settle(run: &Run<'_>) -> Result<(), Error> {
+    syncing::await_new_replicas(run).await?;
     let (mut members, wait) = (run.connect_members().await?, Wait::up_to(PATIENCE));
     while let Some(obstacle) = unsettled(&mut members).await? {
         run.pause(&wait, 0.5, obstacle).await?;

@@ -1,12 +1,14 @@
 //! Runs a plan, step by step.
 
 mod key_by_key;
+mod meeting;
 mod membership;
+mod syncing;
 mod whole;
 
 use std::time::Instant;
 
-use slotmesh_protocol::topology::Topology;
+use slotmesh_protocol::topology::{NodeId, Topology};
 
 use super::control::{PATIENCE, Wait, remaining_ms};
 use super::{Control, Error, Peer, Plan, Progress, SlotMove, Step, Way};
@@ -17,19 +19,26 @@ const STEP_EFFORT: f64 = 4e6;
 const SLOT_EFFORT: f64 = 1e5;
 
 impl Plan {
-    /// Returns once every node that answered the survey knows of the result.
+    /// Returns once every node that answered the survey knows of the result, and new replicas
+    /// have synced.
     ///
     /// Dropping the future is as safe as killing the process: a move goes on or stays open, until
     /// the request is made again.
     pub async fn run(&self, access: &Access, control: &Control) -> Result<(), Error> {
         let efforts = Vec::from_iter(self.steps.iter().map(|step| self.effort(step)));
-        let mut run =
-            Run { plan: self, access, control, efforts, step: 0, started: Instant::now() };
-        for (index, step) in self.steps.iter().enumerate() {
+        let (mut plan, started) = (self.clone(), Instant::now());
+        for step in 0..self.steps.len() {
             control.check()?;
-            run.step = index;
+            let run = Run { plan: &plan, access, control, efforts: &efforts, step, started };
             run.report(0.0, "");
-            run.take(step).await?;
+            if let Some((old, new)) = run.take(&plan.steps[step]).await? {
+                plan.rename(old, new);
+            }
+        }
+        let step = self.steps.len().saturating_sub(1);
+        let run = Run { plan: &plan, access, control, efforts: &efforts, step, started };
+        if !plan.forms_cluster() {
+            syncing::await_new_replicas(&run).await?;
         }
         run.report(1.0, "done");
         Ok(())
@@ -48,17 +57,19 @@ struct Run<'a> {
     plan: &'a Plan,
     access: &'a Access,
     control: &'a Control,
-    efforts: Vec<f64>,
+    efforts: &'a [f64],
     step: usize,
     started: Instant,
 }
 
 impl Run<'_> {
-    async fn take(&self, step: &Step) -> Result<(), Error> {
-        match step {
+    /// Gives a node's old and new ID, if the step has changed one.
+    async fn take(&self, step: &Step) -> Result<Option<(NodeId, NodeId)>, Error> {
+        let outcome = match step {
+            Step::Renew { node } => return Ok(Some((node.id, meeting::renew(self, node).await?))),
             Step::Assign { slots, to } => membership::assign(self, slots, to).await,
             Step::CopyFunctions { from, to } => membership::copy_functions(self, from, to).await,
-            Step::Meet { nodes } => membership::meet(self, nodes).await,
+            Step::Meet { nodes } => meeting::meet(self, nodes).await,
             Step::Replicate { node, master } => membership::replicate(self, node, master).await,
             Step::Move(step) => {
                 match step.way {
@@ -76,7 +87,8 @@ impl Run<'_> {
             }
             Step::Remove { node } => membership::remove(self, node).await,
             Step::Settle => membership::settle(self).await,
-        }
+        };
+        outcome.map(|()| None)
     }
 
     /// `part` is how much of the running step is done, from 0 to 1.
@@ -95,13 +107,7 @@ impl Run<'_> {
 
     /// Connects, and makes sure that it is still the node that was planned with.
     async fn connect(&self, peer: &Peer) -> Result<Member, Error> {
-        let mut member = Member::connect(&peer.address, self.access).await?;
-        if member.run(&["CLUSTER", "MYID"]).await? != peer.id.as_str() {
-            return Err(member
-                .error(format!("another node has taken the place of {}", peer.id))
-                .into());
-        }
-        Ok(member)
+        Ok(peer.connect(self.access).await?)
     }
 
     async fn connect_members(&self) -> Result<Vec<Member>, Error> {
