@@ -259,3 +259,23 @@ def test_seeds_that_do_not_answer_are_named(servers, page):
     page.shows("#blank", "No cluster found yet")
     page.shows("#freshness", "No data yet")
     page.check_looks("unreachable")
+
+
+def test_a_diverged_replica_a_master_that_refuses_writes_and_a_stranger_are_shown(servers, page):
+    cluster = servers.cluster(1, 1, "--enable-debug-command", "yes")
+    master, replica = cluster.nodes
+    page.open(servers.dashboard(cluster), "nodes")
+    page.shows(row(replica), "replica Up up", "Promote")
+    # The replica lacks the key that is renamed, and cannot log in to sync again.
+    replica.cli("config", "set", "masterauth", "wrong")
+    master.cli("debug", "populate", 1, "{b}")
+    master.cli("rename", "{b}:0", "{b}renamed")
+    page.shows(row(replica), "Diverged", "RENAME failed")
+    assert "Promote" not in page.text(row(replica))
+    master.cli("config", "set", "maxmemory", 1)
+    page.shows(row(master), "Refuses writes", "maxmemory")
+    page.check_looks("ailing-nodes")
+    replica.kill()
+    replica.command += ["--cluster-enabled", "no"]
+    replica.start()
+    page.shows(row(replica), "Replaced", "not in cluster mode")

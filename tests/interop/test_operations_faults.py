@@ -108,3 +108,26 @@ def test_an_older_server_gets_the_functions_but_cannot_be_sent_keys(servers):
     healthy(master.address)
     move = ["move", master.address, "--slots", 3300, "--to", older.address, "--dry-run"]
     assert "RDB format" in operate(*move, code=3)["error"]
+
+
+def test_a_replica_that_cannot_apply_valkeys_write_is_not_promoted_until_it_has_synced(servers):
+    (master,) = servers.cluster(1, 0, kind="valkey").nodes
+    (replica,) = servers.cluster_nodes(1)
+    operate("add-node", master.address, replica.address, "--replica", "--yes")
+    healthy(master.address)
+    master.cli("config", "set", "repl-diskless-sync-delay", 1000)
+    master.cli("set", "a", 1)
+    wait_until("the first write", lambda: replica.client().dbsize() == 1)
+    master.cli("set", "a", 2, "ifeq", 1)
+    wait_until("the failure", lambda: replica.client().info()["unexpected_error_replies"])
+
+    (problem,) = operate("check", master.address, code=4)["problems"]
+    assert problem["kind"] == "diverged" and "SET failed" in problem["message"]
+    failover = ["failover", master.address, "--yes"]
+    for how in (["--from", master.address], ["--to", replica.address, "--takeover"]):
+        assert "failed to apply a write" in operate(*failover, *how, code=3)["error"]
+
+    master.cli("config", "set", "repl-diskless-sync-delay", 0)
+    healthy(master.address)
+    operate(*failover, "--to", replica.address)
+    assert replica.client().get("a") == "2"

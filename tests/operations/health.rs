@@ -53,6 +53,19 @@ fn a_lack_of_replicas_that_stops_writes_is_a_problem() {
 }
 
 #[test]
+fn a_silent_replica_that_stops_writes_under_sync_replication_is_a_problem() {
+    let mut cluster = Cluster::start(1, 1, &["--sync-replication", "yes"]);
+    let (dashboard, mut master) = (cluster.dashboard(BRISK), cluster.nodes[0].client());
+    master.check_eventually("SET b 1", "OK");
+    master.ok("CONFIG SET sync-replication-timeout 100");
+    cluster.nodes[1].freeze();
+    master.check_error("SET b 2", "UNKNOWN");
+    check_reported(&cluster, &dashboard, "NOREPLICAS", "no replica answers");
+    cluster.nodes[1].thaw();
+    await_healthy(&cluster);
+}
+
+#[test]
 fn a_full_master_is_a_problem_unless_it_can_evict() {
     let cluster = Cluster::start(1, 0, &[]);
     let (dashboard, mut master) = (cluster.dashboard(BRISK), cluster.nodes[0].client());

@@ -1,5 +1,6 @@
 //! What `slotmesh cluster` and the dashboard say and do when something is wrong.
 
+mod divergence;
 mod dry_run;
 mod failover;
 mod health;

@@ -137,7 +137,8 @@ impl ShardCopy {
         }
         match (self.info.divergence().is_some(), other.info.divergence().is_some()) {
             (true, false) => self.keys > 0 && other.keys == 0 && self.progress(other).is_none(),
-            (false, true) => self.keys > 0 || self.progress(other).is_some(),
+            // A replica that has diverged holds the writes up to its offset, and perhaps a few more.
+            (false, true) => self.progress(other).map_or(self.keys > 0, Ordering::is_ge),
             _ => match self.progress(other) {
                 Some(order) => order.is_gt(),
                 None if self.info.is_replica() => self.keys > other.keys,
@@ -200,9 +201,14 @@ mod tests {
     }
 
     #[test]
-    fn a_diverged_copy_is_better_only_than_none() {
+    fn a_diverged_copy_is_preferred_only_to_none() {
         let diverged = replica("a", 200, 50, "replica_diverged:1");
-        check_better(&replica("a", 100, 10, ""), &diverged);
+        check_better(&replica("a", 200, 10, ""), &diverged);
+        let behind = replica("a", 100, 10, "");
+        assert!(!behind.is_better_than(&diverged));
+        for pair in [[&diverged, &behind], [&behind, &diverged]] {
+            assert_eq!(best(pair.into_iter()).unwrap().keys, 10);
+        }
         check_better(&diverged, &ShardCopy { has_synced: false, ..replica("c", 0, 0, "") });
         check_better(&diverged, &replica("c", 0, 0, "role:master"));
     }

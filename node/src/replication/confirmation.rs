@@ -168,6 +168,15 @@ fn settle(node: &mut Node, confirmed: u64, timeout: Duration) -> Option<u64> {
     last_failed
 }
 
+/// Why writes are being paused or refused, if they are.
+pub(super) fn lack_of_protection(node: &Node) -> Option<String> {
+    match &node.replication.confirmation.protection {
+        Protection::Present => None,
+        Protection::Missing { .. } => protection(node).err(),
+        Protection::Lost(cause) => Some(cause.clone()),
+    }
+}
+
 fn protection(node: &Node) -> Result<(), String> {
     if !node.settings.sync_replication || is_replica(node) {
         return Ok(());

@@ -134,6 +134,11 @@ fn describe_replicas(node: &Node, info: &mut Info) {
     if let Some(count) = good_replicas(node) {
         info.field("min_slaves_good_slaves", count);
     }
+    if node.settings.sync_replication && !is_replica(node) {
+        let cause = confirmation::lack_of_protection(node);
+        info.flag("writes_protected", cause.is_none());
+        cause.into_iter().for_each(|cause| info.field("writes_unprotected_reason", cause));
+    }
     for (index, replica) in node.replication.replicas.iter().enumerate() {
         let state = match replica.phase {
             Phase::Waiting => "wait_bgsave",

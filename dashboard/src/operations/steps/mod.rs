@@ -93,16 +93,20 @@ impl Run<'_> {
 
     /// `part` is how much of the running step is done, from 0 to 1.
     fn report(&self, part: f64, doing: &str) {
+        self.control.report(&self.progress(part, doing));
+    }
+
+    fn progress(&self, part: f64, doing: &str) -> Progress {
         let running = self.efforts.get(self.step).map_or(0.0, |it| it * part.clamp(0.0, 1.0));
         let done = self.efforts[..self.step].iter().sum::<f64>() + running;
         let (total, elapsed) = (self.efforts.iter().sum::<f64>(), self.started.elapsed());
-        self.control.report(&Progress {
+        Progress {
             step: self.step,
             doing: doing.into(),
             fraction: if total > 0.0 { done / total } else { 1.0 },
             elapsed_ms: elapsed.as_millis() as u64,
             remaining_ms: remaining_ms(elapsed, done, total - done),
-        });
+        }
     }
 
     /// Connects, and makes sure that it is still the node that was planned with.

@@ -10,7 +10,7 @@ use slotmesh_protocol::topology::NodeId;
 use super::Run;
 use crate::member::{Info, Member, MemberError};
 use crate::operations::control::Wait;
-use crate::operations::{Error, Peer};
+use crate::operations::{Error, Peer, Progress};
 
 /// A replica tries to connect at least once a second.
 const IDLE_PATIENCE: Duration = Duration::from_secs(10);
@@ -41,7 +41,7 @@ async fn connect_once_loaded(
         };
         match attempt.await {
             Err(error) if error.is_loading() => {
-                run.pause(&wait, 0.9, format!("{peer} is loading its master's data")).await?;
+                pause(run, &wait, format!("{peer} is loading its master's data")).await?;
             }
             outcome => return Ok(outcome?),
         }
@@ -50,8 +50,8 @@ async fn connect_once_loaded(
 
 async fn await_sync(run: &Run<'_>, replica: &mut Member, master: &Peer) -> Result<(), Error> {
     let (mut source, wait) = (run.connect(master).await?, Wait::up_to(Duration::MAX));
-    let (address, mut last_activity, mut syncs_before) =
-        (replica.address().clone(), Instant::now(), None);
+    let (address, mut last_activity) = (replica.address().clone(), Instant::now());
+    let (mut syncs_before, mut patience) = (None, None);
     loop {
         let own = Info::parse(&replica.run(&["INFO"]).await?);
         let theirs = Info::parse(&source.run(&["INFO"]).await?);
@@ -68,7 +68,10 @@ async fn await_sync(run: &Run<'_>, replica: &mut Member, master: &Peer) -> Resul
         let begun = syncs.saturating_sub(*syncs_before.get_or_insert(syncs));
         let has_failed_often =
             !is_receiving && begun >= MAX_FULL_SYNCS + theirs.replica_lines().count() as u64;
-        if has_failed_often || last_activity.elapsed() > IDLE_PATIENCE {
+        // A replica that is backing off from earlier failures gets to try once more.
+        let backoff = Duration::from_secs(own.number("master_sync_retry_in_seconds"));
+        let patience = *patience.get_or_insert(IDLE_PATIENCE.saturating_add(backoff));
+        if has_failed_often || last_activity.elapsed() > patience {
             let cause = match (own.sync_error(), begun) {
                 (Some(error), _) => error.into(),
                 (None, 0) => "it has not got as far as a full sync; its log says why".into(),
@@ -83,6 +86,13 @@ async fn await_sync(run: &Run<'_>, replica: &mut Member, master: &Peer) -> Resul
             Some(error) => format!("{address} has not synced: {error}"),
             None => format!("{address} is waiting for the data of {master}"),
         };
-        run.pause(&wait, 0.9, doing).await?;
+        pause(run, &wait, doing).await?;
     }
+}
+
+/// The steps before say nothing of how long a sync takes, so this gives no estimate.
+async fn pause(run: &Run<'_>, wait: &Wait, doing: String) -> Result<(), Error> {
+    run.control.check()?;
+    run.control.report(&Progress { remaining_ms: None, ..run.progress(0.5, &doing) });
+    wait.pause(doing).await
 }
