@@ -116,3 +116,18 @@ def test_an_aof_of_valkey_is_refused_until_valkey_has_rewritten_it(servers):
     wait_until("the rewrite", lambda: not valkey.client().info()["aof_rewrite_in_progress"])
     copy_aof()
     assert ours.start().client().get("a") == "2"
+
+
+@pytest.mark.parametrize("kind", ["redis", "valkey"])
+def test_a_rough_trim_with_a_limit_is_applied_as_it_is_logged(servers, kind):
+    """It is logged as `MAXLEN = n LIMIT m`, which a client may not send."""
+    master = servers.node(*FLAGS, "--stream-node-max-entries", 2, kind=kind)
+    replica = servers.node("--replicaof", HOST, master.port)
+    wait_until("the link", lambda: replica.client().info()["master_link_status"] == "up")
+    client = master.client(single_connection_client=True)
+    for number in range(20):
+        client.xadd("stream", {"n": number}, maxlen=10, limit=4)
+    assert client.xtrim("stream", maxlen=1, limit=4) == 4
+    assert client.wait(1, 0) == 1
+    assert replica.client().xrange("stream") == client.xrange("stream")
+    assert client.info("stats")["sync_full"] == 1

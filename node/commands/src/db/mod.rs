@@ -88,6 +88,11 @@ impl<'a> Db<'a> {
         self.rules.usage
     }
 
+    /// Whether the command comes from the master or the AOF.
+    pub(crate) fn is_replay(&self) -> bool {
+        self.scope.is_replay
+    }
+
     /// Whether there is a replica or an AOF to be told of writes.
     pub(crate) fn keeps_log(&self) -> bool {
         self.rules.keeps_log

@@ -52,7 +52,7 @@ impl Trim {
         Ok(true)
     }
 
-    fn check(&self, is_required: bool) -> CommandResult {
+    fn check(&self, is_required: bool, is_replay: bool) -> CommandResult {
         match (self.keep, self.limit) {
             (None, Some(1..)) => {
                 Err(syntax("LIMIT cannot be used without specifying a trimming strategy"))
@@ -60,7 +60,8 @@ impl Trim {
             (None, _) if is_required => {
                 Err(syntax("XTRIM must be called with a trimming strategy"))
             }
-            (_, Some(_)) if !self.is_rough => {
+            // Redis logs a rough trim as an exact one, and leaves its LIMIT in with no meaning.
+            (_, Some(_)) if !self.is_rough && !is_replay => {
                 Err(syntax("LIMIT cannot be used without the special ~ option"))
             }
             _ => Ok(()),
@@ -100,7 +101,7 @@ pub(super) fn xadd(cx: &mut Context, args: &mut Args) -> CommandResult {
             break args.optional().map(NewId::parse).transpose()?;
         }
     };
-    trim.check(false)?;
+    trim.check(false, cx.db.is_replay())?;
     let new_id = new_id.filter(|_| !args.is_empty()).ok_or_else(|| args.arity_error())?;
     let fields = args.pairs()?;
     if new_id == NewId::Exact(StreamId::ZERO) {
@@ -153,7 +154,7 @@ pub(super) fn xtrim(cx: &mut Context, args: &mut Args) -> CommandResult {
     let (key, mut trim) = (args.key()?, Trim::default());
     while trim.parse_option(args)? {}
     args.end()?;
-    trim.check(true)?;
+    trim.check(true, cx.db.is_replay())?;
     let outcome = cx.db.update(key, XTRIM, |stream: &mut Stream| {
         let trimmed = trim.apply(stream, cx.packing);
         Ok(Edit::changed_if(trimmed > 0, (trimmed, stream.view().len())))
