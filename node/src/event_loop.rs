@@ -30,6 +30,7 @@ pub(crate) fn run(node: &mut Node) -> Result<(), Error> {
         }
         do_what_is_due(node);
         send(node);
+        node.stats.turns.end(node.clock.read());
     }
     Ok(())
 }
@@ -70,6 +71,7 @@ fn handle_sockets(node: &mut Node, timeout: Duration, mode: Mode) -> io::Result<
     node.clock.read();
     if mode == Mode::Normal {
         node.clock.catch_up();
+        node.stats.turns.begin(node.clock.now());
         let window = Duration::from_micros(node.settings.batch_window_us);
         node.net.pace.begin_turn(node.clock.now(), window);
         node.net.recall_put_off();

@@ -191,6 +191,9 @@ fn info(node: &Node, section: Section, info: &mut Info) {
     info.field("watching_clients", watching_clients);
     info.field("total_watched_keys", watched_keys);
     info.field("total_blocking_keys", node.blocking.key_count());
+    info.field("total_blocking_keys_on_nokey", node.blocking.count_keys_waking_on_loss());
+    info.field("clients_in_timeout_table", node.clients.deadline_count());
+    info.field("cluster_connections", crate::cluster::bus_usage(node).0);
 }
 
 fn metrics(node: &Node, metrics: &mut Metrics) {

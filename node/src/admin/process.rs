@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use slotmesh_commands::CommandResult;
+use slotmesh_config::NodeSettings;
 use slotmesh_protocol::REDIS_VERSION;
 use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::command::describe;
@@ -123,6 +124,9 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("arch_bits", usize::BITS);
     info.field("monotonic_clock", "POSIX clock_gettime");
     info.field("multiplexing_api", "epoll");
+    info.field("atomicvar_api", "rust-std");
+    // What Redis says when another compiler built it.
+    info.field("gcc_version", "0.0.0");
     info.field("process_id", std::process::id());
     info.field("process_supervised", "no");
     info.field("run_id", &process.run_id);
@@ -136,8 +140,21 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("executable", std::env::current_exe().unwrap_or_default().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
+    listeners_info(settings, info);
     if let Some(address) = node.admin.metrics_address {
         info.field("metrics_listen", address);
+    }
+}
+
+/// Each kind of listener has the number that it has in Redis.
+fn listeners_info(settings: &NodeSettings, info: &mut Info) {
+    let binds = String::from_iter(settings.bind.iter().map(|bind| format!(",bind={}", bind.ip)));
+    let on_port = |name, port: u16| (port != 0).then(|| format!("name={name}{binds},port={port}"));
+    let unix =
+        settings.unixsocket.as_ref().map(|path| format!("name=unix,bind={}", path.display()));
+    let listeners = [on_port("tcp", settings.port), unix, on_port("tls", settings.tls_port)];
+    for (number, listener) in listeners.into_iter().enumerate() {
+        listener.into_iter().for_each(|it| info.field(format_args!("listener{number}"), it));
     }
 }
 

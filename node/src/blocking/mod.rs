@@ -6,7 +6,7 @@
 mod queues;
 mod remote;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use queues::{Queues, Ticket};
 pub(crate) use remote::{arm_remote, end_remote, forget_link};
 use slotmesh_commands::{Change, Error, Wait};
@@ -17,7 +17,7 @@ use slotmesh_store::Key;
 use crate::clients::{self, ClientId, Interruption, Suspension};
 use crate::dispatch::{self, Caller, Intent, Outcome, Request};
 use crate::node::Node;
-use crate::{cluster, effects, mesh};
+use crate::{cluster, effects, mesh, stats};
 
 struct Waiter {
     caller: Caller,
@@ -72,6 +72,13 @@ impl Blocking {
         self.queues.key_count()
     }
 
+    /// How many keys have a waiter that their deletion would wake.
+    pub(crate) fn count_keys_waking_on_loss(&self) -> usize {
+        let waiters = self.waiters.values().filter(|waiter| waiter.wait.wakes_on_loss);
+        let keys = waiters.flat_map(|it| it.wait.keys.argv().iter().map(|key| (it.caller.db, key)));
+        AHashSet::from_iter(keys).len()
+    }
+
     fn add(&mut self, place: Option<Ticket>, caller: Caller, work: Work, wait: Wait) -> Ticket {
         self.last_ticket += 1;
         let ticket = place.unwrap_or(self.last_ticket);
@@ -104,6 +111,9 @@ pub(crate) fn block(node: &mut Node, caller: &Caller, request: Request, mut wait
 
 pub(crate) fn interrupt(node: &mut Node, id: ClientId, how: Interruption) {
     if let Some(&ticket) = node.blocking.tickets.get(&id) {
+        if how == Interruption::Unblocked {
+            count_failure(node, ticket, &Interruption::UNBLOCKED);
+        }
         finish(node, ticket, |reply| how.reply(reply));
     }
 }
@@ -116,7 +126,7 @@ pub(crate) const ROLE_CHANGED: Error = Error::new(
 pub(crate) fn unblock_all(node: &mut Node) {
     for ticket in Vec::from_iter(node.blocking.waiters.keys().copied()) {
         let error = redirection(node, ticket).unwrap_or(ROLE_CHANGED);
-        finish(node, ticket, |reply| reply.error(error.as_bytes()));
+        fail(node, ticket, &error);
     }
 }
 
@@ -128,7 +138,7 @@ pub(crate) fn tick(node: &mut Node) {
     // In the order of their arrival, in which they will then line up at the new owner.
     for ticket in std::collections::BTreeSet::from_iter(node.blocking.waiters.keys().copied()) {
         if let Some(error) = redirection(node, ticket) {
-            finish(node, ticket, |reply| reply.error(error.as_bytes()));
+            fail(node, ticket, &error);
         }
     }
 }
@@ -196,7 +206,7 @@ fn serve_key(node: &mut Node, db: usize, key: &[u8]) {
         match waiter.request().map(|it| it.keys().any(|key| mesh::is_locked(node, key))) {
             Some(true) => return node.blocking.stalled.push((db, key.to_vec())),
             Some(false) => match redirection(node, ticket) {
-                Some(error) => finish(node, ticket, |reply| reply.error(error.as_bytes())),
+                Some(error) => fail(node, ticket, &error),
                 None => attempt(node, ticket),
             },
             None => remote::signal(node, ticket, db, key),
@@ -209,12 +219,14 @@ fn attempt(node: &mut Node, ticket: Ticket) {
     let Some(mut waiter) = node.blocking.waiters.remove(&ticket) else { return };
     let (client, mut caller) = (&node.clients[waiter.caller.client], waiter.caller);
     let (mut reply, changes_before) = (Reply::new(client.output.protocol()), node.data.changes());
+    let earlier_bytes = client.output.reply.len();
     // Whoever has left must not take an element.
     let is_answered = client.is_closed()
         || waiter.request().is_some_and(|request| {
             // The user's rights may have changed since the command began to wait.
             if let Err(error) = crate::access::check(node, &caller, request) {
                 reply.error(error.as_bytes());
+                stats::count_failure(node, request.spec.id, Some(&error));
                 return true;
             }
             let run = |node: &mut Node, caller: &mut Caller| {
@@ -226,7 +238,23 @@ fn attempt(node: &mut Node, ticket: Ticket) {
     node.blocking.waiters.insert(ticket, waiter);
     if is_answered && let Some(client) = node.blocking.remove(ticket) {
         let has_written = node.data.changes() != changes_before;
+        // What the command has pushed to its own client follows its reply.
+        let pushed = node.clients[client].output.reply.buffer_mut().split_off(earlier_bytes);
         clients::resume_after(node, client, has_written, |out| out.raw(reply.as_bytes()));
+        if !pushed.is_empty() {
+            clients::push(node, client, |out| out.raw(&pushed));
+        }
+    }
+}
+
+fn fail(node: &mut Node, ticket: Ticket, error: &Error) {
+    count_failure(node, ticket, error);
+    finish(node, ticket, |reply| reply.error(error.as_bytes()));
+}
+
+fn count_failure(node: &mut Node, ticket: Ticket, error: &Error) {
+    if let Some(Work::Command(spec, _)) = node.blocking.waiters.get(&ticket).map(|it| &it.work) {
+        stats::count_failure(node, spec.id, Some(error));
     }
 }
 

@@ -92,6 +92,11 @@ impl Clients {
         !(self.ready.is_empty() && self.unflushed.is_empty() && self.closed.is_empty())
     }
 
+    /// How many clients wait with a timeout.
+    pub(crate) fn deadline_count(&self) -> usize {
+        self.deadlines.len()
+    }
+
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }

@@ -238,6 +238,7 @@ pub(crate) fn flush_one(node: &mut Node, id: ClientId) {
         output.advance(count);
         output.is_blocked = !output.sendable().is_empty();
         node.stats.bytes_out += count as u64;
+        node.stats.writes += 1;
     }
     if output.len() == 0 && client.closing == Closing::AfterReply {
         return close(node, id);

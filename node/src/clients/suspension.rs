@@ -5,6 +5,7 @@
 
 use std::time::Instant;
 
+use slotmesh_commands::Error;
 use slotmesh_protocol::resp::{Argv, Reply};
 
 use super::input::Queued;
@@ -45,11 +46,13 @@ pub(crate) enum Interruption {
 }
 
 impl Interruption {
+    pub(crate) const UNBLOCKED: Error = Error::new("UNBLOCKED client unblocked via CLIENT UNBLOCK");
+
     /// Writes the reply of a blocking command that ends this way.
     pub(crate) fn reply(self, reply: &mut Reply) {
         match self {
             Interruption::Timeout | Interruption::Gone => reply.null_array(),
-            Interruption::Unblocked => reply.error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+            Interruption::Unblocked => reply.error(Self::UNBLOCKED.as_bytes()),
         }
     }
 }

@@ -59,6 +59,11 @@ pub(crate) fn view(node: &Node) -> Option<&slotmesh_cluster::Cluster> {
     node.cluster.as_ref().map(|cluster| &cluster.view)
 }
 
+/// The number of the bus's links, and the bytes of their buffers.
+pub(crate) fn bus_usage(node: &Node) -> (usize, usize) {
+    node.cluster.as_ref().map_or((0, 0), |it| (it.bus.link_count(), it.bus.memory_bytes()))
+}
+
 /// The view, for a command that a standalone server refuses.
 pub(crate) fn enabled_view(node: &Node) -> CommandResult<&slotmesh_cluster::Cluster> {
     commands::enabled(node).map(|cluster| &cluster.view)

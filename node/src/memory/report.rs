@@ -103,6 +103,12 @@ fn memory_info(node: &Node, info: &mut Info) {
         );
         info.field(format_args!("{name}_bytes"), it.fragmentation_bytes());
     }
+    // `allocator_active`, `allocator_resident` and `used_memory_rss` are one figure here.
+    for name in ["allocator_rss", "rss_overhead"] {
+        info.field(format_args!("{name}_ratio"), "1.00");
+        info.field(format_args!("{name}_bytes"), 0);
+    }
+    info.field("mem_cluster_links", crate::cluster::bus_usage(node).1);
     info.field("mem_not_counted_for_evict", uncounted_bytes(node));
     info.field("mem_replication_backlog", it.backlog);
     info.field("mem_total_replication_buffers", it.backlog + it.replicas);

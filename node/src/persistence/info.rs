@@ -49,7 +49,7 @@ fn saves(node: &Node, info: &mut Info) {
     info.field("current_fork_perc", percent(sent.unwrap_or(0) as u64, total as u64));
     info.field("current_save_keys_processed", sent.unwrap_or(0));
     info.field("current_save_keys_total", total);
-    info.field("rdb_changes_since_last_save", node.data.changes() - saves.saved_changes);
+    info.field("rdb_changes_since_last_save", node.data.changed_items() - saves.saved_changes);
     info.flag("rdb_bgsave_in_progress", saves.running.is_some());
     info.field("rdb_last_save_time", saves.saved_at_ms / 1000);
     info.field("rdb_last_bgsave_status", status(history.failures == 0));
@@ -89,6 +89,8 @@ fn progress(loading: &Loading, now_ms: u64, info: &mut Info) {
     let left = total_bytes.saturating_sub(read_bytes).saturating_mul(elapsed_seconds);
     info.field("loading_start_time", started_at_ms / 1000);
     info.field("loading_total_bytes", total_bytes);
+    // As in Redis, 0 stands for a file that does not say how much memory its data took.
+    info.field("loading_rdb_used_mem", 0);
     info.field("loading_loaded_bytes", read_bytes);
     info.field("loading_loaded_perc", percent(read_bytes, total_bytes));
     info.field("loading_eta_seconds", (left / (read_bytes + 1)).max(1));
@@ -99,7 +101,8 @@ pub(super) fn metrics(node: &Node, metrics: &mut Metrics) {
     let mut gauge = |name: &str, help, value: u64| {
         metrics.gauge(&format!("slotmesh_node_{name}"), help, &[], value as f64);
     };
-    let (unsaved, is_on) = (node.data.changes() - saves.saved_changes, node.settings.appendonly);
+    let (unsaved, is_on) =
+        (node.data.changed_items() - saves.saved_changes, node.settings.appendonly);
     gauge("loading", "1 while the data is being loaded.", super::is_loading(node).into());
     gauge("unsaved_changes", "Changes since the RDB file was saved.", unsaved);
     gauge("last_save_timestamp_seconds", "When it was saved.", saves.saved_at_ms / 1000);

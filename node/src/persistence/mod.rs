@@ -87,7 +87,7 @@ pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
         aof::open_at_start(node)?;
     }
     let saves = &mut node.persistence.saves;
-    (saves.saved_changes, saves.saved_at_ms) = (node.data.changes(), node.clock.unix_ms());
+    (saves.saved_changes, saves.saved_at_ms) = (node.data.changed_items(), node.clock.unix_ms());
     saves.is_flushed = false;
     Ok(())
 }

@@ -91,7 +91,7 @@ pub(super) fn save_now(node: &mut Node) -> io::Result<()> {
     cancel(node);
     node.persistence.saves.history.begin(node.clock.now());
     let outcome = Plan::new(node).write(node.data.keyspace());
-    record(node, &outcome, node.data.changes());
+    record(node, &outcome, node.data.changed_items());
     outcome
 }
 
@@ -103,7 +103,7 @@ pub(super) fn cancel(node: &mut Node) {
 }
 
 fn begin(node: &mut Node) -> io::Result<()> {
-    let (plan, changes) = (Plan::new(node), node.data.changes());
+    let (plan, changes) = (Plan::new(node), node.data.changed_items());
     let job = SnapshotJob::start(node, None, |feed| plan.write(feed))?;
     tracing::info!("Saving in the background");
     let saves = &mut node.persistence.saves;
@@ -144,7 +144,7 @@ pub(super) fn turn(node: &mut Node) {
 
 pub(super) fn tick(node: &mut Node) {
     let saves = &mut node.persistence.saves;
-    let changes = node.data.changes() - saves.saved_changes;
+    let changes = node.data.changed_items() - saves.saved_changes;
     let seconds = node.clock.unix_ms().saturating_sub(saves.saved_at_ms) / 1000;
     // After a failure no write may come to reach a save point, so any point will do.
     let has_failed = saves.history.failures > 0;
@@ -188,7 +188,7 @@ pub(super) fn debug_reload(node: &mut Node, call: &mut Call) -> CommandResult {
         .map_err(|cause| cause.to_string())
         .and_then(|loaded| install(node, loaded))
         .map_err(|cause| Error::text(format!("ERR Error trying to load the RDB dump: {cause}")))?;
-    node.persistence.saves.saved_changes = node.data.changes();
+    node.persistence.saves.saved_changes = node.data.changed_items();
     call.reply.ok();
     Ok(())
 }

@@ -38,6 +38,11 @@ use crate::node::Node;
 use crate::pause::Purpose;
 use crate::persistence::{Place, StreamPosition};
 
+/// The bytes received from masters, and those sent to replicas.
+pub(crate) fn traffic(node: &Node) -> (u64, u64) {
+    (node.replication.counters.bytes_in, node.replication.counters.bytes_out)
+}
+
 pub(crate) const HANDLERS: Family = &[
     (Cmd::Failover, failover::failover),
     (Cmd::Psync, master::sync),

@@ -8,7 +8,7 @@ mod secrets;
 mod slowlog;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use histogram::Histogram;
 pub(crate) use latency::note_latency;
@@ -18,7 +18,7 @@ use slotmesh_commands::Error;
 use slotmesh_protocol::command::{Cmd, Flags};
 
 use crate::clients::{ClientId, Suspension};
-use crate::dispatch::{Caller, Family, Origin, Request};
+use crate::dispatch::{Caller, Family, Nesting, Origin, Request};
 use crate::node::Node;
 
 /// Scripts can make up error codes. Those past this many are counted in the total alone.
@@ -48,6 +48,10 @@ pub(crate) struct Stats {
     pub(crate) output_limit_disconnections: u64,
     pub(crate) bytes_in: u64,
     pub(crate) bytes_out: u64,
+    /// Calls on clients' sockets.
+    pub(crate) reads: u64,
+    pub(crate) writes: u64,
+    pub(crate) turns: Turns,
     commands: Commands,
     errors: u64,
     errors_by_code: BTreeMap<String, u64>,
@@ -55,6 +59,27 @@ pub(crate) struct Stats {
     slowlog: slowlog::Slowlog,
     delays: latency::Delays,
     monitors: Vec<ClientId>,
+}
+
+/// The turns of the event loop, and the time that they took apart from waiting for sockets.
+#[derive(Default)]
+pub(crate) struct Turns {
+    began: Option<Instant>,
+    count: u64,
+    busy: Duration,
+    /// The part of `busy` that commands took.
+    command_nanos: u64,
+}
+
+impl Turns {
+    pub(crate) fn begin(&mut self, now: Instant) {
+        self.began = Some(now);
+    }
+
+    pub(crate) fn end(&mut self, now: Instant) {
+        self.count += 1;
+        self.busy += self.began.take().map_or(Duration::ZERO, |began| now - began);
+    }
 }
 
 /// A row for each command of the table.
@@ -98,6 +123,9 @@ pub(crate) fn after_command(
     // A blocked command runs again whenever its keys change, but it is one call.
     let is_new = !(request.has(Flags::BLOCKING) && is_blocked(node, caller.client));
     let nanos = elapsed.as_nanos() as u64;
+    if caller.nesting == Nesting::None {
+        node.stats.turns.command_nanos += nanos;
+    }
     let row = &mut node.stats.commands.0[request.spec.id.index()];
     row.calls += u64::from(is_new);
     row.nanos += nanos;
@@ -133,6 +161,13 @@ pub(crate) fn count_rejection(node: &mut Node, cmd: Option<Cmd>, error: &Error) 
         node.stats.commands.0[cmd.index()].rejected += 1;
     }
     count_error(&mut node.stats, error);
+}
+
+/// Counts as failed a call that is counted already. `error` is `None` if it is counted too, as that
+/// of a command inside a script is.
+pub(crate) fn count_failure(node: &mut Node, cmd: Cmd, error: Option<&Error>) {
+    node.stats.commands.0[cmd.index()].failed += 1;
+    error.into_iter().for_each(|error| count_error(&mut node.stats, error));
 }
 
 #[cold]

@@ -10,6 +10,7 @@ use slotmesh_protocol::monitoring::Metrics;
 use super::{CommandStats, Histogram, Stats};
 use crate::admin::{Info, Part, Section};
 use crate::node::Node;
+use crate::replication;
 
 /// How many ticks the `instantaneous_` fields look back over.
 const RATE_TICKS: usize = 16;
@@ -21,17 +22,51 @@ const ERROR_CODES: &str = "ASK BUSY BUSYGROUP BUSYKEY CLUSTERDOWN CROSSSLOT ERR 
 
 pub(crate) const PART: Part = Part { info, metrics, reset_stats, ..Part::NONE };
 
-/// The commands, bytes read and bytes written so far, at each of the last ticks.
+/// Counters of things that Redis has and we do not: defragmentation, I/O threads, a fixed buffer
+/// for replies, checks of payloads that can be turned off, and a table of a replica's own expiries.
+const ABSENT_COUNTERS: &str = "active_defrag_hits active_defrag_misses active_defrag_key_hits \
+    active_defrag_key_misses total_active_defrag_time current_active_defrag_time \
+    io_threaded_reads_processed io_threaded_writes_processed reply_buffer_shrinks \
+    reply_buffer_expands dump_payload_sanitizations slave_expires_tracked_keys";
+
+/// The totals of which `INFO` gives rates. As in Redis, bytes include those of replication.
+#[derive(Clone, Copy)]
+struct Totals {
+    calls: u64,
+    bytes_in: u64,
+    bytes_out: u64,
+    replication_in: u64,
+    replication_out: u64,
+    turns: u64,
+    busy_micros: u64,
+}
+
+impl Totals {
+    fn of(node: &Node) -> Totals {
+        let (stats, (replication_in, replication_out)) = (&node.stats, replication::traffic(node));
+        Totals {
+            calls: stats.calls(),
+            bytes_in: stats.bytes_in + replication_in,
+            bytes_out: stats.bytes_out + replication_out,
+            replication_in,
+            replication_out,
+            turns: stats.turns.count,
+            busy_micros: stats.turns.busy.as_micros() as u64,
+        }
+    }
+}
+
+/// The totals at each of the last ticks.
 #[derive(Default)]
-pub(super) struct Rates(VecDeque<(Instant, [u64; 3])>);
+pub(super) struct Rates(VecDeque<(Instant, Totals)>);
 
 impl Rates {
-    fn per_second(&self) -> [f64; 3] {
+    fn per_second(&self, total: fn(&Totals) -> u64) -> f64 {
         match self.0.front().zip(self.0.back()) {
             Some(((start, old), (end, new))) if end > start => {
-                [0, 1, 2].map(|it| (new[it] - old[it]) as f64 / (*end - *start).as_secs_f64())
+                total(new).saturating_sub(total(old)) as f64 / (*end - *start).as_secs_f64()
             }
-            _ => [0.0; 3],
+            _ => 0.0,
         }
     }
 }
@@ -49,8 +84,8 @@ impl Stats {
 }
 
 pub(crate) fn tick(node: &mut Node) {
+    let totals = Totals::of(node);
     let stats = &mut node.stats;
-    let totals = [stats.calls(), stats.bytes_in, stats.bytes_out];
     if stats.rates.0.len() > RATE_TICKS {
         stats.rates.0.pop_front();
     }
@@ -64,7 +99,7 @@ fn reset_stats(node: &mut Node) {
 
 fn info(node: &Node, section: Section, info: &mut Info) {
     match section {
-        Section::Stats => totals_info(&node.stats, info),
+        Section::Stats => totals_info(node, info),
         Section::Commandstats => commands_info(&node.stats, info),
         Section::Latencystats if node.settings.latency_tracking => percentiles_info(node, info),
         Section::Errorstats => {
@@ -76,15 +111,28 @@ fn info(node: &Node, section: Section, info: &mut Info) {
     }
 }
 
-fn totals_info(stats: &Stats, info: &mut Info) {
-    let [calls, bytes_in, bytes_out] = stats.rates.per_second();
+fn totals_info(node: &Node, info: &mut Info) {
+    let (stats, totals) = (&node.stats, Totals::of(node));
+    let rate = |total| stats.rates.per_second(total);
+    let kbps = |total| format!("{:.2}", rate(total) / 1024.0);
     info.field("total_connections_received", stats.connections);
-    info.field("total_commands_processed", stats.calls());
-    info.field("instantaneous_ops_per_sec", calls as u64);
-    info.field("total_net_input_bytes", stats.bytes_in);
-    info.field("total_net_output_bytes", stats.bytes_out);
-    info.field("instantaneous_input_kbps", format_args!("{:.2}", bytes_in / 1024.0));
-    info.field("instantaneous_output_kbps", format_args!("{:.2}", bytes_out / 1024.0));
+    info.field("total_commands_processed", totals.calls);
+    info.field("instantaneous_ops_per_sec", rate(|it| it.calls) as u64);
+    info.field("total_net_input_bytes", totals.bytes_in);
+    info.field("total_net_output_bytes", totals.bytes_out);
+    info.field("instantaneous_input_kbps", kbps(|it| it.bytes_in));
+    info.field("instantaneous_output_kbps", kbps(|it| it.bytes_out));
+    info.field("instantaneous_input_repl_kbps", kbps(|it| it.replication_in));
+    info.field("instantaneous_output_repl_kbps", kbps(|it| it.replication_out));
+    info.field("total_reads_processed", stats.reads);
+    info.field("total_writes_processed", stats.writes);
+    let (turns, busy_micros) = (rate(|it| it.turns), rate(|it| it.busy_micros));
+    info.field("eventloop_cycles", totals.turns);
+    info.field("eventloop_duration_sum", totals.busy_micros);
+    info.field("eventloop_duration_cmd_sum", stats.turns.command_nanos / 1000);
+    info.field("instantaneous_eventloop_cycles_per_sec", turns as u64);
+    info.field("instantaneous_eventloop_duration_usec", (busy_micros / turns) as u64);
+    ABSENT_COUNTERS.split(' ').for_each(|name| info.field(name, 0));
     info.field("rejected_connections", stats.rejected_connections);
     info.field("evicted_clients", stats.evicted_clients);
     info.field("total_error_replies", stats.errors);
