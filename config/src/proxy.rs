@@ -112,13 +112,18 @@ settings_with_tls! {
         /// text, or json for one object a line.
         log_format: LogFormat = "text", Choice;
     }
+    besides {
+        /// The file that the settings were read from.
+        file: Option<PathBuf>,
+    }
 }
 
 impl ProxySettings {
     /// Reads a command line of the form `[FILE] [--NAME VALUE]...`. Flags win over the file.
     pub fn load(args: &[impl AsRef<str>]) -> Result<Self, Error> {
         let invocation = Invocation::read(args, |_, _| Syntax::Yaml)?;
-        let settings = Self::from_directives(&invocation.directives)?;
+        let mut settings = Self::from_directives(&invocation.directives)?;
+        settings.file = invocation.file.clone().map(|it| std::path::absolute(&it).unwrap_or(it));
         if settings.seeds.is_empty() && settings.sentinels.is_empty() {
             return Err(invocation.missing("seeds", "name a node, as in --seeds 127.0.0.1:7000"));
         }

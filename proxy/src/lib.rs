@@ -25,6 +25,7 @@ mod send_queue;
 mod session;
 mod shared;
 mod task;
+mod traffic;
 mod worker;
 
 use std::io;

@@ -7,6 +7,7 @@ use slotmesh_protocol::command::{self, Cmd};
 use slotmesh_protocol::monitoring::{MetricFamily, Metrics, Probe};
 
 use crate::shared::{Phase, Shared};
+use crate::traffic::Traffic;
 
 /// Each bucket ends at twice the one before, from 64 µs to about 34 s, and the last has no end.
 const LATENCY_BUCKETS: usize = 21;
@@ -82,6 +83,7 @@ impl Reloads {
 pub(crate) struct Counters {
     commands: [CommandCounters; Cmd::COUNT],
     pub(crate) events: Events,
+    pub(crate) traffic: Traffic,
 }
 
 #[derive(Default)]
@@ -107,6 +109,7 @@ impl Default for Counters {
         Counters {
             commands: std::array::from_fn(|_| Default::default()),
             events: Events::default(),
+            traffic: Traffic::default(),
         }
     }
 }

@@ -14,6 +14,7 @@ use crate::access::Access;
 use crate::control::Catalog;
 use crate::metrics::{AcceptCounters, Counters, Reloads};
 use crate::routes::Routes;
+use crate::traffic::History;
 use crate::worker::{Mailbox, Worker};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,7 @@ pub(crate) struct Shared {
     /// One for each worker.
     pub(crate) counters: Vec<Arc<Counters>>,
     pub(crate) accepts: AcceptCounters,
+    pub(crate) history: History,
     pub(crate) clients: AtomicUsize,
     /// How many clients are in `MONITOR`.
     pub(crate) monitors: AtomicUsize,
@@ -77,6 +79,7 @@ impl Shared {
             counters: mailboxes.iter().map(|_| Arc::default()).collect(),
             mailboxes,
             accepts: AcceptCounters::default(),
+            history: History::default(),
             clients: AtomicUsize::new(0),
             monitors: AtomicUsize::new(0),
         }

@@ -1,4 +1,5 @@
-//! `INFO`: the masters' figures added up, under the description of one standalone master.
+//! `INFO`: the masters' figures added up, under the description of one standalone master. The
+//! counts of connections, commands and errors are those of this proxy's clients.
 
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,8 +11,23 @@ use super::Outcome;
 use super::fanout::PATIENCE;
 use crate::forward::{Effect, Plan, Target};
 use crate::routes::Role;
+use crate::shared::Shared;
 use crate::task::{Cx, Request, value_of};
+use crate::traffic::Calls;
 use crate::worker::Worker;
+
+/// Fields for which the largest value stands for all. Every master has every script and function,
+/// and the master of slot 0 has every subscription but those to shard channels.
+const NOT_ADDITIVE: [&str; 8] = [
+    "number_of_cached_scripts",
+    "number_of_functions",
+    "number_of_libraries",
+    "pubsub_channels",
+    "pubsub_patterns",
+    "pubsub_clients",
+    "current_eviction_exceeded_time",
+    "instantaneous_eventloop_duration_usec",
+];
 
 /// Each field has one value per master that gave it.
 #[derive(Default)]
@@ -87,13 +103,19 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
     let shared = &worker.shared;
     match section.title.as_str() {
         "Server" => {
-            let of_node = ["executable", "config_file", "server_mode", "listener"];
+            let of_node = ["server_mode", "listener", "metrics_listen", "shutdown_in_milliseconds"];
             section.fields.retain(|(name, _)| !of_node.iter().any(|own| name.starts_with(own)));
             let uptime = shared.started.elapsed().as_secs();
             section.set("redis_mode", "standalone");
             section.set("process_id", std::process::id());
             section.set("run_id", format!("{:040x}", shared.instance));
             section.set("tcp_port", worker.settings.address().map_or(0, |address| address.port()));
+            section.set("executable", std::env::current_exe().unwrap_or_default().display());
+            section.set("config_file", worker.settings.file.clone().unwrap_or_default().display());
+            if let Some(address) = worker.settings.address() {
+                let (ip, port) = (address.ip(), address.port());
+                section.set("listener0", format!("name=tcp,bind={ip},port={port}"));
+            }
             section.set("uptime_in_seconds", uptime);
             section.set("uptime_in_days", uptime / 86_400);
             section.set("slotmesh_version", env!("CARGO_PKG_VERSION"));
@@ -114,11 +136,40 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
             for (reason, count) in shared.access.log().totals() {
                 section.values(&reason.info_field()).push(count.to_string());
             }
+            set_traffic(section, shared);
+        }
+        "Commandstats" => {
+            let rows = shared.traffic().commands.into_iter();
+            section.fields = rows.map(|(name, calls)| command_row(section, name, calls)).collect();
+        }
+        "Errorstats" => {
+            let row = |(code, count)| (format!("errorstat_{code}"), vec![format!("count={count}")]);
+            section.fields = shared.traffic().errors_by_code.into_iter().map(row).collect();
+        }
+        "Latencystats" => {
+            let asked = shared.traffic().commands;
+            section.fields.retain(|(name, _)| {
+                name.strip_prefix("latency_percentiles_usec_")
+                    .is_some_and(|it| asked.contains_key(it))
+            });
         }
         "Replication" => {
-            section.fields.retain(|(name, _)| name == "master_repl_offset");
-            let role = [("role", "master"), ("connected_slaves", "0")];
-            section.fields.splice(..0, role.map(|(name, value)| (name.into(), vec![value.into()])));
+            let summed = |name| section.merged(name).unwrap_or_else(|| "0".into());
+            let fields = [
+                ("role", "master".into()),
+                ("connected_slaves", "0".into()),
+                ("master_failover_state", "no-failover".into()),
+                ("master_replid", format!("{:040x}", shared.instance)),
+                ("master_replid2", "0".repeat(40)),
+                ("master_repl_offset", summed("master_repl_offset")),
+                ("second_repl_offset", "-1".into()),
+                // Nothing can replicate from the proxy, so it has no backlog in use.
+                ("repl_backlog_active", "0".into()),
+                ("repl_backlog_size", summed("repl_backlog_size")),
+                ("repl_backlog_first_byte_offset", "0".into()),
+                ("repl_backlog_histlen", "0".into()),
+            ];
+            section.fields = fields.map(|(name, value)| (name.into(), vec![value])).into();
         }
         "Cluster" => {
             section.fields.clear();
@@ -127,6 +178,41 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
         "Keyspace" => section.fields.sort_by_key(|(name, _)| (name.len(), name.clone())),
         _ => {}
     }
+}
+
+fn set_traffic(section: &mut Section, shared: &Shared) {
+    let (totals, [calls, bytes_in, bytes_out]) = (shared.traffic(), shared.traffic_rates());
+    section.set("total_connections_received", totals.connections);
+    section.set("rejected_connections", totals.rejected_connections);
+    section.set("total_commands_processed", totals.calls());
+    section.set("total_error_replies", totals.errors);
+    section.set("total_net_input_bytes", totals.bytes_in);
+    section.set("total_net_output_bytes", totals.bytes_out);
+    section.set("instantaneous_ops_per_sec", calls as u64);
+    section.set("instantaneous_input_kbps", format!("{:.2}", bytes_in / 1024.0));
+    section.set("instantaneous_output_kbps", format!("{:.2}", bytes_out / 1024.0));
+}
+
+/// The proxy's counts of a command, with the time that a call of it takes on the masters.
+fn command_row(masters: &Section, command: &str, counts: Calls) -> (String, Vec<String>) {
+    let (name, Calls { calls, rejected, failed }) = (format!("cmdstat_{command}"), counts);
+    let row = masters.merged(&name).unwrap_or_default();
+    let mean = part_of(&row, "usec") / part_of(&row, "calls").max(1.0);
+    let times = format!("usec={:.0},usec_per_call={mean:.2}", mean * calls as f64);
+    (name, vec![format!("calls={calls},{times},rejected_calls={rejected},failed_calls={failed}")])
+}
+
+/// A number in a value such as `keys=1,expires=0`, or 0 if it has none of that name.
+fn part_of(value: &str, name: &str) -> f64 {
+    let mut parts = value.split(',').filter_map(|part| part.split_once('='));
+    parts.find(|(other, _)| *other == name).and_then(|(_, it)| it.parse().ok()).unwrap_or(0.0)
+}
+
+/// Each master's `avg_ttl` weighs as much as it has keys that expire.
+fn mean_ttl_ms(rows: &[String]) -> f64 {
+    let sum = |of: fn(&str) -> f64| rows.iter().map(|row| of(row)).sum::<f64>();
+    sum(|row| part_of(row, "avg_ttl") * part_of(row, "expires"))
+        / sum(|row| part_of(row, "expires")).max(1.0)
 }
 
 fn render(sections: &[Section]) -> String {
@@ -150,6 +236,9 @@ fn merge(section: &str, name: &str, values: &[String]) -> String {
     if first.contains('=') {
         let parts = first.split(',').filter_map(|part| part.split_once('=')).map(|(name, _)| {
             let prefix = format!("{name}=");
+            if name == "avg_ttl" {
+                return format!("{prefix}{:.0}", mean_ttl_ms(values));
+            }
             let all = values.iter().flat_map(|value| value.split(','));
             let own: Vec<String> =
                 all.filter_map(|part| Some(part.strip_prefix(&prefix)?.to_owned())).collect();
@@ -171,6 +260,7 @@ fn merge(section: &str, name: &str, values: &[String]) -> String {
         "Persistence" if has(&["last_save_time", "enabled"]) => numbers.fold(f64::MAX, f64::min),
         "Persistence" if has(&["changes", "size", "saves", "rewrites", "keys"]) => sum,
         "Persistence" | "Latencystats" => numbers.fold(f64::MIN, f64::max),
+        _ if NOT_ADDITIVE.contains(&name) => numbers.fold(f64::MIN, f64::max),
         _ if has(&["_max_", "latest_", "total_system_memory", "_running", "_active"])
             && !has(&["allocator"]) =>
         {
@@ -196,8 +286,8 @@ mod tests {
             )
         };
         let one = text(1024, "1.00", "ok", "db0:keys=1,expires=1,avg_ttl=10\r\n");
-        let two = text(2048, "2.00", "err", "db0:keys=2,expires=1,avg_ttl=30\r\ndb3:keys=5\r\n");
-        let both = text(3072, "1.50", "err", "db0:keys=3,expires=2,avg_ttl=20\r\ndb3:keys=5\r\n");
+        let two = text(2048, "2.00", "err", "db0:keys=2,expires=2,avg_ttl=25\r\ndb3:keys=5\r\n");
+        let both = text(3072, "1.50", "err", "db0:keys=3,expires=3,avg_ttl=20\r\ndb3:keys=5\r\n");
         assert_eq!(render(&collect(&[one, two])), both.replace('?', "3.00K"));
     }
 }

@@ -34,10 +34,15 @@ impl Worker {
         self.enforce_output_limit(client);
         let session = &mut self.sessions[client];
         let place = session.replies.place(seq);
-        if let Some(cmd) = place.cmd {
+        let cmd = place.cmd;
+        if let Some(cmd) = cmd {
             let micros = self.now.micros_since(place.started);
             self.counters.record(cmd, micros, reply.first() == Some(&b'-'));
         }
+        if cmd == Some(Cmd::ConfigResetstat) && reply.first() == Some(&b'+') {
+            self.shared.reset_traffic();
+        }
+        self.counters.traffic.count(cmd, reply);
         session.order.note_reply(reply.len());
         let sent =
             if reply.len() < LARGE_BYTES { 0 } else { self.send_at_once(client, seq, reply) };
@@ -74,8 +79,12 @@ impl Worker {
 
     pub(crate) fn refuse(&mut self, client: ClientKey, cmd: Option<Cmd>, error: impl AsRef<[u8]>) {
         let mut reply = self.new_reply(client);
-        reply.error(error);
+        reply.error(error.as_ref());
         self.respond(client, cmd, reply);
+        // An `EXEC` without `MULTI` counts as having run, as in Redis.
+        if let Some(cmd) = cmd.filter(|cmd| *cmd != Cmd::Exec) {
+            self.counters.traffic.note_rejection(cmd, error.as_ref());
+        }
     }
 
     /// Sends bytes after the replies to all requests taken up so far.

@@ -83,6 +83,7 @@ impl Worker {
     }
 
     fn sweep(&mut self) {
+        self.shared.sample_traffic();
         self.pools.input.trim();
         self.pools.output.trim();
         self.pools.replies.trim();
