@@ -57,7 +57,8 @@ fn keyspace_events_follow_their_setting() {
     subscriber.check_next("[pmessage, __key*, __keyspace@2__:l, rpush]");
     subscriber.check_next("[pmessage, __key*, __keyspace@2__:l, expired]");
     replies(&mut client, "CONFIG SET notify-keyspace-events EAnm; GET k; SET k v; RENAME k j");
-    for (event, key) in [("keymiss", "k"), ("new", "k"), ("set", "k"), ("rename_from", "k")] {
+    let renaming = [("new", "j"), ("rename_from", "k"), ("rename_to", "j")];
+    for (event, key) in [("keymiss", "k"), ("new", "k"), ("set", "k")].into_iter().chain(renaming) {
         subscriber.check_next(&format!("[pmessage, __key*, __keyevent@2__:{event}, {key}]"));
     }
 }
