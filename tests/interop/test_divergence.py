@@ -131,3 +131,22 @@ def test_a_rough_trim_with_a_limit_is_applied_as_it_is_logged(servers, kind):
     assert client.wait(1, 0) == 1
     assert replica.client().xrange("stream") == client.xrange("stream")
     assert client.info("stats")["sync_full"] == 1
+
+
+def test_an_import_follows_such_a_trim_too(servers):
+    source = servers.redis(*FLAGS, "--stream-node-max-entries", 2)
+    [target, *_] = servers.cluster(3, 0).nodes
+    flags = ["--from", source.address, "--yes"]
+    follower = servers.program([slotmesh_binary(), "cluster", "import", target.address, *flags], 0)
+    follower.launch()
+    wait_until("the copy", lambda: "In step" in follower.log())
+    client = source.client()
+    for number in range(20):
+        client.xadd("bar", {"LIMIT": number}, maxlen=10, limit=4)
+    client.xtrim("bar", maxlen=1, limit=4)
+
+    def has_caught_up():
+        assert follower.process.poll() is None, follower.log()
+        return target.client().xrange("bar") == client.xrange("bar")
+
+    wait_until("the same entries", has_caught_up)

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use slotmesh_protocol::command::{self, Cmd, Spec};
-use slotmesh_protocol::resp::{OwnedArgv, encode_command};
+use slotmesh_protocol::resp::{Argv, OwnedArgv, encode_command};
 use slotmesh_protocol::slot::Slot;
 
 use super::quoted;
@@ -22,16 +22,42 @@ pub(super) struct Command {
     pub(super) words: OwnedArgv,
 }
 
+/// Redis sends a rough trim of a stream as an exact one, and leaves in its `LIMIT`, which then has
+/// no meaning and which a client may not send.
+fn position_of_void_limit(argv: Argv) -> Option<usize> {
+    let is = |at: usize, word: &[u8]| argv.get(at).is_some_and(|it| it.eq_ignore_ascii_case(word));
+    let (mut at, mut limit, mut is_exact) = (2, None, false);
+    loop {
+        at += if is(at, b"NOMKSTREAM") {
+            1
+        } else if is(at, b"LIMIT") {
+            limit = Some(at);
+            2
+        } else if (is(at, b"MAXLEN") || is(at, b"MINID")) && is(at + 1, b"=") {
+            is_exact = true;
+            3
+        } else {
+            return limit.filter(|_| is_exact);
+        };
+    }
+}
+
 impl Command {
     pub(super) fn new(
         db: u32,
         words: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> Result<Self, Error> {
-        let words = OwnedArgv::from_iter(words);
+        let mut words = OwnedArgv::from_iter(words);
         let spec = command::lookup(words.argv()).map_err(|_| {
             let name = quoted(words.argv().get(0).unwrap_or_default());
             Error::Failed(format!("the source ran {name}, which slotmesh does not have"))
         })?;
+        if matches!(spec.id, Cmd::Xadd | Cmd::Xtrim)
+            && let Some(at) = position_of_void_limit(words.argv())
+        {
+            let argv = words.argv();
+            words = argv.iter().take(at).chain(argv.iter().skip(at + 2)).collect();
+        }
         Ok(Command { db, spec, words })
     }
 
