@@ -104,7 +104,7 @@ fn shutdown(node: &mut Node, call: &mut Call) -> CommandResult {
         return Err(Error::new("ERR SHUTDOWN is not allowed here"));
     }
     if flags.save != Some(false) {
-        scripting::check_not_busy(node, Intent::empty())?;
+        scripting::check_not_busy(node, Cmd::Shutdown, Intent::empty())?;
     }
     let asker = clients::suspend(node, call.caller, Suspension::Work, None);
     begin(node, flags, Some(asker));

@@ -97,6 +97,11 @@ impl Buffer {
         &mut self.bytes
     }
 
+    /// Keeps only the first `len` bytes.
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(self.start + len);
+    }
+
     /// Drops `count` bytes from the front. An emptied buffer returns its memory.
     #[inline]
     pub(crate) fn consume(&mut self, count: usize, pool: &mut Pool) {

@@ -5,18 +5,18 @@ use slotmesh_harness::{Client, show, wait_until};
 use crate::{Mesh, transact};
 
 /// Lua that waits until [`release`] is called with the same name.
-fn hold(name: &str) -> String {
+pub fn hold(name: &str) -> String {
     format!("while redis.call('PUBSUB', 'NUMSUB', '{name}')[2] == 0 do end")
 }
 
-fn release(mesh: &Mesh, name: &str) -> Client {
+pub fn release(mesh: &Mesh, name: &str) -> Client {
     let mut subscriber = mesh.client();
     subscriber.call(&format!("SUBSCRIBE {name}"));
     subscriber
 }
 
 /// Starts a script on two shards, and waits until it has come to its [`hold`].
-fn start(mesh: &Mesh, script: &str, keys: [&str; 2]) -> Client {
+pub fn start(mesh: &Mesh, script: &str, keys: [&str; 2]) -> Client {
     let mut hub = mesh.cluster.nodes[0].client();
     let calls = |hub: &mut Client| hub.text("INFO commandstats").contains("pubsub|numsub");
     hub.ok("CONFIG RESETSTAT");
@@ -157,6 +157,23 @@ fn a_client_of_the_node_that_left_behind_a_lock_takes_no_element() {
     wait_until("its end", || !observer.text("CLIENT LIST").contains("cmd=blpop"));
     let _go = release(&mesh, "go");
     runner.receive();
+    observer.check(&format!("LRANGE {queue} 0 -1"), "[job]");
+}
+
+#[test]
+fn a_pop_behind_a_locked_write_takes_nothing_for_a_client_of_the_node_that_left() {
+    let mesh = Mesh::start();
+    let ([key, other, _], [queue, ..]) = (mesh.keys("key"), mesh.keys("queue"));
+    let mut observer = mesh.cluster.nodes[0].client();
+    observer.call(&format!("RPUSH {queue} job"));
+    let _runner = start(&mesh, &hold("go"), [&key, &other]);
+    let mut leaver = mesh.cluster.nodes[0].client();
+    leaver.send_bytes(format!("SET {key} 1\r\nBLPOP {queue} 0\r\n").as_bytes());
+    wait_until("the write", || observer.text("CLIENT LIST").contains("cmd=set"));
+    drop(leaver);
+    observer.check("PING", "PONG");
+    let _go = release(&mesh, "go");
+    observer.check_eventually(&format!("GET {key}"), "1");
     observer.check(&format!("LRANGE {queue} 0 -1"), "[job]");
 }
 

@@ -7,9 +7,11 @@ mod contention;
 mod failures;
 mod history;
 mod linearizability;
+mod memory;
 mod scripts;
 mod transactions;
 mod transfers;
+mod whole_keyspace;
 
 use slotmesh_harness::{Client, Cluster, Server, wait_until};
 

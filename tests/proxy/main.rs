@@ -2,11 +2,14 @@
 
 mod access;
 mod blocking;
+mod busy;
 mod connection;
+mod departures;
 mod failover;
 mod keyspace;
 mod large;
 mod limits;
+mod login_in_multi;
 mod mock;
 mod moves;
 mod operation;

@@ -114,6 +114,9 @@ fn serve(mut stream: TcpStream, test: &Sender<Asked>, view: impl Fn() -> String)
         let words: Vec<_> = parser.argv(&input).iter().map(String::from_utf8_lossy).collect();
         let mut reply = Reply::default();
         match &*words[0] {
+            "CLUSTER" if words[1] == "MYID" => {
+                reply.bulk(format!("{:040}", stream.local_addr().ok()?.port()));
+            }
             "CLUSTER" => reply.bulk(view()),
             "PING" => reply.status("PONG"),
             "MESH" | "ACL" | "CONFIG" | "FUNCTION" | "CLIENT" => reply.error("ERR unknown command"),

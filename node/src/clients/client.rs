@@ -19,7 +19,6 @@ pub(crate) enum Transport {
     Session {
         link: ClientId,
         session: u64,
-        presence: crate::mesh::Presence,
     },
     /// Another part of the node feeds it requests and takes its replies.
     Internal,
@@ -76,6 +75,7 @@ pub(crate) struct Client {
     pub(crate) output: Output,
     pub(crate) closing: Closing,
     pub(crate) suspended: Option<Suspended>,
+    pub(crate) presence: mesh::Presence,
     /// What it has queued since `MULTI`.
     pub(crate) transaction: Option<Box<transaction::Queue>>,
     /// For the master or the AOF: what has failed so far in the running request.
@@ -110,6 +110,7 @@ impl Client {
             output: Output::default(),
             closing: Closing::No,
             suspended: None,
+            presence: mesh::Presence::Here,
             transaction: None,
             replay_failure: None,
             login: Default::default(),

@@ -69,6 +69,12 @@ impl Input {
         self.queue.pop_front().inspect(|request| self.queued_bytes -= request.size())
     }
 
+    /// Frees the arguments of the queued requests, which are only to be counted and refused.
+    pub(crate) fn blank_queue(&mut self) {
+        self.queue.iter_mut().for_each(|request| request.argv = OwnedArgv::default());
+        self.queued_bytes = self.queue.iter().map(Queued::size).sum();
+    }
+
     /// Keeps what is left of `bytes`, and gives the buffer back if it is not needed for that.
     pub(super) fn keep_rest(&mut self, mut bytes: Vec<u8>, consumed: usize) -> Option<Vec<u8>> {
         let rest = bytes.len() - consumed;

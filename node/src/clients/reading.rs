@@ -149,6 +149,9 @@ fn plan_next(node: &mut Node, id: ClientId, has_more: bool) {
         (Unread::Ended, Some(Suspension::Mesh)) if client.last_command.is_some_and(may_block) => {
             close(node, id);
         }
+        (Unread::Ended, Some(Suspension::Mesh | Suspension::Work)) => {
+            node.clients[id].presence = mesh::Presence::Left;
+        }
         _ if has_more => node.clients.make_ready(id),
         (Unread::Ended, _) if client.may_run() => close_after_reply(node, id),
         (_, None) if !client.input.has_queue() => mesh::release_if_session(node, id),

@@ -46,6 +46,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::ClusterShards, reports::shards),
     (Cmd::ClusterSlaves, reports::replicas),
     (Cmd::ClusterSlots, reports::slots),
+    (Cmd::MeshLocal, scan::local),
     (Cmd::MeshScan, scan::scan),
     (Cmd::Readonly, set_readonly),
     (Cmd::Readwrite, set_readonly),

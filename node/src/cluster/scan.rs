@@ -1,9 +1,9 @@
-//! `MESH SCAN`: this node's stretch of a scan that a proxy carries from master to master.
+//! This node's part of a `SCAN`, `DBSIZE` or `KEYS` that a proxy puts together from all masters.
 
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::{Reply, Value};
-use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
+use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot, SlotSet};
 
 use crate::dispatch::{self, Call, Request};
 use crate::node::Node;
@@ -18,7 +18,25 @@ fn is_whole(node: &Node, slot: Slot) -> bool {
     super::view(node).is_none_or(|view| view.owns(slot) && view.migrating_to(slot).is_none())
 }
 
-/// As `SCAN`, but it stops at the first slot that is not wholly here, and gives that as the cursor.
+/// `MESH LOCAL DBSIZE|KEYS ...` gives the bitmap of the slots that are wholly here, and the reply.
+pub(super) fn local(node: &mut Node, call: &mut Call) -> CommandResult {
+    let request = Request::parse(call.args.rest()).ok();
+    let request = request.filter(|it| matches!(it.spec.id, Cmd::Dbsize | Cmd::Keys));
+    let request = request.ok_or(Error::SYNTAX)?;
+    let view = super::enabled_view(node)?;
+    let slots = match view.has_open_moves() {
+        // Keys that move one by one could be missed on both nodes, or found on both.
+        true => &SlotSet::new(),
+        false => view.myself().slots(),
+    };
+    call.reply.array(2);
+    call.reply.bulk(slots.as_bytes());
+    dispatch::execute(node, call.caller, request, call.reply);
+    Ok(())
+}
+
+/// `MESH SCAN` is as `SCAN`, but stops at the first slot that is not wholly here, and gives that
+/// as the cursor.
 pub(super) fn scan(node: &mut Node, call: &mut Call) -> CommandResult {
     let request = Request::new(Cmd::Scan.spec(), call.args.argv().skip(1));
     let first = slot_of(&request.argv[1]).ok_or(Error::new("ERR invalid cursor"))?;

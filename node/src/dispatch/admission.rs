@@ -88,5 +88,5 @@ pub(crate) fn check_state(node: &mut Node, cmd: Cmd, intent: Intent) -> CommandR
     memory::make_room(node, intent)?;
     persistence::check(node, cmd, intent)?;
     replication::check(node, intent)?;
-    scripting::check_not_busy(node, intent)
+    scripting::check_not_busy(node, cmd, intent)
 }

@@ -59,6 +59,32 @@ pub(crate) fn make_room(node: &mut Node, intent: Intent) -> CommandResult {
     if is_refused { Err(OUT_OF_MEMORY) } else { Ok(()) }
 }
 
+/// How many more bytes of values the node can take without passing `maxmemory` for good.
+pub(crate) struct Room(usize);
+
+impl Room {
+    /// `None` if there is no limit. The running request's `request_bytes` will soon be freed.
+    pub(crate) fn of(node: &Node, request_bytes: usize) -> Option<Room> {
+        let limit = Some(node.settings.maxmemory as usize).filter(|limit| *limit > 0)?;
+        let keyspace = node.data.keyspace();
+        let can_evict = match node.settings.maxmemory_policy {
+            NoEviction => false,
+            AllkeysLru | AllkeysLfu | AllkeysRandom => true,
+            VolatileLru | VolatileLfu | VolatileRandom | VolatileTtl => {
+                keyspace.databases_in_use().any(|db| keyspace.expiring_len(db) > 0)
+            }
+        };
+        let used = heap::used_bytes().saturating_sub(uncounted_bytes(node) + request_bytes);
+        Some(Room(if can_evict { limit } else { limit.saturating_sub(used) }))
+    }
+
+    /// Refuses with `OOM` what does not fit.
+    pub(crate) fn take(&mut self, bytes: usize) -> CommandResult {
+        self.0 = self.0.checked_sub(bytes).ok_or(OUT_OF_MEMORY)?;
+        Ok(())
+    }
+}
+
 pub(super) fn turn(node: &mut Node) {
     if node.memory.eviction.state == State::Evicting {
         evict(node);

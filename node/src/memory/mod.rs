@@ -4,7 +4,7 @@ mod eviction;
 mod expiry;
 mod report;
 
-pub(crate) use eviction::make_room;
+pub(crate) use eviction::{Room, make_room};
 pub(crate) use expiry::keeps_expired;
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::command::Cmd;

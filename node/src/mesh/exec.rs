@@ -52,8 +52,11 @@ pub(crate) fn requests_within(request: Request) -> Vec<Request> {
 pub(crate) fn intent(node: &mut Node, caller: &Caller, request: Request) -> Intent {
     let requests = match request.spec.id {
         Cmd::MeshExec | Cmd::MeshAll => requests_within(request),
-        // These are put off during a long script, instead of refused. A lock may lead to writes,
-        // so a pause of writes holds back new ones.
+        // A lock may lead to writes, so a pause of writes holds back new ones.
+        Cmd::MeshLock if !node.mesh.holds.includes(caller) => {
+            return Intent(request.spec.flags | Flags::MAY_REPLICATE);
+        }
+        // An operation that holds locks here is put off during a long script, instead of refused.
         _ if gate::is_from_coordinator(request) => {
             return Intent(request.spec.flags | Flags::ALLOW_BUSY | Flags::MAY_REPLICATE);
         }

@@ -7,7 +7,8 @@ use super::coordinator::{self, Job};
 use super::exec::Transaction;
 use super::locks::Footprint;
 use super::reach::{self, Reach};
-use super::{Claimant, layout, trial};
+use super::trial::Escape;
+use super::{Claimant, barrier, layout, slow_scripts, trial};
 use crate::clients::{self, ClientId, Suspension};
 use crate::cluster::{self, Placement};
 use crate::dispatch::{self, Caller, Request};
@@ -64,7 +65,14 @@ fn consider(
     }
     if !has_turn && let Some(footprint) = contended_footprint(node, caller, request) {
         let id = clients::postpone(node, caller, request.argv, Suspension::Mesh);
-        node.mesh.locks.claim(Claimant::Request(id), footprint);
+        match footprint {
+            Footprint::Everything => barrier::drain(node, id, barrier::FIRST_PATIENCE),
+            keys => drop(node.mesh.locks.claim(Claimant::Request(id), keys)),
+        }
+        return Interception::Postponed;
+    }
+    if slow_scripts::is_known(node, caller, request) {
+        slow_scripts::defer(node, caller, request);
         return Interception::Postponed;
     }
     if plan == Plan::Run {
@@ -73,8 +81,16 @@ fn consider(
     let run = |node: &mut Node, caller: &mut Caller, reply: &mut Reply| {
         dispatch::execute(node, caller, request, reply);
     };
-    if !trial::run(node, caller, reply, run) {
-        coordinator::start(node, caller, Job::of(caller, request, reply.protocol()));
+    match trial::run(node, caller, reply, run) {
+        None => {}
+        Some(Escape::Elsewhere) => {
+            coordinator::start(node, caller, Job::of(caller, request, reply.protocol()));
+        }
+        Some(Escape::TooSlow) => {
+            node.mesh.slow_scripts.remember(request);
+            slow_scripts::defer(node, caller, request);
+            return Interception::Postponed;
+        }
     }
     Interception::Taken
 }
@@ -143,6 +159,8 @@ fn contended_footprint(node: &Node, caller: &Caller, request: Request) -> Option
         Cmd::MeshExec => {
             Transaction::parse(request).ok()?.requests.into_iter().fold(watched(), with)
         }
+        // A transaction that has locked everything may have written past its drafts.
+        Cmd::MeshLocal => Footprint::of([]),
         _ if request.spec.has_keys() || Reach::of(request) == Reach::Keyspace => {
             local_footprint(caller, request)
         }

@@ -16,13 +16,14 @@ use crate::node::Node;
 use crate::replication;
 use crate::transaction::{self, Watcher};
 
-/// Whether the client of a session with deferred requests is still there.
+/// Whether a client has left while one of its requests was waiting.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Presence {
     Here,
     /// Its requests run up to the first that blocks, which must not take an element for nobody.
     Left,
-    /// As in Redis, what it sent after that one never runs.
+    /// As in Redis, what it sent after that one never runs. Nor do the requests of a client that the
+    /// proxy has disconnected.
     Abandoned,
 }
 
@@ -68,28 +69,40 @@ pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
     Ok(())
 }
 
-/// `MESH CANCEL session TIMEOUT|ERROR|GONE`
+/// `MESH CANCEL session TIMEOUT|ERROR|GONE|DROP`
 pub(super) fn cancel(node: &mut Node, call: &mut Call) -> CommandResult {
     let session = super::wire::session(&mut call.args)?;
-    let how = match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
-        b"TIMEOUT" => Interruption::Timeout,
-        b"ERROR" => Interruption::Unblocked,
-        b"GONE" => Interruption::Gone,
+    let (how, drops_all) = match call.args.keyword().ok_or(Error::SYNTAX)?.upper() {
+        b"TIMEOUT" => (Interruption::Timeout, false),
+        b"ERROR" => (Interruption::Unblocked, false),
+        b"GONE" => (Interruption::Gone, false),
+        b"DROP" => (Interruption::Gone, true),
         _ => return Err(Error::SYNTAX),
     };
-    let link = link_of(&mut node.clients[call.caller.client]);
+    let mut link = link_of(&mut node.clients[call.caller.client]);
+    if drops_all && let Some(fenced) = link.as_mut().and_then(|link| link.fenced.as_mut()) {
+        // The `MESH RESUME` that would lift the fence may be among the dropped requests.
+        fenced.remove(&session);
+    }
     let id = link.and_then(|link| link.deferred.get(&session).copied());
     let was_waiting = id.is_some_and(|id| clients::interrupt(node, id, how));
     if how == Interruption::Gone {
+        super::participant::withdraw(node, (call.caller.client, session));
         transaction::unwatch(node, Watcher::Session(session));
-        if let Some(Transport::Session { presence, .. }) =
-            id.map(|id| &mut node.clients[id].transport)
-        {
-            *presence = if was_waiting { Presence::Abandoned } else { Presence::Left };
+        if let Some(client) = id.and_then(|id| node.clients.get_mut(id)) {
+            let is_abandoned = was_waiting || drops_all || client.presence == Presence::Abandoned;
+            client.presence = if is_abandoned { Presence::Abandoned } else { Presence::Left };
+            if is_abandoned {
+                client.input.blank_queue();
+            }
         }
     }
     call.reply.integer(was_waiting.into());
     Ok(())
+}
+
+pub(super) fn has_left(client: &Client) -> bool {
+    client.presence != Presence::Here
 }
 
 fn is_abandoned(presence: &mut Presence, next: Argv) -> bool {
@@ -116,9 +129,7 @@ pub(crate) fn switch_session(node: &mut Node, id: ClientId, header: SessionHeade
 #[inline]
 pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -> bool {
     let client = &mut node.clients[id];
-    if let Transport::Session { presence, .. } = &mut client.transport
-        && is_abandoned(presence, argv)
-    {
+    if has_left(client) && is_abandoned(&mut client.presence, argv) {
         client.output.reply.error("ERR the client has left");
         return true;
     }
@@ -140,7 +151,7 @@ pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -
 pub(crate) fn defer_if_link(node: &mut Node, id: ClientId) -> ClientId {
     let parent = &mut node.clients[id];
     let Some(session) = link_of(parent).map(|link| link.session) else { return id };
-    let transport = Transport::Session { link: id, session, presence: Presence::Here };
+    let transport = Transport::Session { link: id, session };
     let mut client = Client::new(transport, node.clock.now());
     (client.peer, client.local, client.db) = (parent.peer, parent.local, parent.db);
     (client.login, client.routing) = (parent.login.lasting(), parent.routing.clone());
@@ -164,7 +175,7 @@ pub(crate) fn mark_if_deferred(client: &mut Client, reply: &mut Reply) {
 /// Sends the reply that a session's client holds down its link.
 pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
     let client = &mut node.clients[id];
-    let Transport::Session { link, session, .. } = client.transport else { return };
+    let Transport::Session { link, session } = client.transport else { return };
     let (bytes, is_held) = client.output.take_reply();
     if bytes.is_empty() {
         return;
@@ -190,7 +201,7 @@ pub(crate) fn deliver_if_session(node: &mut Node, id: ClientId) {
 /// Lets a session that has nothing left waiting run on its link again.
 #[inline]
 pub(crate) fn release_if_session(node: &mut Node, id: ClientId) {
-    if let Transport::Session { link, session, .. } = node.clients[id].transport {
+    if let Transport::Session { link, session } = node.clients[id].transport {
         if let Some(link) = node.clients.get_mut(link).and_then(link_of) {
             link.deferred.remove(&session);
         }
@@ -205,7 +216,7 @@ pub(crate) fn sessions_of(client: &mut Client) -> Vec<ClientId> {
 
 /// The link that is still owed a reply by this session's client, and cannot go on without it.
 pub(crate) fn link_awaiting(node: &mut Node, id: ClientId) -> Option<ClientId> {
-    let Transport::Session { link, session, .. } = node.clients[id].transport else { return None };
+    let Transport::Session { link, session } = node.clients[id].transport else { return None };
     let deferred = &link_of(node.clients.get_mut(link)?)?.deferred;
     (deferred.get(&session) == Some(&id)).then_some(link)
 }

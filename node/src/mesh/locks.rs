@@ -56,6 +56,8 @@ pub(super) struct Locks<Owner> {
     barriers: BTreeSet<Ticket>,
     /// Claims that may have become grantable.
     candidates: BTreeSet<Ticket>,
+    /// Those who claim nothing, and wait only for the claims up to a ticket to end.
+    draining: VecDeque<(Ticket, Owner)>,
     last_ticket: Ticket,
 }
 
@@ -66,6 +68,7 @@ impl<Owner> Default for Locks<Owner> {
             lines: AHashMap::new(),
             barriers: BTreeSet::new(),
             candidates: BTreeSet::new(),
+            draining: VecDeque::new(),
             last_ticket: 0,
         }
     }
@@ -106,6 +109,19 @@ impl<Owner: Copy> Locks<Owner> {
         (ticket, self.grant(ticket).is_some())
     }
 
+    /// Has [`Locks::next_drained`] give `owner` once all present claims have ended. It holds up none.
+    pub(super) fn after_earlier(&mut self, owner: Owner) {
+        self.draining.push_back((self.last_ticket, owner));
+    }
+
+    fn has_drained(&self) -> bool {
+        self.draining.front().is_some_and(|(last, _)| self.claims.range(..=last).next().is_none())
+    }
+
+    pub(super) fn next_drained(&mut self) -> Option<Owner> {
+        self.has_drained().then(|| self.draining.pop_front())?.map(|(_, owner)| owner)
+    }
+
     /// Adds keys to a granted claim, if nobody else holds or wants any of them.
     pub(super) fn extend(&mut self, ticket: Ticket, more: &Footprint) -> bool {
         let Some(claim) = self.claims.get_mut(&ticket) else { return false };
@@ -140,7 +156,7 @@ impl<Owner: Copy> Locks<Owner> {
 
     #[inline]
     pub(super) fn may_grant(&self) -> bool {
-        !self.candidates.is_empty()
+        !self.candidates.is_empty() || self.has_drained()
     }
 
     pub(super) fn next_granted(&mut self) -> Option<(Ticket, Owner)> {
@@ -203,6 +219,18 @@ mod tests {
         assert!(locks.is_held(b"z"));
         locks.release(barrier);
         assert_eq!(granted(&mut locks), "34");
+    }
+
+    #[test]
+    fn a_drain_waits_for_earlier_claims_only_and_holds_back_none() {
+        let mut locks = Locks::default();
+        let (first, _) = locks.claim('1', keys("a"));
+        locks.after_earlier('2');
+        assert!(locks.claim('3', keys("b")).1 && !locks.may_grant());
+        assert_eq!(locks.next_drained(), None);
+        locks.release(first);
+        assert!(locks.may_grant());
+        assert_eq!([locks.next_drained(), locks.next_drained()], [Some('2'), None]);
     }
 
     #[test]

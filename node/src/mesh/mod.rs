@@ -5,6 +5,7 @@
 //! [`participant`] on each node, itself included. `docs/cross-shard.md` has the whole story.
 
 mod backlog;
+mod barrier;
 mod coordinator;
 mod exec;
 mod fence;
@@ -17,6 +18,7 @@ mod peers;
 mod port;
 mod reach;
 mod report;
+mod slow_scripts;
 mod tasks;
 mod trial;
 mod wire;
@@ -39,7 +41,7 @@ pub(crate) use peers::on_event;
 pub(crate) use report::PART;
 use slotmesh_commands::ExpiredKeys;
 use slotmesh_protocol::command::Cmd;
-pub(crate) use trial::{escapes_trial, has_escaped};
+pub(crate) use trial::{escapes_trial, has_escaped, is_overdue};
 pub(crate) use wire::try_again;
 
 use crate::clients::{self, ClientId, Interruption, Role};
@@ -68,6 +70,13 @@ enum Claimant {
     /// An ordinary request, which runs and lets go as soon as it is granted.
     Request(ClientId),
     Hold(participant::Holder),
+    /// A request that will claim everything, for this long, once the earlier claims have ended.
+    Barrier {
+        client: ClientId,
+        patience: Duration,
+    },
+    /// A coordinator's `MESH LOCK DRAIN`, which is answered once they have.
+    Drain(ClientId),
 }
 
 #[derive(Default)]
@@ -77,7 +86,9 @@ pub(crate) struct Mesh {
     turn_holder: Option<ClientId>,
     /// Requests that start again when a long script or a reservation has ended.
     put_off: Vec<ClientId>,
+    barriers: Vec<barrier::Queued>,
     trial: trial::Trial,
+    slow_scripts: slow_scripts::SlowScripts,
     holds: participant::Holds,
     tasks: tasks::Tasks,
     peers: peers::Peers,
@@ -180,6 +191,7 @@ pub(crate) fn turn(node: &mut Node) {
         return;
     }
     node.mesh.tasks.ring_alarms(node.clock.now());
+    barrier::turn(node);
     for id in std::mem::take(&mut node.mesh.put_off) {
         clients::retry(node, id);
         clients::serve(node, id);
@@ -209,13 +221,24 @@ pub(crate) fn has_work(node: &Node) -> bool {
 }
 
 fn grant_locks(node: &mut Node) {
-    while let Some((ticket, claimant)) = node.mesh.locks.next_granted() {
-        match claimant {
-            Claimant::Hold(holder) => participant::on_granted(node, holder),
-            Claimant::Request(id) => {
-                node.mesh.locks.release(ticket);
-                gate::give_turn(node, id);
+    loop {
+        let locks = &mut node.mesh.locks;
+        let claimant = match locks.next_granted() {
+            Some((ticket, claimant @ Claimant::Request(_))) => {
+                locks.release(ticket);
+                Some(claimant)
             }
+            Some((_, claimant)) => Some(claimant),
+            None => locks.next_drained(),
+        };
+        match claimant {
+            Some(Claimant::Request(id)) => gate::give_turn(node, id),
+            Some(Claimant::Hold(holder)) => participant::on_granted(node, holder),
+            Some(Claimant::Barrier { client, patience }) => {
+                barrier::on_drained(node, client, patience)
+            }
+            Some(Claimant::Drain(id)) => clients::resume(node, id, |reply| reply.ok()),
+            None => return,
         }
     }
 }

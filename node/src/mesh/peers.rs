@@ -12,7 +12,7 @@ use ahash::AHashMap;
 use slotmesh_protocol::link::{DEFERRED, OPEN, SessionHeader};
 use slotmesh_protocol::resp::{Argv, ReplyScanner, encode_command};
 use slotmesh_protocol::stream::Stream;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_protocol::topology::{NodeId, WHO_ARE_YOU};
 
 use super::lease;
 use super::port::Resolver;
@@ -43,6 +43,8 @@ enum Recipient {
     Task(Resolver<Answer>),
     /// Part of the handshake, which must succeed.
     Handshake,
+    /// The part of it that must give the master's ID.
+    Identity,
     Nobody,
 }
 
@@ -52,6 +54,8 @@ struct Peer {
     channel: Channel,
     output: Vec<u8>,
     sent: usize,
+    /// Where the handshake ends in `output`. Nothing past it is sent until the ID is confirmed.
+    unconfirmed_after: Option<usize>,
     input: Vec<u8>,
     scanner: ReplyScanner,
     /// Who gets each answer that is to come, and the session that asked.
@@ -96,6 +100,7 @@ pub(super) fn connect(node: &mut Node, master: NodeId) -> Result<PeerId, String>
         channel,
         output: Vec::new(),
         sent: 0,
+        unconfirmed_after: None,
         input: Vec::new(),
         scanner: ReplyScanner::default(),
         pending: VecDeque::new(),
@@ -187,9 +192,11 @@ pub(super) fn collect_own(node: &mut Node) {
 pub(crate) fn on_event(node: &mut Node, index: usize) {
     let id = PeerId(index);
     let Some(peer) = node.mesh.peers.all.get_mut(&id) else { return };
-    let outcome = peer.read(node.clock.now()).and_then(|()| peer.write());
+    let outcome = peer.read(node.clock.now());
     deliver(node, id);
-    if let Err(cause) = outcome {
+    // After the answers, since one of them may have confirmed the ID.
+    let write = |()| node.mesh.peers.all.get_mut(&id).map_or(Ok(()), Peer::write);
+    if let Err(cause) = outcome.and_then(write) {
         close(node, id, &cause.to_string());
     }
 }
@@ -245,8 +252,10 @@ impl Peer {
             encode_command(&mut self.output, &[b"AUTH", user.as_bytes(), password.as_bytes()]);
             self.pending.push_back((0, Recipient::Handshake));
         }
+        encode_command(&mut self.output, &WHO_ARE_YOU);
         encode_command(&mut self.output, &OPEN);
-        self.pending.push_back((0, Recipient::Handshake));
+        self.pending.extend([(0, Recipient::Identity), (0, Recipient::Handshake)]);
+        self.unconfirmed_after = Some(self.output.len());
     }
 
     fn expect(&mut self, session: u64, recipient: Recipient, now: Instant) {
@@ -259,16 +268,19 @@ impl Peer {
 
     fn write(&mut self) -> io::Result<()> {
         let Channel::Socket(socket) = &self.channel else { return Ok(()) };
-        while self.sent < self.output.len() {
-            match socket.send(&self.output[self.sent..]) {
+        let end = self.unconfirmed_after.unwrap_or(self.output.len());
+        while self.sent < end {
+            match socket.send(&self.output[self.sent..end]) {
                 Ok(count) => self.sent += count,
                 Err(cause) if is_not_ready(&cause) => return Ok(()),
                 Err(cause) => return Err(cause),
             }
         }
-        self.sent = 0;
-        self.output.clear();
-        self.output.shrink_to(KEPT_BYTES);
+        if self.unconfirmed_after.is_none() {
+            self.sent = 0;
+            self.output.clear();
+            self.output.shrink_to(KEPT_BYTES);
+        }
         Ok(())
     }
 
@@ -309,6 +321,10 @@ impl Peer {
             position = self.input.len() - rest.len() + len;
             match self.next_recipient(session).ok_or(UNASKED)? {
                 Recipient::Task(resolver) => give(resolver, reply),
+                Recipient::Identity => {
+                    self.master.confirm_encoded(&reply).map_err(|cause| cause.to_string())?;
+                    self.unconfirmed_after = None;
+                }
                 Recipient::Handshake if reply.starts_with(b"-") => {
                     return Err(format!("{REFUSED}{}", reply[1..].trim_ascii().escape_ascii()));
                 }

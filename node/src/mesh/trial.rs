@@ -4,10 +4,13 @@
 //! runs. Most stay on one node, and pay only for a note of each key's first state. One that reaches
 //! further, or for a locked key, is undone before anyone has seen it, and run by a coordinator.
 
+use std::time::Instant;
+
 use slotmesh_protocol::command::Group;
 use slotmesh_protocol::resp::Reply;
 
 use super::reach::Reach;
+use super::slow_scripts;
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
 use crate::{cluster, effects};
@@ -16,31 +19,40 @@ use crate::{cluster, effects};
 pub(super) enum Trial {
     #[default]
     Off,
-    On,
-    Escaped,
+    /// With the time at which it must leave its link, if it runs on one.
+    On(Option<Instant>),
+    Escaped(Escape),
 }
 
-/// Runs `work` as one unit, and says whether it stayed here. If not, it has left no trace.
+/// Why a trial was undone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Escape {
+    /// It reached for another node, or for a locked key.
+    Elsewhere,
+    /// It held up its link for too long; see [`slow_scripts`].
+    TooSlow,
+}
+
+/// Runs `work` as one unit. If it escapes, it has left no trace.
 pub(super) fn run(
     node: &mut Node,
     caller: &mut Caller,
     reply: &mut Reply,
     work: impl FnOnce(&mut Node, &mut Caller, &mut Reply),
-) -> bool {
+) -> Option<Escape> {
     let (reply_start, db) = (reply.len(), caller.db);
     effects::as_unit(node, caller, |node, caller| {
-        node.mesh.trial = Trial::On;
+        node.mesh.trial = Trial::On(slow_scripts::deadline(node, caller));
         node.data.begin_trial();
         work(node, caller, reply);
-        let has_stayed = std::mem::take(&mut node.mesh.trial) == Trial::On;
-        if has_stayed {
+        let Trial::Escaped(escape) = std::mem::take(&mut node.mesh.trial) else {
             node.data.keep_trial();
-        } else {
-            node.data.undo_trial();
-            reply.truncate(reply_start);
-            caller.db = db;
-        }
-        has_stayed
+            return None;
+        };
+        node.data.undo_trial();
+        reply.truncate(reply_start);
+        caller.db = db;
+        Some(escape)
     })
 }
 
@@ -59,13 +71,23 @@ pub(crate) fn escapes_trial(node: &mut Node, caller: &Caller, request: Request) 
         Reach::Subscribers(_) | Reach::Keyspace | Reach::Masters => false,
     };
     if !stays {
-        node.mesh.trial = Trial::Escaped;
+        node.mesh.trial = Trial::Escaped(Escape::Elsewhere);
     }
     has_escaped(node)
 }
 
-/// Whether the running script is to be dropped at once, to start again under a coordinator.
+/// Ends a trial that has been on its link for too long, and says whether it did.
+#[inline]
+pub(crate) fn is_overdue(node: &mut Node) -> bool {
+    let is_overdue = matches!(node.mesh.trial, Trial::On(Some(at)) if node.clock.now() >= at);
+    if is_overdue {
+        node.mesh.trial = Trial::Escaped(Escape::TooSlow);
+    }
+    is_overdue
+}
+
+/// Whether the running script is to be dropped at once, to start again in another way.
 #[inline]
 pub(crate) fn has_escaped(node: &Node) -> bool {
-    node.mesh.trial == Trial::Escaped
+    matches!(node.mesh.trial, Trial::Escaped(_))
 }

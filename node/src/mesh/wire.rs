@@ -64,6 +64,8 @@ words! {
         Yield = "YIELD",
         /// Out of order, so it must not wait.
         Try = "TRY",
+        /// Takes no lock, and waits until the claims that the node has now have ended.
+        Drain = "DRAIN",
     }
 }
 
@@ -139,7 +141,31 @@ impl Lock {
     }
 }
 
-/// One part of `MESH STEP now exempt (action db argc argument...)...`
+/// What a step's commands are checked for.
+#[derive(Clone, Copy)]
+pub(super) struct Checks {
+    /// The commands are treated as lacking these flags.
+    pub(super) exempt: Flags,
+    /// Whether a full node refuses a command even after the operation has written there.
+    pub(super) always_memory: bool,
+}
+
+impl Checks {
+    /// It lies above the flags, where an older node ignores it.
+    const ALWAYS_MEMORY: u64 = 1 << 32;
+
+    pub(super) fn parse(args: &mut Args) -> CommandResult<Self> {
+        let bits = args.count()? as u64;
+        let exempt = Flags::from_bits_truncate(bits as u32);
+        Ok(Checks { exempt, always_memory: bits & Self::ALWAYS_MEMORY != 0 })
+    }
+
+    fn bits(self) -> u64 {
+        u64::from(self.exempt.bits()) | if self.always_memory { Self::ALWAYS_MEMORY } else { 0 }
+    }
+}
+
+/// One part of `MESH STEP now checks (action db argc argument...)...`
 #[derive(Clone, Copy)]
 pub(super) struct Op<'a> {
     pub(super) action: Action,
@@ -148,10 +174,10 @@ pub(super) struct Op<'a> {
 }
 
 impl<'a> Op<'a> {
-    /// Starts a step that runs at `now_ms`, whose commands are treated as lacking `exempt`.
-    pub(super) fn step(now_ms: u64, exempt: Flags) -> Message {
+    /// Starts a step that runs at `now_ms`.
+    pub(super) fn step(now_ms: u64, checks: Checks) -> Message {
         let mut message = Message::new(&[b"MESH", b"STEP"]);
-        message.number(now_ms).number(exempt.bits());
+        message.number(now_ms).number(checks.bits());
         message
     }
 

@@ -6,10 +6,12 @@ use std::time::Duration;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::{Value, encode_command};
 use slotmesh_protocol::tls::Tls;
+use slotmesh_protocol::topology::{NodeId, Unconfirmed, WHO_ARE_YOU};
 use slotmesh_store::Entry;
 
 /// The requests that are written at once, unless one key is larger.
 const WRITE_BYTES: usize = 64 * 1024;
+const TARGET_ERROR: &str = "ERR Target instance replied with error: ";
 
 pub(super) struct Cargo {
     /// The key's database here, and on the target.
@@ -22,6 +24,8 @@ pub(super) struct Cargo {
 
 pub(super) struct Order {
     pub(super) address: (String, u16),
+    /// The node that must answer there, if the keys' slot is migrating to one at that address.
+    pub(super) node: Option<NodeId>,
     pub(super) tls: Option<Tls>,
     pub(super) timeout: Duration,
     /// The arguments of `AUTH`, if any.
@@ -85,6 +89,18 @@ impl Order {
         if !self.login.is_empty() && !ask(link, &login, receipt)? {
             return Ok(());
         }
+        if let Some(node) = self.node {
+            link.send(&WHO_ARE_YOU).map_err(|cause| ("writing", cause))?;
+            let confirmation = node.confirm(&link.receive().map_err(|cause| ("reading", cause))?);
+            // A login that may only restore keys has to do, as it does for Redis.
+            if let Some(cause) = confirmation.err().filter(|cause| !cause.has_code("NOPERM")) {
+                receipt.error = Some(match cause {
+                    Unconfirmed::Refused(error) => format!("{TARGET_ERROR}{error}"),
+                    cause => format!("ERR The target is not node {node}: {cause}"),
+                });
+                return Ok(());
+            }
+        }
         for cargo in self.cargo.chunk_by(|a, b| a.to_db == b.to_db) {
             if !ask(link, &[b"SELECT", cargo[0].to_db.to_string().as_bytes()], receipt)? {
                 return Ok(());
@@ -128,6 +144,6 @@ fn hear(link: &mut BlockingConnection, receipt: &mut Receipt) -> Result<bool, Tr
     let Value::Error(error) = link.receive().map_err(|cause| ("reading", cause))? else {
         return Ok(true);
     };
-    receipt.error.get_or_insert(format!("ERR Target instance replied with error: {error}"));
+    receipt.error.get_or_insert(format!("{TARGET_ERROR}{error}"));
     Ok(false)
 }

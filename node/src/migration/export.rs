@@ -192,6 +192,7 @@ impl Export {
             opening.push(number.to_string().as_bytes());
         }
         let plan = Plan {
+            target: *target,
             address: cluster::address(node, *target)
                 .ok_or(Ending::failed("the target has no address"))?,
             tls: crate::net::tls::for_cluster(node),

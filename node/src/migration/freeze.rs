@@ -84,7 +84,7 @@ fn must_wait(node: &Node, caller: &Caller, request: Request) -> bool {
             queued.is_some_and(|queued| queued.requests().any(waits))
         }
         Cmd::MeshExec | Cmd::MeshAll => mesh::requests_within(request).into_iter().any(waits),
-        Cmd::Flushall | Cmd::Flushdb | Cmd::Swapdb => has_frozen(node),
+        Cmd::Flushall | Cmd::Flushdb | Cmd::Swapdb | Cmd::MeshLocal => has_frozen(node),
         _ if !is_checked && request.spec.runs_script() => has_frozen(node),
         // These name keys without reading or writing them.
         _ if request.has(Flags::PUBSUB) => false,

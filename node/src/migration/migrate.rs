@@ -1,5 +1,6 @@
 //! `MIGRATE`. Its keys are frozen while a thread delivers them, and the node goes on with the rest.
 
+use std::net::IpAddr;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, Reply};
 use slotmesh_protocol::slot::Slot;
+use slotmesh_protocol::topology::NodeId;
 use slotmesh_store::Key;
 
 use super::courier::{Cargo, Order, Receipt};
@@ -84,8 +86,10 @@ pub(super) fn migrate(node: &mut Node, call: &mut Call) -> CommandResult {
     // Nothing listens on port 0, so a malformed one fails as it does in Redis.
     let port = parse_i64(port).and_then(|port| port.try_into().ok()).unwrap_or(0);
     let timeout_ms = u64::try_from(timeout_ms).ok().filter(|ms| *ms > 0);
+    let address = (String::from_utf8_lossy(host).into(), port);
     let order = Order {
-        address: (String::from_utf8_lossy(host).into(), port),
+        node: expected_node(node, &cargo, &address),
+        address,
         timeout: Duration::from_millis(
             timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS).min(MAX_TIMEOUT_MS),
         ),
@@ -101,6 +105,16 @@ pub(super) fn migrate(node: &mut Node, call: &mut Call) -> CommandResult {
     // A transaction or a script is one step, so here the node waits as Redis does.
     let receipt = order.deliver(take_connection(node, &order.address));
     conclude(node, order.address, receipt, copies).map(|()| call.reply.ok())
+}
+
+/// The node that the keys' slot is migrating to, unless `address` is clearly not that node's.
+fn expected_node(node: &Node, cargo: &[Cargo], (host, port): &Address) -> Option<NodeId> {
+    let view = cluster::view(node)?;
+    let target = cargo.iter().find_map(|it| view.migrating_to(Slot::of(it.entry.key())))?;
+    let is_elsewhere = target.address().is_some_and(|known| {
+        known.port() != *port || host.parse::<IpAddr>().is_ok_and(|ip| ip != known.ip())
+    });
+    (!is_elsewhere).then_some(target.id)
 }
 
 /// The live keys among those named.

@@ -14,7 +14,7 @@ use mio::Waker;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::{OwnedArgv, Value, encode_command};
 use slotmesh_protocol::tls::Tls;
-use slotmesh_protocol::topology::Epoch;
+use slotmesh_protocol::topology::{Epoch, NodeId, Unconfirmed, WHO_ARE_YOU};
 use slotmesh_store::{Batch, Entry};
 
 use super::import::CANCELLED;
@@ -54,6 +54,7 @@ pub(super) enum Report {
 }
 
 pub(super) struct Plan {
+    pub(super) target: NodeId,
     pub(super) address: SocketAddr,
     pub(super) tls: Option<Tls>,
     pub(super) login: Option<(String, String)>,
@@ -184,6 +185,11 @@ impl<'a> Link<'a> {
         if let Some((user, password)) = &plan.login {
             accepted(connection.call(&["AUTH", user, password]).map_err(lost)?)?;
         }
+        let confirmation = plan.target.confirm(&connection.call(&WHO_ARE_YOU).map_err(lost)?);
+        confirmation.map_err(|cause| match cause {
+            Unconfirmed::Refused(error) => rejected(&error),
+            cause => lost(cause.into()),
+        })?;
         let (chunk, stage, paid_until) = (Chunk::default(), Stage::Copying, Instant::now());
         Ok(Link { connection, plan, shared, chunk, unanswered: 0, unsynced: 0, stage, paid_until })
     }

@@ -104,11 +104,14 @@ impl Watchdog {
     }
 }
 
-/// Refuses with `BUSY`, unless the intent has `ALLOW_BUSY`.
+/// Refuses with `BUSY`, unless the intent has `ALLOW_BUSY`. The node still gives its ID, without
+/// which no new link from a proxy or another node would open.
 #[inline]
-pub(crate) fn check_not_busy(node: &Node, intent: Intent) -> CommandResult {
+pub(crate) fn check_not_busy(node: &Node, cmd: Cmd, intent: Intent) -> CommandResult {
     match &node.scripting.busy {
-        Some(busy) if !intent.has(Flags::ALLOW_BUSY) => Err(busy.error()),
+        Some(busy) if !intent.has(Flags::ALLOW_BUSY) && cmd != Cmd::ClusterMyid => {
+            Err(busy.error())
+        }
         _ => Ok(()),
     }
 }

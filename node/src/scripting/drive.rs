@@ -51,6 +51,9 @@ fn drive(node: &mut Node, mut caller: Caller, request: Request, run: &mut Run, m
                 run.hand_answer(answer.buffer_mut());
             }
         }
+        if mesh::is_overdue(node) {
+            break;
+        }
         if watchdog.is_killed(node, &caller, request, &policy) {
             run.kill();
         }

@@ -84,7 +84,7 @@ commands! {
     Readonly Readwrite
 
     Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys
-    MeshImport MeshKeep MeshLargekeys MeshLink MeshLock MeshProxies MeshProxy MeshResume
+    MeshImport MeshKeep MeshLargekeys MeshLink MeshLocal MeshLock MeshProxies MeshProxy MeshResume
     MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshUsers MeshWait MeshWatch
 }
 

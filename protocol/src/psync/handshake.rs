@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use super::Answer;
-use crate::resp::encode_command;
+use crate::resp::{Value, encode_command};
+use crate::topology::NodeId;
 
 /// What the replica has to tell.
 #[derive(Clone, Default)]
@@ -34,21 +35,23 @@ pub(super) enum Next {
 enum Awaited {
     Pong,
     Auth,
+    Identity(NodeId),
     /// A master may not know an option, and is none the worse for that.
     Option,
     Psync,
 }
 
 pub(super) struct Handshake {
+    master: Option<NodeId>,
     introduction: Introduction,
     awaited: VecDeque<Awaited>,
 }
 
 impl Handshake {
     /// Gives the first bytes to send too.
-    pub(super) fn new(introduction: Introduction) -> (Self, Vec<u8>) {
+    pub(super) fn new(master: Option<NodeId>, introduction: Introduction) -> (Self, Vec<u8>) {
         let (mut handshake, mut bytes) =
-            (Handshake { introduction, awaited: VecDeque::new() }, Vec::new());
+            (Handshake { master, introduction, awaited: VecDeque::new() }, Vec::new());
         handshake.say(&mut bytes, Awaited::Pong, &["PING"]);
         (handshake, bytes)
     }
@@ -68,6 +71,19 @@ impl Handshake {
             (Some(Awaited::Auth), Some(error)) => {
                 return Err(format!("cannot log in to the master: {error}"));
             }
+            // The ID follows on a line of its own, after its length.
+            (Some(identity @ Awaited::Identity(_)), _) if line == "$40" => {
+                self.awaited.push_front(identity);
+            }
+            (Some(Awaited::Identity(master)), error) => {
+                let reply = error.map_or(Value::Bulk(line.into()), |it| Value::Error(it.into()));
+                // A login with only the rights that Redis asks for a replica has to do.
+                if let Some(cause) =
+                    master.confirm(&reply).err().filter(|it| !it.has_code("NOPERM"))
+                {
+                    return Err(cause.to_string());
+                }
+            }
             (Some(Awaited::Psync), _) => return self.on_psync_answer(line),
             (Some(Awaited::Option), _) if self.awaited.is_empty() => {
                 self.ask_for_stream(&mut bytes)
@@ -84,6 +100,9 @@ impl Handshake {
             let words =
                 Vec::from_iter(["AUTH"].into_iter().chain(credentials.iter().map(String::as_str)));
             self.say(bytes, Awaited::Auth, &words);
+        }
+        if let Some(master) = self.master {
+            self.say(bytes, Awaited::Identity(master), &["CLUSTER", "MYID"]);
         }
         self.say(bytes, Awaited::Option, &["REPLCONF", "listening-port", &port.to_string()]);
         if let Some(ip) = ip {
@@ -138,7 +157,7 @@ mod tests {
 
     /// The words sent, and how the last line ends the handshake.
     fn play(introduction: Introduction, lines: &[&str]) -> (String, Result<Next, String>) {
-        let (mut handshake, mut sent) = Handshake::new(introduction);
+        let (mut handshake, mut sent) = Handshake::new(None, introduction);
         let (last, lines) = lines.split_last().unwrap();
         for line in lines {
             let Ok(Next::Send(bytes)) = handshake.on_line(line) else { panic!("ended at {line}") };

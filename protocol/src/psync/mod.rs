@@ -7,6 +7,8 @@ use std::io::{self, BufRead, Read, Take, Write};
 pub use handshake::Introduction;
 use handshake::{Handshake, Next};
 
+use crate::topology::NodeId;
+
 const MAX_LINE_BYTES: u64 = 4096;
 const EOF_MARK_BYTES: usize = 40;
 
@@ -23,9 +25,19 @@ pub enum Answer {
 pub fn shake_hands(
     introduction: Introduction,
     input: &mut impl BufRead,
+    output: impl Write,
+) -> io::Result<Answer> {
+    shake_hands_with(None, introduction, input, output)
+}
+
+/// As [`shake_hands`], but asks for no data from a server that turns out not to be node `master`.
+pub fn shake_hands_with(
+    master: Option<NodeId>,
+    introduction: Introduction,
+    input: &mut impl BufRead,
     mut output: impl Write,
 ) -> io::Result<Answer> {
-    let (mut handshake, mut bytes) = Handshake::new(introduction);
+    let (mut handshake, mut bytes) = Handshake::new(master, introduction);
     loop {
         output.write_all(&bytes)?;
         match handshake.on_line(&read_line(input)?).map_err(io::Error::other)? {

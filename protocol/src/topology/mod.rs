@@ -1,10 +1,12 @@
 //! Who is in a cluster and who owns which slots, as one node's `CLUSTER NODES` tells it.
 
+mod confirm;
 mod identity;
 mod parse;
 
 use std::fmt;
 
+pub use confirm::{Unconfirmed, WHO_ARE_YOU};
 pub use identity::{Epoch, NodeId};
 pub use parse::TopologyError;
 

@@ -88,17 +88,14 @@ impl Worker {
         }
     }
 
-    /// Whether the client's scripts must be sent [with its rules](Self::with_mandate).
+    /// The rules that the client's scripts must be sent [with](Self::with_mandate), if any.
     #[inline]
-    pub(crate) fn needs_mandate(&self, client: ClientKey) -> bool {
-        let login = &self.sessions[client].login;
-        !login.has_every_right() && login.account.as_ref().is_some_and(|it| it.mandate.is_some())
+    pub(crate) fn mandate_of(&self, client: ClientKey) -> Option<&[u8]> {
+        self.sessions[client].login.mandate()
     }
 
     /// `request`, which is one command, inside a `MESH AS`.
-    pub(crate) fn with_mandate(&self, client: ClientKey, request: &[u8]) -> Vec<u8> {
-        let account = self.sessions[client].login.account.as_ref();
-        let mandate = account.and_then(|it| it.mandate.as_deref()).unwrap_or_default();
+    pub(crate) fn with_mandate(mandate: &[u8], request: &[u8]) -> Vec<u8> {
         let header_len = memchr::memchr(b'\n', request).map_or(0, |end| end + 1);
         let (header, arguments) = request.split_at(header_len);
         let count = header.get(1..).and_then(|count| parse_i64(count.trim_ascii_end()));

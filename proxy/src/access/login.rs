@@ -16,7 +16,7 @@ const PROTECTED_MODE: &str = "DENIED Redis is running in protected mode: the def
     trusted, set the proxy's protected-mode to no.";
 
 /// The default is a guest, who has yet to log in.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Login {
     pub(super) account: Option<Arc<Account>>,
     /// A copy of what the account says, for the path of every request.
@@ -41,6 +41,11 @@ impl Login {
         self.has_every_right
     }
 
+    /// The rules that a node must bind this login's scripts to. `None` if it has every right.
+    pub(crate) fn mandate(&self) -> Option<&[u8]> {
+        self.account.as_ref().filter(|_| !self.has_every_right)?.mandate.as_deref()
+    }
+
     pub(crate) fn user_name(&self) -> &[u8] {
         self.account.as_ref().map_or(DEFAULT_NAME, |account| &account.name)
     }
@@ -62,6 +67,14 @@ impl Worker {
         }
     }
 
+    /// The login that a name and a password give.
+    pub(crate) fn login_for(&self, name: &[u8], password: &[u8]) -> Option<Login> {
+        // An unknown name takes the same work as a wrong password, so that it cannot be told apart.
+        let account = self.users.get(name).unwrap_or(self.users.default_account());
+        (account.user.accepts(password) && account.name == name)
+            .then(|| Login::to(account, account.user.needs_password()))
+    }
+
     /// A client that fails stays who it was. `command` is as the client spelt it.
     pub(crate) fn log_in(
         &mut self,
@@ -70,10 +83,8 @@ impl Worker {
         name: &[u8],
         password: &[u8],
     ) -> Outcome {
-        // An unknown name takes the same work as a wrong password, so that it cannot be told apart.
-        let account = self.users.get(name).unwrap_or(self.users.default_account());
-        if account.user.accepts(password) && account.name == name {
-            self.sessions[client].login = Login::to(account, account.user.needs_password());
+        if let Some(login) = self.login_for(name, password) {
+            self.sessions[client].login = login;
             return Ok(());
         }
         self.log_refusal(client, Refusal::new(Reason::Auth, Occasion::Arrival, command, name));

@@ -27,7 +27,7 @@ use slotmesh_config::ProxySettings;
 use slotmesh_protocol::acl::{Log, Table};
 use slotmesh_protocol::topology::Address;
 
-use crate::routes::{Role, Routes};
+use crate::routes::{Occupant, Role, Routes};
 use crate::shared::Shared;
 
 /// What the threads have in common. A request that is let through touches none of it.
@@ -113,7 +113,8 @@ impl Shared {
         // A node that has lost its files is alone and open, and must not be the first word.
         let has_slots = routes.members().any(|it| matches!(it.role, Role::Owner(_)));
         if has_slots || settings.backend_password.is_none() {
-            state.roster.choose(routes.members().map(|member| &member.address));
+            let voters = routes.members().filter(|member| member.occupant == Occupant::Itself);
+            state.roster.choose(voters.map(|member| &member.address));
         }
         if !state.directory.reflects(&state.roster, &settings) {
             state.directory = Arc::new(Directory::new(&state.roster, settings));

@@ -8,6 +8,7 @@ use slotmesh_protocol::resp::{Argv, Protocol, Reply};
 
 use super::clients::checked_name;
 use super::{Local, Outcome, SYNTAX_ERROR, integer, is, text, transaction, watch};
+use crate::access::Login;
 use crate::session::{ClientKey, Life, ReplyMode};
 use crate::worker::Worker;
 
@@ -50,37 +51,72 @@ pub(super) fn echo(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Rep
     Ok(())
 }
 
-fn auth(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
-    match argv.len() {
-        2 if !worker.users.default_needs_password() => return Err(NO_PASSWORD_IS_SET.into()),
-        2 => worker.log_in(client, &argv[0], DEFAULT_NAME, &argv[1])?,
-        3 => worker.log_in(client, &argv[0], &argv[1], &argv[2])?,
-        _ => return Err(SYNTAX_ERROR.into()),
+/// A user's name and a password.
+type Credentials<'a> = (&'a [u8], &'a [u8]);
+
+fn read_auth<'a>(worker: &Worker, argv: Argv<'a>) -> Outcome<Credentials<'a>> {
+    let mut words = argv.iter().skip(1);
+    match (words.next(), words.next(), words.next()) {
+        (Some(_), None, _) if !worker.users.default_needs_password() => {
+            Err(NO_PASSWORD_IS_SET.into())
+        }
+        (Some(password), None, _) => Ok((DEFAULT_NAME, password)),
+        (Some(user), Some(password), None) => Ok((user, password)),
+        _ => Err(SYNTAX_ERROR.into()),
     }
+}
+
+/// The arguments of `HELLO`.
+#[derive(Default)]
+struct Hello<'a> {
+    protocol: Option<Protocol>,
+    login: Option<Credentials<'a>>,
+    name: Option<String>,
+}
+
+fn read_hello(argv: Argv<'_>) -> Outcome<Hello<'_>> {
+    let mut hello = Hello::default();
+    if let Some(version) = argv.get(1) {
+        let version =
+            parse_i64(version).ok_or("ERR Protocol version is not an integer or out of range")?;
+        let protocol = Protocol::from_version(version);
+        hello.protocol = Some(protocol.ok_or("NOPROTO unsupported protocol version")?);
+    }
+    let mut options = argv.iter().skip(2);
+    while let Some(option) = options.next() {
+        if is(option, "auth") && options.len() >= 2 {
+            hello.login = options.next().zip(options.next());
+        } else if is(option, "setname")
+            && let Some(given) = options.next()
+        {
+            hello.name = Some(checked_name(given, "Client names")?);
+        } else {
+            return Err(format!("ERR Syntax error in HELLO option '{}'", text(option)));
+        }
+    }
+    Ok(hello)
+}
+
+/// The login that a command would give its client, if it is an `AUTH` or `HELLO` that succeeds.
+pub(super) fn login_by(worker: &Worker, cmd: Cmd, argv: Argv<'_>) -> Option<Login> {
+    let (user, password) = match cmd {
+        Cmd::Auth => read_auth(worker, argv).ok()?,
+        Cmd::Hello => read_hello(argv).ok()?.login?,
+        _ => return None,
+    };
+    worker.login_for(user, password)
+}
+
+fn auth(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
+    let (user, password) = read_auth(worker, argv)?;
+    worker.log_in(client, &argv[0], user, password)?;
     reply.ok();
     Ok(())
 }
 
 fn hello(worker: &mut Worker, client: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
-    let mut protocol = worker.sessions[client].protocol;
-    if let Some(version) = argv.get(1) {
-        let version =
-            parse_i64(version).ok_or("ERR Protocol version is not an integer or out of range")?;
-        protocol = Protocol::from_version(version).ok_or("NOPROTO unsupported protocol version")?;
-    }
-    let (mut login, mut name) = (None, None);
-    let mut options = argv.iter().skip(2);
-    while let Some(option) = options.next() {
-        if is(option, "auth") && options.len() >= 2 {
-            login = options.next().zip(options.next());
-        } else if is(option, "setname")
-            && let Some(given) = options.next()
-        {
-            name = Some(checked_name(given, "Client names")?);
-        } else {
-            return Err(format!("ERR Syntax error in HELLO option '{}'", text(option)));
-        }
-    }
+    let Hello { protocol, login, name } = read_hello(argv)?;
+    let protocol = protocol.unwrap_or(worker.sessions[client].protocol);
     if let Some((user, password)) = login {
         worker.log_in(client, &argv[0], user, password)?;
     }

@@ -1,7 +1,10 @@
 //! Commands that go to every master or every node, and how their replies become one.
 
+mod census;
+
 use std::time::Duration;
 
+use slotmesh_config::Consistency;
 use slotmesh_protocol::command::{Cmd, Merge, Route, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, Value};
 
@@ -44,7 +47,7 @@ pub(super) async fn ask_all(cx: &Cx, spec: &Spec, argv: Argv<'_>) -> Vec<(Target
     nodes.sort_by_key(|node| !matches!(node.role, Role::Owner(_)));
     // These are needed most when the shared link is stuck.
     let is_urgent = matches!(spec.id, Cmd::ScriptKill | Cmd::FunctionKill | Cmd::ClientUnpause);
-    let channel = if is_urgent { Channel::Private } else { Channel::Shared };
+    let channel = if is_urgent { Channel::Urgent } else { Channel::Shared };
     let plans: Vec<Plan> = nodes
         .iter()
         .map(|node| Plan::new(target_of(node), Effect::of(spec)).over(channel))
@@ -86,6 +89,13 @@ pub(super) async fn spread(cx: Cx, spec: &'static Spec, argv: OwnedArgv) -> Outc
         cx.with(|worker, client| worker.sessions[client].written.add_all(&worker.routes)).await;
     }
     if is_global(spec.id) && routes.dialect == Dialect::Mesh {
+        let is_strict = cx.with(|worker, _| worker.settings.consistency == Consistency::Strict);
+        if Effect::of(spec) == Effect::Read
+            && !is_strict.await
+            && let Some(reply) = census::take(&cx, spec, argv).await
+        {
+            return Ok(reply);
+        }
         let command = [&b"MESH"[..], b"ALL"].into_iter().chain(argv);
         return Ok(cx.call(Request::new(Plan::to_slot(HUB, Effect::of(spec)), command)).await);
     }

@@ -1,7 +1,7 @@
 //! `MULTI` and `EXEC`. The proxy queues the commands and sends them as one request, so neither
 //! its death nor the client's can leave half a transaction.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use slotmesh_protocol::acl::Occasion;
 use slotmesh_protocol::command::{Cmd, Flags, Group, Route, Spec};
@@ -10,7 +10,7 @@ use slotmesh_protocol::resp::{
     Argv, Header, OwnedArgv, Reply, encode_command, frame_len, write_bulk, write_header,
 };
 
-use super::{Flow, Outcome, Watches, fanout, server};
+use super::{Flow, Outcome, Watches, connection, fanout, server};
 use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
 use crate::link::Lane;
 use crate::routes::{Dialect, Routes};
@@ -20,17 +20,30 @@ use crate::worker::Worker;
 
 /// What a command or argument is reckoned to add to a transaction besides its bytes.
 const FRAMING_BYTES: usize = 32;
+const SCRIPT_AMONG_USERS: &str = "EXECABORT Transaction discarded because of: it has a script of \
+    a user with limited rights, and commands of another user";
 
 #[derive(Default)]
 pub(crate) struct Transaction {
     commands: Vec<(&'static Spec, OwnedArgv)>,
     /// The replies of those that their user may no longer run, by their places.
     denials: BTreeMap<usize, Vec<u8>>,
+    /// Whose rules the nodes must apply to what its scripts call.
+    binding: Binding,
     bytes: usize,
     /// Whether a command was refused instead of queued.
     failed: bool,
     /// Whether it began in front of nodes that can run any command across shards.
     is_coordinated: bool,
+}
+
+#[derive(Default)]
+enum Binding {
+    #[default]
+    None,
+    Rules(Vec<u8>),
+    /// A node binds a whole transaction to one user's rules, and an `AUTH` in this one calls for two.
+    Conflict,
 }
 
 impl Transaction {
@@ -207,17 +220,33 @@ impl Worker {
         self.refuse(client, None, error);
     }
 
-    /// The user's rights may have changed since the commands were queued.
-    fn check_again(&self, client: ClientKey, transaction: &mut Transaction) {
+    /// Checks each command by the user that it will run as. The rights may have changed since it was
+    /// queued, and an `AUTH` or `HELLO` before it may change the user.
+    fn check_again(&mut self, client: ClientKey, transaction: &mut Transaction) {
+        let own_login = self.sessions[client].login.clone();
+        let (mut mandates, mut script_mandate) = (BTreeSet::new(), None);
         for (at, (spec, argv)) in transaction.commands.iter().enumerate() {
-            if !transaction.denials.contains_key(&at)
-                && let Err(error) = self.check_rights(client, spec, argv.argv(), Occasion::Exec)
-            {
+            if transaction.denials.contains_key(&at) {
+                continue;
+            }
+            if let Err(error) = self.check_rights(client, spec, argv.argv(), Occasion::Exec) {
                 let mut reply = Reply::default();
                 reply.error(error);
                 transaction.denials.insert(at, reply.into_bytes());
+            } else if let Some(login) = connection::login_by(self, spec.id, argv.argv()) {
+                self.sessions[client].login = login;
+            } else if runs_on_nodes(spec, transaction.is_coordinated) {
+                let mandate = self.mandate_of(client).map(<[u8]>::to_vec);
+                script_mandate = script_mandate.or(mandate.clone().filter(|_| spec.runs_script()));
+                mandates.insert(mandate);
             }
         }
+        self.sessions[client].login = own_login;
+        transaction.binding = match script_mandate {
+            None => Binding::None,
+            Some(_) if mandates.len() > 1 => Binding::Conflict,
+            Some(rules) => Binding::Rules(rules),
+        };
     }
 
     pub(super) fn queue(&mut self, client: ClientKey, spec: &'static Spec, argv: Argv<'_>) -> Flow {
@@ -255,7 +284,10 @@ impl Worker {
             self.refuse(client, Some(Cmd::Exec), "ERR EXEC without MULTI");
             return Flow::Taken;
         };
-        if !self.sessions[client].login.has_every_right() {
+        transaction.binding = Binding::None;
+        if !self.sessions[client].login.has_every_right()
+            || transaction.has(|spec| matches!(spec.id, Cmd::Auth | Cmd::Hello))
+        {
             self.check_again(client, &mut transaction);
         }
         let is_simple = self.sessions[client].watches.is_none()
@@ -314,6 +346,8 @@ impl Worker {
         let mut refusal = Reply::new(session.protocol);
         if transaction.failed {
             refusal.error("EXECABORT Transaction discarded because of previous errors.");
+        } else if matches!(transaction.binding, Binding::Conflict) {
+            refusal.error(SCRIPT_AMONG_USERS);
         } else if reach.many_slots && !is_mesh {
             refusal.error(CROSSSLOT);
         } else if watches.is_some_and(|watches| watches.lost || !is_watched) {
@@ -328,9 +362,9 @@ impl Worker {
         if let Some(link) = pinned {
             (plan.target, plan.channel) = (Target::Node(link.backend), Channel::Pinned);
         }
-        if self.needs_mandate(client) && transaction.for_nodes().any(|(spec, _)| spec.runs_script())
-        {
-            let bytes = self.with_mandate(client, &transaction.encode_for_mesh(watches));
+        plan.runs_script = transaction.has(Spec::runs_script);
+        if let Binding::Rules(rules) = &transaction.binding {
+            let bytes = Self::with_mandate(rules, &transaction.encode_for_mesh(watches));
             return Ok((Request { plan, bytes }, reach));
         } else if is_mesh {
             return Ok((Request { plan, bytes: transaction.encode_for_mesh(watches) }, reach));

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
 
-use super::connect;
+use super::connect_to_node;
 use crate::routes::{Backend, BackendId, Dialect, Role, Routes};
 use crate::shared::Shared;
 
@@ -55,12 +55,12 @@ pub(super) async fn equip(node: BackendId, routes: Routes, shared: Arc<Shared>) 
 }
 
 async fn copy_to(node: &Backend, routes: &Routes, shared: &Shared) -> io::Result<()> {
-    let mut receiver = connect(&node.address, shared).await?;
+    let mut receiver = connect_to_node(node, shared).await?;
     let donors = routes
         .masters()
         .filter(|donor| donor.id != node.id && donor.healthy && donor.role != Role::Spare);
     for donor in donors.take(MAX_DONORS) {
-        let mut donor = connect(&donor.address, shared).await?;
+        let mut donor = connect_to_node(donor, shared).await?;
         if node.is_master() {
             copy_functions(&mut donor, &mut receiver).await?;
         }

@@ -2,26 +2,34 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use slotmesh_protocol::topology::Address;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep_until};
 
 use super::addresses;
 use super::catalog::equip;
+use super::membership::{Membership, Undecided};
 use super::merge::{self, Survey};
 use super::watcher::{News, Watcher};
-use crate::routes::{Role, Routes};
+use crate::routes::{Occupant, Role, Routes};
 use crate::shared::Shared;
 
 /// Watchers wait when this much news is unread.
 const MAX_UNREAD_NEWS: usize = 64;
+/// How long a new proxy waits for silent seeds that could outvote those that have answered.
+const SEED_PATIENCE: Duration = Duration::from_millis(250);
 
 struct Follower {
     shared: Arc<Shared>,
     seeds: Vec<Address>,
     members: Vec<Address>,
     survey: Survey,
+    membership: Membership,
+    /// Whether the log has said that the seeds are of different clusters.
+    is_tied: bool,
     watchers: BTreeMap<Address, AbortHandle>,
     news: mpsc::Sender<News>,
 }
@@ -30,14 +38,18 @@ pub(super) async fn follow(shared: Arc<Shared>) {
     let (news, mut inbox) = mpsc::channel(MAX_UNREAD_NEWS);
     let mut reloads = shared.settings.subscribe();
     let seeds = addresses(&shared.settings().seeds);
-    let (members, survey, watchers) = Default::default();
-    let mut follower = Follower { shared, seeds, members, survey, watchers, news };
+    let (members, survey, membership, is_tied, watchers) = Default::default();
+    let mut follower =
+        Follower { shared, seeds, members, survey, membership, is_tied, watchers, news };
     follower.watch();
-    let mut batch = Vec::new();
+    let (mut batch, deadline) = (Vec::new(), Instant::now() + SEED_PATIENCE);
     loop {
         tokio::select! {
             _ = inbox.recv_many(&mut batch, MAX_UNREAD_NEWS) => {
                 batch.drain(..).for_each(|news| follower.note(news));
+            }
+            () = sleep_until(deadline), if !follower.membership.has_waited => {
+                follower.membership.has_waited = true;
             }
             _ = reloads.changed() => {
                 follower.seeds = addresses(&follower.shared.settings().seeds);
@@ -45,7 +57,9 @@ pub(super) async fn follow(shared: Arc<Shared>) {
             }
         }
         let current = follower.shared.routes.load_full();
-        if let Some(routes) = follower.next_routes(&current).filter(|routes| *routes != *current) {
+        let Some(routes) = follower.next_routes(&current) else { continue };
+        follower.membership.remember(&routes, &follower.survey, &follower.seeds);
+        if routes != *current {
             install(&follower.shared, routes, &current).await;
         }
     }
@@ -59,14 +73,9 @@ impl Follower {
                 tracing::warn!("{address} is not in cluster mode, so it must be the only seed");
             }
             Ok(report) => {
-                let routes = self.shared.routes.load();
                 if !known.tried
-                    && routes.masters().any(|master| matches!(master.role, Role::Owner(_)))
                     && self.seeds.contains(&address)
-                    && report
-                        .topology
-                        .as_ref()
-                        .is_some_and(|it| !merge::knows_an_owner(it, &routes))
+                    && report.topology.as_ref().is_some_and(|view| self.membership.excludes(view))
                 {
                     tracing::warn!(
                         "seed {address} is of another cluster, which the proxy turns to only after \
@@ -92,12 +101,14 @@ impl Follower {
         {
             return Some(merge::standalone_routes(seed, report.traits, current));
         }
-        let lines = merge::best_lines(&self.survey, current);
+        let views = self.membership.own_views(&self.survey, &self.seeds);
+        let was_tied = std::mem::replace(&mut self.is_tied, views == Err(Undecided::Tied));
+        if self.is_tied && !was_tied {
+            tracing::warn!("the seeds are of different clusters, so the proxy serves none of them");
+        }
+        let lines = merge::best_lines(&views.unwrap_or_default());
         if lines.is_empty() {
-            // With nobody left to ask, the last table is the best guess.
-            let mut routes = current.clone();
-            routes.backends.iter_mut().for_each(|backend| backend.healthy = false);
-            return Some(routes);
+            return Some(merge::unanswered(&self.survey, current));
         }
         self.members = lines.iter().map(|line| line.address.clone()).collect();
         self.watch();
@@ -127,6 +138,16 @@ impl Follower {
 
 /// Publishes a table, and gives the scripts and functions to nodes that are new to their role.
 pub(super) async fn install(shared: &Arc<Shared>, routes: Routes, current: &Routes) {
+    for backend in routes.members().filter(|backend| backend.occupant == Occupant::Stranger) {
+        let before = current.backends.get(backend.id.index());
+        if before.is_none_or(|before| before.occupant != Occupant::Stranger) {
+            tracing::warn!(
+                "another server answers at {}, so the proxy sends nothing there. If the cluster \
+                 was made anew, restart the proxy",
+                backend.address
+            );
+        }
+    }
     let mut equipping = Vec::new();
     for backend in routes.members().filter(|backend| backend.healthy) {
         let before = current.backends.get(backend.id.index());

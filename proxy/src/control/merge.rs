@@ -10,7 +10,7 @@ use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology};
 
 use super::watcher::{Report, Traits};
-use crate::routes::{Backend, BackendId, Dialect, HUB, Role, Routes};
+use crate::routes::{Backend, BackendId, Dialect, HUB, Occupant, Role, Routes};
 
 /// Beyond this many places, those of nodes that have left are used again.
 const MAX_BACKENDS: usize = 4096;
@@ -26,24 +26,26 @@ pub(super) struct Knowledge {
     pub(super) tried: bool,
 }
 
+impl Knowledge {
+    /// Its latest view, if it answers and is in cluster mode.
+    pub(super) fn view(&self) -> Option<&Topology> {
+        self.report.as_ref()?.topology.as_ref()
+    }
+}
+
 pub(super) type Survey = BTreeMap<Address, Knowledge>;
 
-/// Whether a view is of the cluster that `current` routes to.
-pub(super) fn knows_an_owner(view: &Topology, current: &Routes) -> bool {
-    let owners = current.masters().filter(|master| master.role != Role::Spare);
-    owners.filter_map(|master| master.node).any(|owner| view.node(owner).is_some())
+/// Who answers at the address of `node`.
+fn occupant(survey: &Survey, address: &Address, node: Option<NodeId>) -> Occupant {
+    match survey.get(address).and_then(|known| known.report.as_ref()) {
+        None => Occupant::Nobody,
+        Some(report) if report.traits.node == node => Occupant::Itself,
+        Some(_) => Occupant::Stranger,
+    }
 }
 
 /// The best line about each node, with `FAIL` set if any view has it.
-pub(super) fn best_lines(survey: &Survey, current: &Routes) -> Vec<Node> {
-    let views = survey.values().filter_map(|known| known.report.as_ref()?.topology.as_ref());
-    let mut views: Vec<&Topology> = views.collect();
-    // A node that was reset may turn up in another cluster, and must not drag that one in.
-    let is_ours = |view: &&Topology| knows_an_owner(view, current);
-    if views.iter().any(is_ours) {
-        views.retain(is_ours);
-    }
-
+pub(super) fn best_lines(views: &[&Topology]) -> Vec<Node> {
     let rank = |node: &Node| (node.config_epoch, node.flags.contains(NodeFlags::MYSELF));
     let mut best = BTreeMap::<NodeId, (&Node, bool)>::new();
     for line in views.iter().flat_map(|view| &view.nodes).filter(|line| line.is_addressable()) {
@@ -70,11 +72,18 @@ pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) 
     let mut placed = BTreeMap::new();
     let mut owners_traits = Vec::new();
     for line in lines {
-        let known = survey.get(&line.address);
-        let traits = known.and_then(|known| known.traits);
+        let occupant_for = |node: &Node| occupant(survey, &node.address, Some(node.id));
+        let occupant = occupant_for(line);
+        let has_taken_over =
+            |other: &Node| other.address == line.address && occupant_for(other) == Occupant::Itself;
+        if occupant == Occupant::Stranger && lines.iter().any(has_taken_over) {
+            continue;
+        }
+        let traits = survey.get(&line.address).and_then(|known| known.traits);
         let literal = line.address.host.parse().map(|ip| SocketAddr::new(ip, line.address.port));
         let Some(socket) = literal.ok().or(traits.map(|traits| traits.socket)) else { continue };
         let Some(id) = place(&mut routes, current, &line.address, socket) else { continue };
+        let traits = traits.filter(|traits| traits.node == Some(line.id));
         let won: Vec<Slot> =
             line.slots.iter().filter(|&slot| line.is_master() && taken.insert(slot)).collect();
         won.iter().for_each(|&slot| routes.assign(slot, id));
@@ -85,7 +94,8 @@ pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) 
         backend.node = Some(line.id);
         backend.is_ours = traits.is_some_and(|traits| traits.speaks_mesh);
         backend.hostname = line.hostname.clone();
-        backend.healthy = !line.has_failed() && known.is_some_and(|known| known.report.is_some());
+        backend.occupant = occupant;
+        backend.healthy = !line.has_failed() && occupant == Occupant::Itself;
         backend.role = match won.first() {
             Some(&slot) => Role::Owner(slot),
             None if line.is_master() && line.slots.is_empty() => Role::Spare,
@@ -94,7 +104,7 @@ pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) 
     }
     for line in lines.iter().filter(|line| !line.has_failed()) {
         let report = survey.get(&line.address).and_then(|known| known.report.as_ref());
-        if report.is_some_and(|report| report.readable)
+        if report.is_some_and(|report| report.readable && report.traits.node == Some(line.id))
             && let Some(&replica) = placed.get(&line.id)
             && let Some(master) = line.master_id.and_then(|master| placed.get(&master))
         {
@@ -102,7 +112,8 @@ pub(super) fn cluster_routes(lines: &[Node], survey: &Survey, current: &Routes) 
         }
     }
     if owners_traits.is_empty() {
-        owners_traits.extend(survey.values().filter_map(|known| known.traits));
+        let is_member = |traits: &Traits| lines.iter().any(|line| Some(line.id) == traits.node);
+        owners_traits.extend(survey.values().filter_map(|known| known.traits).filter(is_member));
     }
     let all_ours = owners_traits.iter().all(|traits| traits.speaks_mesh);
     routes.dialect = if all_ours { Dialect::Mesh } else { Dialect::Cluster };
@@ -117,7 +128,18 @@ pub(super) fn standalone_routes(address: &Address, traits: Traits, current: &Rou
     if let Some(id) = place(&mut routes, current, address, traits.socket) {
         let backend = &mut routes.backends[id.index()];
         (backend.role, backend.healthy) = (Role::Owner(HUB), true);
+        backend.occupant = Occupant::Itself;
         Slot::all().for_each(|slot| routes.assign(slot, id));
+    }
+    routes
+}
+
+/// The last table, which is the best guess when no member is left to ask.
+pub(super) fn unanswered(survey: &Survey, current: &Routes) -> Routes {
+    let mut routes = current.clone();
+    for backend in &mut routes.backends {
+        backend.occupant = occupant(survey, &backend.address, backend.node);
+        backend.healthy = false;
     }
     routes
 }
@@ -150,6 +172,7 @@ fn place(
         hostname: None,
         socket,
         role: Role::Gone,
+        occupant: Occupant::Nobody,
         is_ours: false,
         healthy: false,
         readers: Vec::new(),
@@ -169,6 +192,7 @@ fn place(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::control::membership::{Membership, Undecided};
 
     /// Lines are `port flags epoch slots`, and a node's ID follows from its port.
     fn survey(views: &[(u16, bool, &[&str])]) -> Survey {
@@ -179,8 +203,9 @@ mod tests {
         };
         let known = |&(port, speaks_mesh, lines): &(u16, bool, &[&str])| {
             let socket = SocketAddr::from(([127, 0, 0, 1], port));
-            let traits = Traits { socket, speaks_mesh, databases: 16 };
             let topology = Topology::parse(&lines.iter().map(line).collect::<String>()).ok();
+            let node = topology.as_ref().and_then(|view| Some(view.myself()?.id));
+            let traits = Traits { node, socket, speaks_mesh, databases: 16 };
             let report = Some(Report { traits, topology, readable: false });
             let address = Address::parse(&socket.to_string()).unwrap();
             (address, Knowledge { report, traits: Some(traits), tried: true })
@@ -189,7 +214,10 @@ mod tests {
     }
 
     fn merged(survey: &Survey, current: &Routes) -> Routes {
-        cluster_routes(&best_lines(survey, current), survey, current)
+        let (mut membership, seeds) =
+            (Membership::default(), Vec::from_iter(survey.keys().cloned()));
+        membership.remember(current, survey, &seeds);
+        cluster_routes(&best_lines(&membership.own_views(survey, &seeds).unwrap()), survey, current)
     }
 
     fn hub_port(routes: &Routes) -> u16 {
@@ -215,10 +243,28 @@ mod tests {
     }
 
     #[test]
+    fn a_new_proxy_serves_the_cluster_that_most_seeds_belong_to() {
+        let stranger = (3, true, &["3 myself,master 9 0-16383"][..]);
+        let ours = (1, true, &["1 myself,master 1 0-16383", "2 slave 1"][..]);
+        let mut survey = survey(&[ours, stranger]);
+        let choose = |survey: &Survey| {
+            let seeds = Vec::from_iter(survey.keys().cloned());
+            Membership::default().own_views(survey, &seeds).map(|views| views.len())
+        };
+        assert_eq!(choose(&survey), Err(Undecided::Tied));
+        let address = |port| Address { host: "127.0.0.1".into(), port };
+        survey.insert(address(2), Knowledge::default());
+        assert_eq!(hub_port(&merged(&survey, &Routes::default())), 1);
+        survey.insert(address(1), Knowledge::default());
+        assert_eq!(choose(&survey), Err(Undecided::TooEarly));
+    }
+
+    #[test]
     fn one_stock_master_makes_the_cluster_stock() {
         let ours = (1, true, &["1 myself,master 1 0-9"][..]);
         let dialect = |stock_line: &str| {
-            merged(&survey(&[ours, (2, false, &[stock_line])]), &Routes::default()).dialect
+            let stock = (2, false, &[stock_line, "1 master 1 0-9"][..]);
+            merged(&survey(&[ours, stock]), &Routes::default()).dialect
         };
         assert_eq!(dialect("2 myself,master 2 10-16383"), Dialect::Cluster);
         assert_eq!(dialect("2 myself,slave 1"), Dialect::Mesh);

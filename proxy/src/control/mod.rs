@@ -4,6 +4,7 @@ mod accept;
 mod announce;
 mod catalog;
 mod follow;
+mod membership;
 mod merge;
 mod sentinels;
 mod users;
@@ -18,13 +19,14 @@ pub(crate) use catalog::Catalog;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::monitoring;
 use slotmesh_protocol::tls::Tls;
-use slotmesh_protocol::topology::Address;
+use slotmesh_protocol::topology::{Address, WHO_ARE_YOU};
 use socket2::Socket;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::handover;
+use crate::routes::Backend;
 use crate::shared::{Phase, Shared};
 
 /// The running control thread. Dropping it ends the thread.
@@ -129,7 +131,16 @@ fn addresses(texts: &[String]) -> Vec<Address> {
     texts.iter().filter_map(|text| Address::parse(text)).collect()
 }
 
-/// Connects to a node and logs in.
+/// Connects to a node, logs in, and confirms that it is that node.
+async fn connect_to_node(backend: &Backend, shared: &Shared) -> io::Result<Connection> {
+    let mut connection = connect(&backend.address, shared).await?;
+    if let Some(node) = backend.node {
+        node.confirm(&connection.call(&WHO_ARE_YOU).await?)?;
+    }
+    Ok(connection)
+}
+
+/// Connects to whatever is at an address, and logs in.
 async fn connect(address: &Address, shared: &Shared) -> io::Result<Connection> {
     let peer = (address.host.as_str(), address.port);
     let mut connection =

@@ -10,9 +10,9 @@ use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::Address;
 use tokio::time::{sleep, timeout};
 
-use super::connect;
+use super::connect_to_node;
 use crate::access::{self, Source};
-use crate::routes::HUB;
+use crate::routes::{Backend, HUB};
 use crate::shared::Shared;
 
 /// A stock node gives its whole list each time, so it is asked no more often than this.
@@ -63,6 +63,12 @@ impl UserReader {
         self.update_node(connection).await
     }
 
+    /// Withdraws what was read, because another server has taken the node's place.
+    pub(super) fn forget(&mut self) {
+        self.shared.access.forget(&self.node);
+        self.last = None;
+    }
+
     async fn read_listing(&mut self, connection: &mut Connection, round: u64) -> io::Result<()> {
         let listing = connection.call(&["ACL", "LIST"]).await?;
         let is_known =
@@ -108,7 +114,7 @@ pub(super) async fn follow_hub(shared: Arc<Shared>) {
         if let Some(hub) = hub(&shared)
             && let Err(error) = listen(&hub, &shared).await
         {
-            tracing::debug!("cannot follow the users of node {hub}: {error}");
+            tracing::debug!("cannot follow the users of node {}: {error}", hub.address);
         }
         // Briskly at the start, when the hub is about to be known.
         let is_new = shared.started.elapsed() < 4 * HUB_CHECK_INTERVAL;
@@ -116,18 +122,18 @@ pub(super) async fn follow_hub(shared: Arc<Shared>) {
     }
 }
 
-fn hub(shared: &Shared) -> Option<Address> {
+fn hub(shared: &Shared) -> Option<Backend> {
     let routes = shared.routes.load();
     let hub = routes.backend(routes.owner(HUB)?);
-    (hub.healthy && shared.access.is_ours(&hub.address)).then(|| hub.address.clone())
+    (hub.healthy && shared.access.is_ours(&hub.address)).then(|| hub.clone())
 }
 
-async fn listen(node: &Address, shared: &Shared) -> io::Result<()> {
-    let mut connection = connect(node, shared).await?;
+async fn listen(node: &Backend, shared: &Shared) -> io::Result<()> {
+    let mut connection = connect_to_node(node, shared).await?;
     connection.set_timeout(2 * HUB_CHECK_INTERVAL);
     let mut confirmed = shared.access.table().map_or(0, |table| table.version);
     confirm(&mut connection, confirmed).await?;
-    while hub(shared).as_ref() == Some(node) {
+    while hub(shared).is_some_and(|hub| hub.address == node.address && hub.node == node.node) {
         let Ok(reply) = timeout(HUB_CHECK_INTERVAL, connection.receive()).await else { continue };
         let table = match reply? {
             Value::Status(_) => continue,

@@ -11,7 +11,7 @@ use slotmesh_config::ReadFrom;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::link;
 use slotmesh_protocol::resp::Value;
-use slotmesh_protocol::topology::{Address, Topology};
+use slotmesh_protocol::topology::{Address, NodeId, Topology};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
@@ -40,6 +40,8 @@ pub(super) struct Report {
 /// What stays the same for as long as a node's process lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Traits {
+    /// `None` for a server that is not in cluster mode. `CLUSTER RESET HARD` changes it.
+    pub(super) node: Option<NodeId>,
     pub(super) socket: SocketAddr,
     pub(super) speaks_mesh: bool,
     pub(super) databases: u16,
@@ -85,16 +87,22 @@ impl Watcher {
         let mut users = UserReader::new(self.address.clone(), self.shared.clone());
         loop {
             let topology = read_topology(connection).await?;
+            let node = topology.as_ref().and_then(Topology::myself).map(|myself| myself.id);
             let traits = match known_traits {
-                Some(traits) => traits,
-                None => self.read_traits(connection, topology.is_some()).await?,
+                Some(traits) => Traits { node, ..traits },
+                None => self.read_traits(connection, node).await?,
             };
             known_traits = Some(traits);
             let readable = self.shared.settings().read_from == ReadFrom::Replicas
                 && is_in_sync(connection).await?;
-            users.refresh(connection).await?;
+            let is_stranger = self.expects_other_than(node);
+            if is_stranger {
+                users.forget();
+            } else {
+                users.refresh(connection).await?;
+            }
             self.report(Ok(Report { traits, topology, readable })).await;
-            if traits.speaks_mesh {
+            if traits.speaks_mesh && !is_stranger {
                 let (node, interval) =
                     ((&self.address, &mut *connection), CALM_INTERVAL * self.scale());
                 announcer.announce_if_due(node, &self.shared, interval).await?;
@@ -103,11 +111,17 @@ impl Watcher {
         }
     }
 
+    /// Whether the routes have a different node at this address.
+    fn expects_other_than(&self, node: Option<NodeId>) -> bool {
+        self.shared.routes.load().members().any(|it| it.address == self.address && it.node != node)
+    }
+
     async fn read_traits(
         &self,
         connection: &mut Connection,
-        clustered: bool,
+        node: Option<NodeId>,
     ) -> io::Result<Traits> {
+        let clustered = node.is_some();
         let speaks_mesh = clustered && {
             // On a connection of its own, because success turns that into a link.
             let mut trial = connect(&self.address, &self.shared).await?;
@@ -122,7 +136,7 @@ impl Watcher {
         let reply = connection.call(&["CONFIG", "GET", setting]).await?;
         let databases = reply.as_array().and_then(|pair| pair.get(1)?.as_str()?.parse().ok());
         let socket = connection.stream().peer_addr()?;
-        Ok(Traits { socket, speaks_mesh, databases: databases.unwrap_or(1) })
+        Ok(Traits { node, socket, speaks_mesh, databases: databases.unwrap_or(1) })
     }
 
     async fn report(&mut self, report: Result<Report, String>) {

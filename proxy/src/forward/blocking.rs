@@ -13,12 +13,14 @@ use super::{Channel, Effect, Plan, Reach};
 use crate::clock::Moment;
 use crate::commands::Flow;
 use crate::link::{End, Lane, LinkKey};
-use crate::session::{ClientKey, Order, ReplyMode, Step};
+use crate::session::{ClientKey, Life, Order, ReplyMode, Step};
 use crate::task::{Cx, Request};
 use crate::worker::Worker;
 
 /// A cancellation that finds the command not yet waiting has no effect, so it is repeated.
 const CANCEL_INTERVAL: Duration = Duration::from_millis(100);
+/// A stock node does not say that a request must wait, so one that takes this long is taken to have.
+const PROMPT_REPLY: Duration = Duration::from_millis(100);
 /// How many streams are asked for their last entry at once. Each may be large.
 const MAX_LOOKUPS: usize = 32;
 
@@ -114,6 +116,14 @@ impl Worker {
             self.sessions[client].order.close();
             return Flow::Later;
         }
+        let session = &mut self.sessions[client];
+        if session.has_left()
+            && (session.has_waited || self.now.since(session.last_active) > PROMPT_REPLY)
+        {
+            // It left while an earlier request waited. Redis would not have come to this one.
+            session.life = Life::Closing;
+            return Flow::Taken;
+        }
         let deadline = timeout.limit.map(|limit| self.now + limit);
         let command = Some((spec, argv.to_owned()));
         let block = Block { timeout: Some(timeout), deadline, command, ..Block::default() };
@@ -157,7 +167,7 @@ impl Worker {
             return;
         };
         if has_left {
-            session.life = crate::session::Life::Closing;
+            session.life = Life::Closing;
         }
         let how: &[u8] = match block.interrupt {
             _ if has_left => b"GONE",

@@ -43,6 +43,8 @@ pub(crate) struct Plan {
     pub(crate) effect: Effect,
     pub(crate) channel: Channel,
     pub(crate) script: Option<Script>,
+    /// Whether it is a script or a transaction with one, and so may keep its node busy for long.
+    pub(crate) runs_script: bool,
     /// How many commands in its bytes come before the one whose reply counts.
     pub(crate) preamble: u32,
     /// How many times it has been held.
@@ -82,6 +84,8 @@ pub(crate) enum Channel {
     Replica,
     /// On a connection that no other client waits behind.
     Private,
+    /// Private, and sent even to a node that is too busy with a script to confirm its ID.
+    Urgent,
     /// Shared if the node can defer it, and else private.
     Waiting,
     /// On the connection that holds the client's `WATCH` on a stock node.
@@ -90,7 +94,15 @@ pub(crate) enum Channel {
 
 impl Plan {
     pub(crate) fn new(target: Target, effect: Effect) -> Plan {
-        Plan { target, effect, channel: Channel::Shared, script: None, preamble: 0, attempts: 0 }
+        Plan {
+            target,
+            effect,
+            channel: Channel::Shared,
+            script: None,
+            runs_script: false,
+            preamble: 0,
+            attempts: 0,
+        }
     }
 
     pub(crate) fn to_slot(slot: Slot, effect: Effect) -> Plan {

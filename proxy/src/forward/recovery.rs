@@ -50,7 +50,7 @@ pub(crate) struct Recovery {
     held: VecDeque<Held>,
     pub(crate) held_bytes: usize,
     outage: Option<Outage>,
-    /// The client's user is gone, so nothing more is sent in its name.
+    /// The client was disconnected or its user is gone, so nothing more is sent in its name.
     pub(crate) is_revoked: bool,
 }
 
@@ -71,6 +71,12 @@ impl Recovery {
     #[inline]
     pub(crate) fn is_calm(&self) -> bool {
         self.outage.is_none() && self.held.is_empty()
+    }
+
+    /// Frees the held requests, and has each fail instead of being sent again.
+    pub(crate) fn revoke(&mut self) {
+        (self.is_revoked, self.held_bytes) = (true, 0);
+        self.held.iter_mut().for_each(|held| held.request = Vec::new());
     }
 
     /// Makes every held call due, because the routes have changed.
@@ -230,7 +236,9 @@ impl Worker {
         let rank = |call: &Call| (session.replies.position(call.ticket.seq), call.ticket.part);
         let index = session.recovery.held.partition_point(|held| rank(&held.call) < rank(&call));
         let keys = Keys::of(&request, &self.routes);
+        let request = if session.recovery.is_revoked { Vec::new() } else { request };
         session.recovery.held_bytes += request.len();
+        session.has_waited = true;
         let held = Held { call, request, keys, redirect, due, overtaken: false };
         session.recovery.held.insert(index, held);
         session.order.close();
@@ -282,7 +290,9 @@ impl Worker {
         let is_prompt = held.redirect.is_some() && held.call.plan.attempts <= MAX_PROMPT_REDIRECTS;
         let is_unwanted = session.replies.is_discarding() && held.call.plan.effect == Effect::Read;
         let reply = match held.call.plan.target {
-            _ if session.recovery.is_revoked => b"-NOPERM the user is gone\r\n".to_vec(),
+            _ if session.recovery.is_revoked => {
+                b"-NOPERM the client or its user is gone\r\n".to_vec()
+            }
             _ if held.overtaken => OVERTAKEN.to_vec(),
             Target::Slot(slot) if (expired && !is_prompt) || is_unwanted => format!(
                 "-CLUSTERDOWN no master served slot {slot} within {hold:?}; \

@@ -104,8 +104,9 @@ impl Worker {
         if reach.open_ended && spec.group == Group::Scripting {
             let is_mesh = self.routes.dialect == Dialect::Mesh && plan.channel == Channel::Shared;
             plan.script = Some(if is_mesh { Script::OnMeshLink } else { Script::OnPlainLink });
-            if self.needs_mandate(client) {
-                let request = self.with_mandate(client, request);
+            plan.runs_script = true;
+            if let Some(mandate) = self.mandate_of(client) {
+                let request = Self::with_mandate(mandate, request);
                 return self.start_rare(client, spec.id, plan, reach, order, &request);
             }
         }
@@ -280,6 +281,7 @@ impl Worker {
             Channel::Waiting | Channel::Private => {
                 self.private_link(backend, plain_lane(context, false), Purpose::Lent)
             }
+            Channel::Urgent => self.urgent_link(backend, plain_lane(context, false)),
             Channel::Pinned => self.pinned_link(client, backend, plain_lane(context, false)),
             Channel::Replica => {
                 // Each client keeps to one replica, so that its reads do not go back in time.

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::is_refusal;
 
 use super::wire::{Heard, Progress, Request};
@@ -46,8 +45,8 @@ impl Worker {
                     self.links[key].listed_to_read = false;
                     return false;
                 }
-                if let Err(reason) = self.read_link(key) {
-                    self.links.close(key, End::Failed(reason));
+                if let Err(end) = self.read_link(key) {
+                    self.links.close(key, end);
                 }
             }
             true
@@ -55,7 +54,7 @@ impl Worker {
         self.links.to_read = listed;
     }
 
-    fn read_link(&mut self, key: LinkKey) -> Result<(), String> {
+    fn read_link(&mut self, key: LinkKey) -> Result<(), End> {
         let link = &mut self.links[key];
         let mut input = std::mem::take(&mut link.input);
         input.expect(link.wire.wanted_len());
@@ -64,8 +63,8 @@ impl Worker {
             Ok(Received::All | Received::Nothing) => {
                 link.readiness.readable = link.readiness.hung_up
             }
-            Ok(Received::End) => return Err("the node closed the connection".into()),
-            Err(error) => return Err(error.to_string()),
+            Ok(Received::End) => return Err(End::Failed("the node closed the connection".into())),
+            Err(error) => return Err(End::Failed(error.to_string())),
         }
         if link.wire.is_busy() {
             link.is_near |= self.now.since(link.busy_since) < NEAR_ROUND_TRIP;
@@ -82,20 +81,26 @@ impl Worker {
         Ok(())
     }
 
-    fn take_answers(&mut self, key: LinkKey, input: &[u8]) -> Result<usize, String> {
+    fn take_answers(&mut self, key: LinkKey, input: &[u8]) -> Result<usize, End> {
         let mut taken = 0;
         loop {
             taken += self.take_plain_replies(key, &input[taken..]);
             let heard = self.links[key].wire.hear(&input[taken..]);
-            let (len, heard) = heard.map_err(|error| error.to_string())?;
+            let (len, heard) = heard.map_err(|error| End::Failed(error.to_string()))?;
             taken += len;
             match heard {
                 Heard::Incomplete => return Ok(taken),
                 Heard::Reply { owner: Owner::Client(call), reply, request } => {
                     self.take_reply(key, call, reply, request);
                 }
+                Heard::Deferred { client, .. } if self.sessions[client].is_dropped() => {
+                    let session = self.context_of(client).session;
+                    self.links[key].wire.forget_deferred_requests(session);
+                }
                 Heard::Deferred { client, bytes } => {
-                    self.sessions[client].deferred_bytes += bytes;
+                    let session = &mut self.sessions[client];
+                    (session.deferred_bytes, session.has_waited) =
+                        (session.deferred_bytes + bytes, true);
                     self.touch(client);
                 }
                 Heard::Nothing | Heard::Reply { owner: Owner::Nobody, .. } => {}
@@ -104,7 +109,7 @@ impl Worker {
                     Purpose::Feed(client) => self.take_feed_frame(client, key, frame),
                     Purpose::Invalidations => self.take_invalidation(key, frame),
                     Purpose::Retired => {}
-                    _ => return Err("the node sent a reply to no request".into()),
+                    _ => return Err(End::Failed("the node sent a reply to no request".into())),
                 },
             }
         }
@@ -152,23 +157,6 @@ impl Worker {
         self.weigh_reply(call, request, stand_in.as_deref().unwrap_or(reply));
     }
 
-    fn take_greeting(&mut self, key: LinkKey, owner: Owner, reply: &[u8]) -> Result<(), String> {
-        let link = &mut self.links[key];
-        match reply {
-            [b':', id @ .., b'\r', b'\n'] => link.wire.remote_id = parse_i64(id),
-            [b'-', message @ .., b'\r', b'\n'] => {
-                // A plain greeting ends by asking for a sign of life, which BUSY or LOADING is.
-                let turned_away =
-                    message.starts_with(b"ERR max ") || message.starts_with(b"DENIED");
-                if matches!(owner, Owner::Setup) || link.lane == Lane::Mesh || turned_away {
-                    return Err(message.escape_ascii().to_string());
-                }
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
     pub(crate) fn write_links(&mut self) {
         while let Some(key) = self.links.to_write.pop() {
             self.write_link(key);
@@ -204,9 +192,10 @@ impl Worker {
         self.links.to_read.retain(|other| *other != key);
         self.counters.events.links.set(self.links.all.len() as u64);
         let (backend, purpose, peer) = (link.backend, link.purpose, link.peer);
-        if end != End::Unwanted {
+        if end != End::Unwanted && purpose != Purpose::BusyProbe {
             let reason = match &end {
                 End::Failed(reason) => reason,
+                End::Busy(_) => "it is busy running a script",
                 _ => "no answer within request-timeout",
             };
             if link.wire.is_greeting() || purpose != Purpose::Shared {
@@ -233,7 +222,10 @@ impl Worker {
                 session.deferred_bytes =
                     session.deferred_bytes.saturating_sub(orphan.request.len());
             }
-            self.lose_call(orphan, end == End::TimedOut);
+            match &end {
+                End::Busy(error) => self.weigh_reply(orphan.call, orphan.request, error),
+                _ => self.lose_call(orphan, end == End::TimedOut),
+            }
         }
     }
 }

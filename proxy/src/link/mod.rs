@@ -3,6 +3,8 @@
 //! Most requests share one link per node. A private link is lent to one client, for what would
 //! stall or disturb a shared one, and a feed carries what a node sends unasked.
 
+mod busy;
+mod greeting;
 mod io;
 mod outbox;
 mod pool;
@@ -13,6 +15,7 @@ use std::net::SocketAddr;
 pub(crate) use pool::Links;
 use slotmesh_protocol::resp::Protocol;
 use slotmesh_protocol::stream::Stream;
+use slotmesh_protocol::topology::NodeId;
 pub(crate) use wire::{Orphan, Owner, Progress, Wire};
 
 use crate::buffer::Buffer;
@@ -52,6 +55,8 @@ pub(crate) enum Purpose {
     Feed(ClientKey),
     /// The invalidations for all of the worker's clients.
     Invalidations,
+    /// Carries only a greeting, to learn whether a script is what keeps the node silent.
+    BusyProbe,
 }
 
 impl Purpose {
@@ -65,6 +70,8 @@ impl Purpose {
 pub(crate) enum End {
     Unwanted,
     Failed(String),
+    /// The node answered the greeting with this `BUSY` error, so its ID is not confirmed.
+    Busy(Vec<u8>),
     /// The node is still thought to be a master, but has owed a reply for too long.
     TimedOut,
 }
@@ -76,6 +83,8 @@ pub(crate) struct Link {
     pub(crate) wire: Wire,
     socket: Stream,
     peer: SocketAddr,
+    /// The node that it must reach. A server outside cluster mode has no ID.
+    node: Option<NodeId>,
     readiness: Readiness,
     input: Buffer,
     /// When the node last made progress, or else when the link began to wait for it.

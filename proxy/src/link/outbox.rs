@@ -77,6 +77,16 @@ impl Outbox {
         &bytes[(places.start - start) as usize..bytes.len().min((places.end - start) as usize)]
     }
 
+    /// Drops what lies at and after the place `end`.
+    pub(super) fn truncate(&mut self, end: u64) {
+        self.tail.truncate(end.saturating_sub(self.tail_start) as usize);
+        self.tail_start = self.tail_start.min(end);
+        self.pieces.retain(|(start, _)| *start < end);
+        if let Some((start, Piece { range, .. })) = self.pieces.back_mut() {
+            range.end = range.end.min(range.start + (end - *start) as usize);
+        }
+    }
+
     /// Lets go of what lies before `needed`. A piece returns to `input_pool`.
     pub(super) fn release(&mut self, needed: u64, input_pool: &mut Pool, tail_pool: &mut Pool) {
         let is_done =

@@ -10,7 +10,7 @@ use mio::event::Event;
 use mio::unix::SourceFd;
 use rustix::io::Errno;
 use slab::Slab;
-use slotmesh_protocol::link::{OPEN_FENCED, SessionHeader};
+use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::{Protocol, encode_command};
 use slotmesh_protocol::stream::Stream;
 use smallvec::SmallVec;
@@ -20,7 +20,7 @@ use super::{End, Lane, Link, LinkKey, Owner, Purpose, Wire};
 use crate::buffer::{self, Buffer};
 use crate::clock::Moment;
 use crate::forward::Effect;
-use crate::routes::{BackendId, Dialect, Role};
+use crate::routes::{BackendId, Dialect, Occupant, Role};
 use crate::session::ClientKey;
 use crate::worker::{Readiness, Worker, link_token};
 
@@ -73,6 +73,13 @@ impl IndexMut<LinkKey> for Links {
     #[inline]
     fn index_mut(&mut self, key: LinkKey) -> &mut Link {
         &mut self.all[key.0]
+    }
+}
+
+impl Link {
+    /// Whether the node has sent nothing for long enough to look into it.
+    pub(super) fn is_silent(&self, now: Moment) -> bool {
+        now.since(self.heard_at) >= SUSPICIOUS_SILENCE
     }
 }
 
@@ -184,7 +191,7 @@ impl Links {
         &mut self.by_backend[backend.index()]
     }
 
-    fn keys(&self) -> Vec<LinkKey> {
+    pub(super) fn keys(&self) -> Vec<LinkKey> {
         self.all.iter().map(|(key, _)| LinkKey(key)).collect()
     }
 }
@@ -218,6 +225,12 @@ impl Worker {
         let key = idle.remove(position);
         all[key.0].purpose = purpose;
         Some(key)
+    }
+
+    /// A private link for a call that must get through while ordinary links are refused.
+    pub(crate) fn urgent_link(&mut self, backend: BackendId, lane: Lane) -> Option<LinkKey> {
+        self.links.available(backend).reconnect_at = self.now;
+        self.private_link(backend, lane, Purpose::Lent)
     }
 
     /// A feed speaks RESP3, in which messages differ from replies.
@@ -260,8 +273,15 @@ impl Worker {
     }
 
     #[cold]
-    fn open_link(&mut self, backend: BackendId, lane: Lane, purpose: Purpose) -> Option<LinkKey> {
-        if self.now < self.links.available(backend).reconnect_at {
+    pub(super) fn open_link(
+        &mut self,
+        backend: BackendId,
+        lane: Lane,
+        purpose: Purpose,
+    ) -> Option<LinkKey> {
+        if self.now < self.links.available(backend).reconnect_at
+            || self.routes.backend(backend).occupant == Occupant::Stranger
+        {
             return None;
         }
         let key = self.connect(backend, lane, purpose).inspect_err(|error| {
@@ -306,6 +326,7 @@ impl Worker {
             wire: Wire::default(),
             socket,
             peer,
+            node: self.routes.backend(backend).node,
             readiness: Readiness::default(),
             input: Buffer::default(),
             heard_at: self.now,
@@ -318,34 +339,13 @@ impl Worker {
         Ok(key)
     }
 
-    fn greet(&mut self, key: LinkKey) {
-        let Link { lane, purpose, .. } = self.links[key];
-        let mut setup: Vec<Vec<u8>> =
-            self.shared.login().iter().map(|auth| encoded(auth)).collect();
-        if let Lane::Plain { protocol, db, to_replica } = lane {
-            setup.extend((protocol == Protocol::Resp3).then(|| encoded(&["HELLO", "3"])));
-            setup.extend((db != 0).then(|| encoded(&["SELECT", &db.to_string()])));
-            setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
-        }
-        let last: &[&[u8]] = match (lane, purpose) {
-            (Lane::Mesh, _) => &OPEN_FENCED,
-            (_, Purpose::Lent | Purpose::Pinned(_)) => &[b"CLIENT", b"ID"],
-            _ => &[b"PING"],
-        };
-        setup
-            .iter()
-            .for_each(|request| self.ask(key, Owner::Setup, SessionHeader::default(), request));
-        self.ask(key, Owner::Greeting, SessionHeader::default(), &encoded(last));
-        self.links[key].wire.await_greeting(lane == Lane::Mesh);
-    }
-
     /// Closes the links that have waited too long for their node.
     pub(crate) fn check_links(&mut self) {
         if !std::mem::take(&mut self.links.waiting) {
             return;
         }
         self.links.congested = false;
-        let (mut overdue, mut suspicious) = (Vec::new(), false);
+        let (mut overdue, mut stalled, mut suspicious) = (Vec::new(), Vec::new(), false);
         for (key, link) in &self.links.all {
             let Some(owner) = link.wire.next_owner() else { continue };
             self.links.waiting = true;
@@ -353,23 +353,44 @@ impl Worker {
             let may_block =
                 matches!(owner, Owner::Client(call) if call.plan.effect == Effect::Blocking);
             let silence = self.now.since(link.heard_at);
-            if silence < SUSPICIOUS_SILENCE {
+            if !link.is_silent(self.now) {
                 continue;
             }
             let settings = &self.settings;
-            if link.wire.is_greeting() && silence > settings.connect_timeout {
+            if link.purpose == Purpose::BusyProbe {
+                overdue
+                    .extend((silence > settings.connect_timeout).then_some((key, End::Unwanted)));
+            } else if link.wire.is_greeting() && silence > settings.connect_timeout {
                 overdue.push((key, End::Failed("no answer within connect-timeout".into())));
             } else if self.routes.backend(link.backend).is_written_off() {
                 overdue.push((key, End::Failed("the node has failed".into())));
             } else if !may_block && silence > settings.request_timeout {
                 overdue.push((key, End::TimedOut));
+            } else if link.may_be_running_script() {
+                stalled.push(link.backend);
             }
             suspicious |= !may_block;
         }
         overdue.into_iter().for_each(|(key, end)| self.links.close(LinkKey(key), end));
+        stalled.into_iter().for_each(|backend| self.probe_for_script(backend));
         if suspicious {
             self.doubt_routes();
         }
+    }
+
+    /// Frees the requests of a disconnected client that nodes have deferred, here and on the nodes.
+    pub(crate) fn drop_deferred(&mut self, client: ClientKey) {
+        let session = self.context_of(client).session;
+        for key in self.links.keys() {
+            let link = &mut self.links[key];
+            if link.lane == Lane::Mesh && link.wire.has_session(session) {
+                link.wire.forget_deferred_requests(session);
+                let number = session.to_string();
+                let cancel: [&[u8]; 4] = [b"MESH", b"CANCEL", number.as_bytes(), b"DROP"];
+                self.ask_aside(key, SessionHeader::default(), &cancel);
+            }
+        }
+        self.sessions[client].deferred_bytes = 0;
     }
 
     /// Ends the links that a new table has no use for.
@@ -383,6 +404,8 @@ impl Worker {
             // A link that is owed an answer is given a moment to get it; see `check_links`.
             if backend.is_written_off() && !link.wire.owes_answer() {
                 self.links.close(key, End::Unwanted);
+            } else if backend.node != link.node || backend.occupant == Occupant::Stranger {
+                self.links.close(key, End::Failed("another server has its address".into()));
             } else if outdated && matches!(link.purpose, Purpose::Shared | Purpose::Idle(_)) {
                 self.links.retire(key);
             }
@@ -409,7 +432,7 @@ impl Worker {
     }
 }
 
-fn encoded(command: &[impl AsRef<[u8]>]) -> Vec<u8> {
+pub(super) fn encoded(command: &[impl AsRef<[u8]>]) -> Vec<u8> {
     let mut request = Vec::new();
     encode_command(&mut request, &Vec::from_iter(command.iter().map(AsRef::as_ref)));
     request

@@ -5,13 +5,13 @@
 
 use std::collections::VecDeque;
 
-use ahash::AHashMap;
+use ahash::{AHashMap, AHashSet};
 use slotmesh_protocol::link::{DEFERRED, LATE_HEADER_BYTES, SessionHeader};
 use slotmesh_protocol::resp::{ProtocolError, ReplyScanner};
 
 use super::outbox::{Outbox, Piece};
 use crate::buffer::Pool;
-use crate::forward::{Call, Ticket};
+use crate::forward::{Call, Effect, Plan, Ticket};
 use crate::session::ClientKey;
 use crate::worker::Pools;
 
@@ -22,8 +22,16 @@ pub(crate) enum Owner {
     Nobody,
     /// Part of the greeting, which must succeed.
     Setup,
+    /// The part of the greeting that asks for the node's ID.
+    Identity,
     /// The last request of the greeting. Nothing else is written until it is answered.
     Greeting,
+}
+
+impl Owner {
+    fn call(&self) -> Option<&Call> {
+        if let Owner::Client(call) = self { Some(call) } else { None }
+    }
 }
 
 struct Asked {
@@ -123,6 +131,58 @@ impl Wire {
     /// Who waits for the next answer.
     pub(super) fn next_owner(&self) -> Option<Owner> {
         self.asked.front().map(|asked| asked.owner)
+    }
+
+    /// The calls that are owed an answer, in order.
+    pub(super) fn calls(&self) -> impl Iterator<Item = &Call> {
+        self.asked.iter().filter_map(|asked| asked.owner.call())
+    }
+
+    /// The client of each call that has yet to get its reply, deferred ones included.
+    pub(super) fn clients(&self) -> impl Iterator<Item = ClientKey> {
+        let deferred = self.deferred.values().flatten().filter_map(|(owner, _)| owner.call());
+        self.calls().chain(deferred).map(|call| call.ticket.client)
+    }
+
+    /// Whether any request of this session has yet to get its reply.
+    pub(super) fn has_session(&self, session: u64) -> bool {
+        self.deferred.contains_key(&session) || self.asked.iter().any(|it| it.session == session)
+    }
+
+    /// Frees the copies of a session's deferred requests, which will never be sent again.
+    pub(super) fn forget_deferred_requests(&mut self, session: u64) {
+        let waiting = self.deferred.get_mut(&session).into_iter().flatten();
+        waiting.for_each(|(_, request)| *request = Vec::new());
+    }
+
+    /// Takes back the calls that can be answered without the node: those of which nothing is
+    /// written, and reads that no earlier call of their client holds up. Each comes with whether
+    /// its client still has an earlier call here.
+    pub(super) fn recall(&mut self) -> Vec<(Orphan, bool)> {
+        // A request's session header lies between it and the end of the request before it.
+        let begun = 1 + self.asked.iter().take_while(|asked| asked.end < self.written).count();
+        let (mut recalled, mut waiting) = (Vec::new(), AHashSet::new());
+        for (index, asked) in self.asked.iter_mut().enumerate() {
+            let Owner::Client(call) = asked.owner else { continue };
+            let is_behind =
+                waiting.contains(&call.ticket.client) || self.deferred.contains_key(&asked.session);
+            let Plan { effect, runs_script, preamble, .. } = call.plan;
+            let is_plain_read = effect == Effect::Read && !runs_script && preamble == 0;
+            if index < begun && (is_behind || !is_plain_read) {
+                waiting.insert(call.ticket.client);
+                continue;
+            }
+            asked.owner = Owner::Nobody;
+            let request = self.outbox.run(asked.start..asked.end).to_vec();
+            let progress = if index < begun { Progress::Sent } else { Progress::Unsent };
+            recalled.push((Orphan { call, request, progress }, is_behind));
+        }
+        self.asked.truncate(begun);
+        if let Some(last) = self.asked.back() {
+            self.outbox.truncate(last.end);
+            self.context = None;
+        }
+        recalled
     }
 
     /// The size of the requests that are not yet answered.
@@ -325,7 +385,6 @@ mod tests {
     use slotmesh_protocol::resp::Protocol;
 
     use super::*;
-    use crate::forward::{Effect, Plan};
     use crate::routes::HUB;
 
     /// A multiplexed wire on which sessions 1, 2 and 3 have each asked one thing.
@@ -366,6 +425,18 @@ mod tests {
         wire.mark_written(wire.unwritten().len() - 1);
         let progress = Vec::from_iter(wire.into_orphans().iter().map(|orphan| orphan.progress));
         assert_eq!(progress, [Progress::Sent, Progress::Sent, Progress::Unsent]);
+    }
+
+    #[test]
+    fn a_write_is_recalled_only_if_not_even_its_header_is_written() {
+        let request_len = SessionHeader::LEN + 3;
+        for (written, left) in [(request_len, 1), (request_len + 1, 2), (3 * request_len, 3)] {
+            let mut wire = wire();
+            wire.mark_written(written);
+            let recalled = Vec::from_iter(wire.recall().into_iter().map(|(it, _)| it.request));
+            assert_eq!(recalled, [b"one", b"two", b"tri"][left..]);
+            assert_eq!(wire.unwritten_len(), left * request_len - written);
+        }
     }
 
     #[test]

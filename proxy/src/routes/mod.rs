@@ -42,6 +42,15 @@ pub(crate) enum Role {
     Gone,
 }
 
+/// Who answers at a node's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Occupant {
+    Nobody,
+    Itself,
+    /// A server with another node ID, or with none.
+    Stranger,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Backend {
     pub(crate) id: BackendId,
@@ -50,6 +59,7 @@ pub(crate) struct Backend {
     pub(crate) hostname: Option<String>,
     pub(crate) socket: SocketAddr,
     pub(crate) role: Role,
+    pub(crate) occupant: Occupant,
     /// Whether it is known to be one of our nodes.
     pub(crate) is_ours: bool,
     /// Whether it answers the proxy and is not marked as failed.

@@ -107,6 +107,8 @@ pub(crate) struct Session {
     pub(crate) calls_in_flight: usize,
     /// The size of those that a node has deferred, of which a link keeps a copy.
     pub(crate) deferred_bytes: usize,
+    /// Whether one of the requests that it sent last was deferred or held.
+    pub(crate) has_waited: bool,
     pub(crate) recovery: Recovery,
     /// Its [buffers](Self::buffered_bytes), as they last counted towards `max-total-buffer`.
     pub(crate) counted_bytes: usize,
@@ -165,6 +167,7 @@ impl Session {
             order: Ordering::new(settings.max_pipeline),
             calls_in_flight: 0,
             deferred_bytes: 0,
+            has_waited: false,
             recovery: Recovery::default(),
             counted_bytes: 0,
             login: Login::default(),
@@ -265,6 +268,11 @@ impl Session {
     /// Whether nobody is left to wait for a blocking command.
     pub(crate) fn has_left(&self) -> bool {
         self.life != Life::Open || self.readiness.hung_up
+    }
+
+    /// Whether the client was disconnected, and its waiting requests are given up.
+    pub(crate) fn is_dropped(&self) -> bool {
+        self.socket.is_none() && self.recovery.is_revoked
     }
 
     /// Whether the session has nothing left to do, ever.

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use mio::Interest;
 use mio::unix::SourceFd;
+use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::RequestLimits;
 use slotmesh_protocol::stream::Stream;
 
@@ -82,6 +83,8 @@ impl Worker {
         if session.input_has_request && before > room {
             return self.drop_client(client, "its waiting requests exceed max-client-buffer");
         }
+        let was_idle = before == 0 && session.is_settled();
+        session.has_waited &= !was_idle;
         let pool = &mut self.pools.input;
         let received = match session.input_has_request {
             false => session.input.receive(socket, session.parser.wanted_len(), pool),
@@ -217,7 +220,8 @@ impl Worker {
         }
     }
 
-    /// Closes the socket now. The session stays until the nodes have answered what they were sent.
+    /// Closes the socket now, and gives up the requests that wait. The session stays until the
+    /// nodes have answered what they were sent.
     pub(crate) fn disconnect(&mut self, client: ClientKey) {
         let session = &mut self.sessions[client];
         if session.socket.take().is_some() {
@@ -228,6 +232,12 @@ impl Worker {
             session.transaction = None;
             session.agenda.clear();
             session.replies.discard_all();
+            // Any other task changes several nodes, which must not be left to differ.
+            let may_give_up = session.task.is_none() || session.last_command == Some(Cmd::Exec);
+            if may_give_up && !session.is_settled() {
+                session.recovery.revoke();
+                self.drop_deferred(client);
+            }
             self.wake_at(client, self.now);
         }
     }

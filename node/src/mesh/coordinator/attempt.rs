@@ -1,7 +1,10 @@
 //! One try at a job: its locks, its steps, and its commit or abort.
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::Poll;
+use std::time::Duration;
 
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::link::{SessionHeader, TRY_AGAIN};
@@ -12,11 +15,12 @@ use super::Encoded;
 use super::replies::{bulk, is_error, items};
 use crate::clients::{self, Interruption};
 use crate::dispatch::{Caller, Origin};
+use crate::mesh::barrier;
 use crate::mesh::layout::{self, Layout, Shard};
 use crate::mesh::locks::Footprint;
 use crate::mesh::peers::{self, Answer, PeerId};
 use crate::mesh::port::{Port, Promise};
-use crate::mesh::wire::{Action, Ending, Lock, Manner, Message, Op, Verdict};
+use crate::mesh::wire::{Action, Checks, Ending, Lock, Manner, Message, Op, Verdict};
 use crate::node::Node;
 
 /// The most that RESP adds to an argument.
@@ -28,6 +32,8 @@ pub(super) enum Abort {
     Contended(Footprint),
     /// A client that was blocked earlier has first call on a key.
     Reserved,
+    /// A shard kept it waiting for a lock on everything, while that held up other requests.
+    Impatient,
     Interrupted(Interruption),
     /// A node turned it down with this error, as for lack of memory.
     Refused(String),
@@ -62,6 +68,11 @@ pub(super) struct Attempt {
     pub(super) protocol: Protocol,
     /// Flags of commands that participants are not to hold against them.
     pub(super) exempt: Flags,
+    /// Whether a full shard refuses a command even after the attempt has written there. As in
+    /// Redis, it does not for a script's own commands.
+    pub(super) always_checks_memory: bool,
+    /// How long each shard may take to grant a lock on everything.
+    pub(super) patience: Duration,
     /// Whether any of the job's commands can write.
     pub(super) may_write: bool,
     /// Whether one that writes has been run.
@@ -94,6 +105,8 @@ impl Attempt {
             caller,
             protocol,
             exempt: Flags::empty(),
+            always_checks_memory: true,
+            patience: barrier::FIRST_PATIENCE,
             may_write: true,
             has_written: false,
             is_irrevocable: false,
@@ -133,8 +146,16 @@ impl Attempt {
         }
         self.ends_watches = !watched.is_empty();
         let mut outcome = Verdict::Held;
+        if *wanted == Footprint::Everything {
+            self.drain().await?;
+        }
         for (shard, lock) in locks {
-            match verdict(self.ask_for(shard, &lock).await?.await)? {
+            let answer = self.ask_for(shard, &lock).await?;
+            let answer = match wanted {
+                Footprint::Everything => self.within_patience(shard, answer).await?,
+                Footprint::Keys(_) => answer.await,
+            };
+            match verdict(answer)? {
                 Verdict::Held => {}
                 Verdict::Changed => outcome = Verdict::Changed,
                 Verdict::Reserved => return Err(Abort::Reserved),
@@ -144,6 +165,43 @@ impl Attempt {
         self.held = wanted.clone();
         self.now_ms = self.port.ask(|node| node.clock.unix_ms()).await;
         Ok(outcome)
+    }
+
+    /// Waits, holding nothing, until every master answers and has finished the operations that it
+    /// has now. [`barrier`] explains why.
+    async fn drain(&mut self) -> Result<(), Abort> {
+        let mut answers = Vec::new();
+        for (shard, lock) in self.divide(&Footprint::Everything, Manner::Drain)? {
+            answers.push(self.ask_for(shard, &lock).await?);
+        }
+        for answer in answers {
+            match accepted(answer.await) {
+                // An older node does not know the word, but has shown that it is alive.
+                Err(Abort::Refused(error)) if error.starts_with("ERR ") => {}
+                other => drop(other?),
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for the answer to a lock, and withdraws the request if that takes too long.
+    async fn within_patience(
+        &self,
+        shard: Shard,
+        answer: Promise<Answer>,
+    ) -> Result<Answer, Abort> {
+        let now = self.port.ask(|node| node.clock.read()).await;
+        let alarm = self.port.sleep_until(now + self.patience);
+        let answer = poll_fn(|_| match answer.try_take() {
+            None if alarm.try_take().is_none() => Poll::Pending,
+            answer => Poll::Ready(answer),
+        });
+        answer.await.ok_or_else(|| {
+            let mut cancel = Message::new(&[b"MESH", b"CANCEL"]);
+            cancel.number(self.session).word(b"GONE");
+            send(&self.port, self.links[&shard], SessionHeader::default(), cancel);
+            Abort::Impatient
+        })
     }
 
     /// Adds to the locks, without waiting.
@@ -244,9 +302,10 @@ impl Attempt {
     pub(super) async fn step(&mut self, batch: Batch) -> Result<Vec<Option<Vec<u8>>>, Abort> {
         // What cannot be taken back goes on when memory is short, as a script does in Redis.
         let exempt = if self.is_irrevocable { self.exempt | Flags::DENYOOM } else { self.exempt };
+        let checks = Checks { exempt, always_memory: self.always_checks_memory };
         let mut steps = BTreeMap::<Shard, (Message, Vec<usize>)>::new();
         for (index, (shard, action, db, argv)) in batch.ops.iter().enumerate() {
-            let new = || (Op::step(self.now_ms, exempt), Vec::new());
+            let new = || (Op::step(self.now_ms, checks), Vec::new());
             let (message, indices) = steps.entry(*shard).or_insert_with(new);
             Op { action: *action, db: *db, argv: argv.argv() }.encode(message);
             indices.push(index);

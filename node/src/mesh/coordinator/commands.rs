@@ -34,12 +34,16 @@ pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<E
     if let Some(shard) = only_shard(attempt, request)? {
         return attempt.run_at(shard, request.argv).await;
     }
-    match Reach::of(request) {
+    // What such a command brings from another shard must fit, even in the middle of a script.
+    let before = std::mem::replace(&mut attempt.always_checks_memory, true);
+    let reply = match Reach::of(request) {
         Reach::Keyspace | Reach::Masters => everywhere::run(attempt, request).await,
         Reach::Undeclared => lending::sort(attempt, request).await,
         Reach::Keys if request.keys().next().is_some() => run_spanning(attempt, request).await,
         _ => Ok(run_here(attempt, request).await),
-    }
+    };
+    attempt.always_checks_memory = before;
+    reply
 }
 
 async fn run_spanning(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {

@@ -33,7 +33,7 @@ use super::locks::Footprint;
 use super::port::Port;
 use super::reach;
 use super::wire::{Action, Manner, Verdict};
-use super::{layout, peers};
+use super::{barrier, layout, peers};
 use crate::clients::{self, Client, Suspension, Transport};
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
@@ -104,14 +104,16 @@ async fn try_until_done(
     let Transaction { watched, requests } = job.parts()?;
     wanted.add(Footprint::of(watched.iter().map(|(_, key)| *key)));
     requests.into_iter().for_each(|request| wanted.add(reach::footprint(request)));
-    let mut conflicts = 0;
+    let (mut conflicts, mut patience) = (0, barrier::FIRST_PATIENCE);
     loop {
         let mut attempt = Attempt::begin(port, job.caller, job.protocol).await;
+        attempt.patience = patience;
         let outcome = perform(&mut attempt, job, &wanted, waiting).await;
         match attempt.end(outcome).await {
             Ok(Some(reply)) => return Ok(reply),
             Ok(None) => waiting.wait(port).await?,
             Err(Abort::Reserved) => port.sleep_until(Instant::now() + YIELD_TIME).await,
+            Err(Abort::Impatient) => patience *= 2,
             Err(Abort::Contended(more)) => {
                 conflicts += 1;
                 port.leave(|node| node.mesh.counters.restarts += 1);
@@ -196,7 +198,9 @@ fn explain(port: &Port, job: &Job, abort: Abort, reply: &mut Reply) {
             format!("CROSSSLOT Keys in request lie on a node that cannot be coordinated ({cause})")
         }
         Abort::Lost(cause) => format!("{TRY_AGAIN}{cause}"),
-        Abort::Contended(_) | Abort::Reserved => format!("{TRY_AGAIN}the keys are busy"),
+        Abort::Contended(_) | Abort::Reserved | Abort::Impatient => {
+            format!("{TRY_AGAIN}the keys are busy")
+        }
         Abort::Refused(error) if job.spec.id == Cmd::MeshExec => {
             format!("EXECABORT Transaction discarded because of: {error}")
         }

@@ -35,7 +35,9 @@ pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<E
     };
     attempt.caller.nesting = Nesting::Script;
     attempt.exempt.set(Flags::DENYOOM, ignores_memory);
+    attempt.always_checks_memory = false;
     drive(attempt, &mut run, policy, threshold).await?;
+    attempt.always_checks_memory = true;
     (attempt.caller, attempt.protocol, attempt.exempt) = (outer, protocol, Flags::empty());
     Ok(encode(protocol, |reply| run.finish(reply)))
 }

@@ -75,9 +75,16 @@ pub(crate) fn holds_any(node: &Node, test: impl Fn(&[u8]) -> bool) -> bool {
 pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
     node.cluster.as_ref().ok_or(Error::new("ERR This instance has cluster support disabled"))?;
     let (holder, lock) = (holder(call.caller)?, Lock::parse(&mut call.args)?);
+    if lock.manner == Manner::Drain {
+        drain(node, call);
+        return Ok(());
+    }
+    // Its coordinator gave up on it while a pause or a script kept it from being read.
+    let is_withdrawn = super::link::has_left(&node.clients[call.caller.client]);
     let (locks, is_paused) = (&mut node.mesh.locks, node.pause.holds_writes());
     let is_granted = match node.mesh.holds.all.get(&holder) {
         Some(hold) => locks.extend(hold.ticket, &lock.footprint),
+        None if is_withdrawn => false,
         None if lock.manner == Manner::Try
             && (is_paused || locks.is_contended(lock.footprint.keys())) =>
         {
@@ -99,6 +106,23 @@ pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
     let verdict = if is_granted { judge(node, call.caller, &lock)? } else { Verdict::Contended };
     call.reply.status(verdict.word());
     Ok(())
+}
+
+fn drain(node: &mut Node, call: &mut Call) {
+    if node.mesh.locks.is_empty() {
+        return call.reply.ok();
+    }
+    let client = clients::suspend(node, call.caller, Suspension::Work, None);
+    node.mesh.locks.after_earlier(Claimant::Drain(client));
+}
+
+/// Takes a `MESH LOCK` that still waits out of the queue.
+pub(super) fn withdraw(node: &mut Node, holder: Holder) {
+    let asked = node.mesh.holds.all.get_mut(&holder).and_then(|hold| hold.asked.take());
+    if let Some((caller, _)) = asked {
+        release(node, holder);
+        clients::resume(node, caller.client, |reply| reply.status(Verdict::Contended.word()));
+    }
 }
 
 /// Answers a `MESH LOCK` that had to wait.

@@ -3,13 +3,15 @@
 use slotmesh_commands::{Args, CommandResult, Draft, Error, Scope, handler, pack, pack_stand_in};
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::{Protocol, Reply, ReplyBudget};
+use slotmesh_store::{Entry, Key};
 
 use super::{Hold, holder, try_again};
 use crate::dispatch::{self, Call, Caller, Intent, Nesting, Request};
+use crate::memory::{self, Room};
 use crate::mesh::exec::inner_request;
 use crate::mesh::locks::Footprint;
 use crate::mesh::reach::Reach;
-use crate::mesh::wire::{Action, Op};
+use crate::mesh::wire::{Action, Checks, Op};
 use crate::node::Node;
 use crate::pubsub::{self, Space};
 
@@ -17,7 +19,8 @@ use crate::pubsub::{self, Space};
 /// as a whole means that the operation cannot go on.
 pub(in crate::mesh) fn step(node: &mut Node, call: &mut Call) -> CommandResult {
     let (holder, now_ms) = (holder(call.caller)?, call.args.count()? as u64);
-    let exempt = Flags::from_bits_truncate(call.args.count()? as u32);
+    let checks = Checks::parse(&mut call.args)?;
+    let room = Room::of(node, call.args.argv().iter().map(<[u8]>::len).sum());
     let holds = &mut node.mesh.holds;
     let mut hold = holds.all.remove(&holder).ok_or(try_again("the lock has lapsed"))?;
     let spare = || holds.spare_drafts.pop().unwrap_or_else(|| Draft::new(&node.data));
@@ -25,8 +28,12 @@ pub(in crate::mesh) fn step(node: &mut Node, call: &mut Call) -> CommandResult {
     let (caller, protocol) = (call.caller.nested(Nesting::Transaction), call.reply.protocol());
 
     let mut step =
-        Step { node, hold: &mut hold, draft: &mut draft, caller, protocol, now_ms, exempt };
+        Step { node, hold: &mut hold, draft: &mut draft, caller, protocol, now_ms, checks, room };
     let result = step.run_all(call);
+    if result.is_err() {
+        // Freed now, or the next command would evict keys to make room for a refused value.
+        draft.clear(&node.data);
+    }
     hold.draft = Some(draft);
     node.mesh.holds.all.insert(holder, hold);
     result
@@ -39,7 +46,9 @@ struct Step<'a> {
     caller: Caller,
     protocol: Protocol,
     now_ms: u64,
-    exempt: Flags,
+    checks: Checks,
+    /// What `maxmemory` leaves for values from other shards, if it is set.
+    room: Option<Room>,
 }
 
 impl Step<'_> {
@@ -84,7 +93,10 @@ impl Step<'_> {
             Action::Put => {
                 self.check_state(Cmd::Restore, Flags::WRITE)?;
                 self.include(key)?;
-                self.draft.put(op.db, key, parcel, &self.node.data).map(|()| None)
+                self.within_room(&[key], |step| {
+                    step.draft.put(op.db, key, parcel, &step.node.data)
+                })?;
+                Ok(None)
             }
         }
     }
@@ -93,7 +105,16 @@ impl Step<'_> {
         self.check_state(request.spec.id, request.spec.flags)?;
         let (mut reply, mut caller) = (Reply::new(self.protocol), self.caller);
         match Reach::of(request) {
-            Reach::Keys | Reach::Undeclared => self.run_on_keys(request, action, &mut reply)?,
+            Reach::Keys | Reach::Undeclared => {
+                let (borrowed, own): (Vec<_>, Vec<_>) =
+                    request.keys().partition(|key| self.draft.is_borrowed(key));
+                own.iter().try_for_each(|key| self.include(key))?;
+                let growing = if borrowed.is_empty() { &[] } else { &own[..] };
+                self.within_room(growing, |step| {
+                    step.run_on_keys(request, action, &mut reply);
+                    Ok(())
+                })?;
+            }
             Reach::Subscribers(_) if request.has(Flags::MAY_REPLICATE) => {
                 let space =
                     if request.spec.id == Cmd::Publish { Space::Global } else { Space::Shard };
@@ -115,17 +136,7 @@ impl Step<'_> {
         Ok(reply.into_bytes())
     }
 
-    fn run_on_keys(
-        &mut self,
-        request: Request,
-        action: Action,
-        reply: &mut Reply,
-    ) -> CommandResult {
-        for key in request.keys() {
-            if !self.draft.is_borrowed(key) {
-                self.include(key)?;
-            }
-        }
+    fn run_on_keys(&mut self, request: Request, action: Action, reply: &mut Reply) {
         let mut caller = self.caller;
         self.in_draft(|node, scope| {
             if action == Action::Rehearse
@@ -141,15 +152,47 @@ impl Step<'_> {
                 dispatch::execute_in(node, scope, &mut caller, request, reply);
             }
         });
-        Ok(())
     }
 
-    /// Once an operation has written here it may go on, as a script or transaction does in Redis.
-    fn check_state(&mut self, cmd: Cmd, flags: Flags) -> CommandResult {
-        if !self.draft.is_clean() {
-            return Ok(());
+    /// Does `work`, which stores values from other shards in `keys`, and refuses them if they do not fit.
+    ///
+    /// `RENAME` takes no memory on one Redis, so its flags do not stop it on a full node. And a parcel
+    /// may be far smaller than its value, so only the outcome can be judged.
+    fn within_room(
+        &mut self,
+        keys: &[&[u8]],
+        work: impl FnOnce(&mut Self) -> CommandResult,
+    ) -> CommandResult {
+        if keys.is_empty() || self.room.is_none() || self.checks.exempt.contains(Flags::DENYOOM) {
+            return work(self);
         }
-        dispatch::check_state(self.node, cmd, Intent(flags - self.exempt))
+        let before = self.drafted_bytes(keys);
+        work(self)?;
+        let growth = self.drafted_bytes(keys).saturating_sub(before);
+        self.room.as_mut().map_or(Ok(()), |room| room.take(growth))
+    }
+
+    fn drafted_bytes(&mut self, keys: &[&[u8]]) -> usize {
+        self.in_draft(|node, _| {
+            let keyspace = node.data.keyspace();
+            let bytes_in = |db| {
+                let entries = keys.iter().filter_map(|key| keyspace.get(db, Key::new(key)));
+                entries.map(Entry::memory_bytes).sum::<usize>()
+            };
+            (0..keyspace.databases()).map(bytes_in).sum()
+        })
+    }
+
+    /// Once an operation has written here it may go on, as a script does in Redis.
+    fn check_state(&mut self, cmd: Cmd, flags: Flags) -> CommandResult {
+        let intent = Intent(flags - self.checks.exempt);
+        if self.draft.is_clean() {
+            dispatch::check_state(self.node, cmd, intent)
+        } else if self.checks.always_memory {
+            memory::make_room(self.node, intent)
+        } else {
+            Ok(())
+        }
     }
 
     fn footprint(&self) -> Option<&Footprint> {

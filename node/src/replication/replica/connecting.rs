@@ -14,11 +14,12 @@ use slotmesh_config::MasterAddress;
 use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::tls::Tls;
+use slotmesh_protocol::topology::NodeId;
 
-use crate::net;
 use crate::node::Node;
 use crate::persistence::{Loaded, Loader};
 use crate::replication::KEEP_ALIVE_INTERVAL;
+use crate::{cluster, net};
 
 const READ_BYTES: usize = 256 * 1024;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -60,11 +61,13 @@ impl Connecting {
         let timeout = Duration::from_secs(node.settings.repl_timeout);
         let (shared, loader, waker) = (Arc::clone(&progress), Loader::new(node), node.net.waker());
         let tls = net::tls::for_replication(node);
+        let master = cluster::view(node).and_then(|view| view.myself().master_id());
         std::thread::Builder::new().name("sync".into()).spawn(move || {
             let socket = connect(&address, tls.as_ref(), timeout, &shared);
             // Nobody listens once the attempt is cancelled.
-            let _ =
-                report.send(socket.and_then(|socket| sync(socket, introduction, loader, &shared)));
+            let _ = report.send(
+                socket.and_then(|socket| sync(socket, master, introduction, loader, &shared)),
+            );
             let _ = waker.wake();
         })?;
         Ok(Connecting { progress, outcome })
@@ -112,12 +115,13 @@ fn connect(
 
 fn sync(
     socket: Stream<TcpStream>,
+    master: Option<NodeId>,
     introduction: Introduction,
     loader: Loader,
     progress: &Progress,
 ) -> io::Result<Synced> {
     let mut source = BufReader::with_capacity(READ_BYTES, &socket);
-    let beginning = match psync::shake_hands(introduction, &mut source, &socket)? {
+    let beginning = match psync::shake_hands_with(master, introduction, &mut source, &socket)? {
         Answer::Continue(new_id) => Beginning::Continued { new_id },
         Answer::Snapshot(id, offset) => {
             progress.is_receiving.store(true, Relaxed);

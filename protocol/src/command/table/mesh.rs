@@ -15,7 +15,7 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "script", "Caches a script as EVAL would, without running it";
     MeshCancel "mesh|cancel" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
-        => "session (TIMEOUT | ERROR | GONE)", "Ends a session's wait";
+        => "session (TIMEOUT | ERROR | GONE | DROP)", "Ends a session's wait";
     MeshChanges "mesh|changes" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
         .route(Refused)
         => "", "Reports every change of a key, with the session that made it";
@@ -40,6 +40,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshLink "mesh|link" -3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "version [FENCE]", "Turns the connection into a link that carries many sessions";
+    MeshLocal "mesh|local" -3 [READONLY HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR SKIP_SLOWLOG]
+        [] "7.2.0" .route(Refused)
+        => "command [argument...]", "Runs DBSIZE or KEYS here, and says which slots that covers";
     MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Locks keys for a coordinator";
     MeshProxies "mesh|proxies" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
