@@ -41,6 +41,12 @@ impl Shutdown {
     pub(crate) fn is_complete(&self) -> bool {
         matches!(self, Shutdown::Complete)
     }
+
+    /// How much longer a shutdown that has begun will wait.
+    pub(crate) fn time_left(&self, now: Instant) -> Option<std::time::Duration> {
+        let Shutdown::Draining { deadline, .. } = self else { return None };
+        Some(deadline.unwrap_or(now).saturating_duration_since(now))
+    }
 }
 
 /// Turns SIGTERM and SIGINT into an event of the loop.

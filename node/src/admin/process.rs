@@ -140,6 +140,9 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("executable", std::env::current_exe().unwrap_or_default().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
+    if let Some(left) = node.shutdown.time_left(node.clock.now()) {
+        info.field("shutdown_in_milliseconds", left.as_millis());
+    }
     listeners_info(settings, info);
     if let Some(address) = node.admin.metrics_address {
         info.field("metrics_listen", address);

@@ -124,6 +124,7 @@ fn read(node: &mut Node, id: ClientId, bytes: &mut Vec<u8>) {
         Ok(Received::End) | Err(_) => Unread::Ended,
     };
     client.input.unread = unread;
+    node.stats.reads += 1;
     if bytes.len() > before {
         client.last_active = node.clock.now();
         node.stats.bytes_in += (bytes.len() - before) as u64;
@@ -211,7 +212,9 @@ fn run_batch(
     let client = &mut node.clients[id];
     if let Err(error) = parse_batch(client, bytes, *consumed, &limits, parsers, &mut frames) {
         tracing::debug!(id = id.number(), error, "Closing a client");
-        push(node, id, |reply| reply.error(format!("ERR {error}")));
+        let error = slotmesh_commands::Error::text(format!("ERR {error}"));
+        push(node, id, |reply| reply.error(error.as_bytes()));
+        crate::stats::count_rejection(node, None, &error);
         close_after_reply(node, id);
         return false;
     }

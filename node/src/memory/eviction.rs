@@ -3,7 +3,7 @@
 //! As in Redis, a victim is the best of a small pool that fresh samples keep topping up, which
 //! comes close to a true LRU order without any list.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use slotmesh_commands::{CommandResult, Error, UsagePolicy};
 use slotmesh_config::MaxmemoryPolicy::{self, *};
@@ -27,6 +27,30 @@ pub(super) struct Eviction {
     /// From the least to the most deserving.
     pool: Vec<Candidate>,
     state: State,
+    /// When memory went over the limit, if it still is, and how long it was over before that.
+    over_since: Option<Instant>,
+    time_over_before: Duration,
+}
+
+impl Eviction {
+    /// How long memory has been over the limit: in all, and since it last was within it.
+    pub(super) fn time_over_limit(&self, now: Instant) -> (Duration, Duration) {
+        let current = self.over_since.map_or(Duration::ZERO, |since| now - since);
+        (self.time_over_before + current, current)
+    }
+
+    pub(super) fn reset_stats(&mut self) {
+        (self.over_since, self.time_over_before) = (None, Duration::ZERO);
+    }
+
+    fn enter(&mut self, state: State, now: Instant) {
+        self.state = state;
+        if state != State::Within {
+            self.over_since.get_or_insert(now);
+        } else if let Some(since) = self.over_since.take() {
+            self.time_over_before += now - since;
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -108,14 +132,14 @@ fn excess_bytes(node: &Node) -> usize {
 }
 
 pub(super) fn evict(node: &mut Node) {
-    node.memory.eviction.state = State::Within;
     let excess = excess_bytes(node);
     if excess == 0 || is_suspended(node) {
-        return;
+        return node.memory.eviction.enter(State::Within, node.clock.now());
     }
     node.memory.peak_bytes = node.memory.peak_bytes.max(heap::used_bytes());
     let started = node.clock.now();
-    node.memory.eviction.state = free(node, excess);
+    let state = free(node, excess);
+    node.memory.eviction.enter(state, started);
     let spent = node.clock.read() - started;
     stats::note_latency(node, "eviction-cycle", spent);
     effects::pass_on_own(node);

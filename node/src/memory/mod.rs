@@ -53,6 +53,7 @@ fn set_active_expire(node: &mut Node, call: &mut Call) -> CommandResult {
 
 fn reset_stats(node: &mut Node) {
     node.memory.peak_bytes = 0;
+    node.memory.eviction.reset_stats();
     node.memory.expiry.stats = Default::default();
 }
 

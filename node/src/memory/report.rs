@@ -72,6 +72,9 @@ pub(super) fn info(node: &Node, section: Section, info: &mut Info) {
             info.field("expired_stale_perc", format_args!("{:.2}", stats.stale_percent));
             info.field("expired_time_cap_reached_count", stats.slices_used_up);
             info.field("expire_cycle_cpu_milliseconds", stats.time.as_millis());
+            let (total, current) = node.memory.eviction.time_over_limit(node.clock.now());
+            info.field("total_eviction_exceeded_time", total.as_millis());
+            info.field("current_eviction_exceeded_time", current.as_millis());
         }
         _ => {}
     }

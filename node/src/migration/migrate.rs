@@ -35,6 +35,12 @@ pub(super) struct Errands {
     kept: Vec<(Address, BlockingConnection, Instant)>,
 }
 
+impl Errands {
+    pub(super) fn connection_count(&self) -> usize {
+        self.running.len() + self.kept.len()
+    }
+}
+
 struct Errand {
     client: ClientId,
     address: Address,

@@ -9,14 +9,20 @@ use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::topology::NodeId;
 
 use super::Migration;
-use crate::admin::Part;
+use crate::admin::{Info, Part, Section};
 use crate::cluster;
 use crate::insight::{self, Happening};
 use crate::node::Node;
 
 const ENDED_KEPT: usize = 64;
 
-pub(crate) const PART: Part = Part { metrics, ..Part::NONE };
+pub(crate) const PART: Part = Part { info, metrics, ..Part::NONE };
+
+fn info(node: &Node, section: Section, info: &mut Info) {
+    if section == Section::Stats {
+        info.field("migrate_cached_sockets", node.migration.errands.connection_count());
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {

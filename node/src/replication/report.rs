@@ -108,8 +108,16 @@ fn describe_upstream(node: &Node, upstream: &Upstream, info: &mut Info) {
     info.flag("master_sync_in_progress", upstream.snapshot_bytes().is_some());
     info.field("slave_read_repl_offset", offset);
     info.field("slave_repl_offset", offset);
-    if let Some(bytes) = upstream.snapshot_bytes() {
-        info.field("master_sync_read_bytes", bytes);
+    if let Some((read, (total, heard_at))) =
+        upstream.snapshot_bytes().zip(upstream.snapshot_status())
+    {
+        let percent = if total == 0 { 0.0 } else { 100.0 * read as f64 / total as f64 };
+        let silence = (node.clock.unix_ms() / 1000).saturating_sub(heard_at);
+        info.field("master_sync_total_bytes", total);
+        info.field("master_sync_read_bytes", read);
+        info.field("master_sync_left_bytes", total.saturating_sub(read));
+        info.field("master_sync_perc", format_args!("{percent:.2}"));
+        info.field("master_sync_last_io_seconds_ago", silence);
     }
     if !is_linked(node) {
         info.field("master_link_down_since_seconds", seconds_since(upstream.down_since));

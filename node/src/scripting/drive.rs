@@ -24,6 +24,10 @@ pub(super) fn run_here(node: &mut Node, call: &mut Call) -> CommandResult {
     run.finish(call.reply);
     match &call.reply.as_bytes()[start..] {
         [b'-', error @ .., b'\r', b'\n'] if !is_counted => Err(Error::text(error)),
+        [b'-', ..] => {
+            crate::stats::count_failure(node, request.spec.id, None);
+            Ok(())
+        }
         _ => Ok(()),
     }
 }

@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use slotmesh_config::MasterAddress;
+use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::tls::Tls;
@@ -41,6 +42,10 @@ pub(super) struct Synced {
 pub(super) struct Progress {
     pub(super) is_receiving: AtomicBool,
     pub(super) read_bytes: AtomicU64,
+    /// The snapshot's announced length, or 0 if it ends with a mark instead.
+    pub(super) total_bytes: AtomicU64,
+    /// The Unix time, in seconds, at which some of it last came.
+    pub(super) heard_at_seconds: AtomicU64,
     is_cancelled: AtomicBool,
     socket: Mutex<Option<TcpStream>>,
 }
@@ -124,6 +129,7 @@ fn sync(
     let beginning = match psync::shake_hands_with(master, introduction, &mut source, &socket)? {
         Answer::Continue(new_id) => Beginning::Continued { new_id },
         Answer::Snapshot(id, offset) => {
+            progress.heard_at_seconds.store(unix_time().as_secs(), Relaxed);
             progress.is_receiving.store(true, Relaxed);
             let data = Box::new(receive_snapshot(&mut source, loader, progress)?);
             Beginning::Replaced { id, offset, data }
@@ -142,12 +148,14 @@ fn receive_snapshot(
     let (mut socket, mut last_sign) = (*source.get_ref(), Instant::now());
     let on_progress = |offset| {
         progress.read_bytes.store(offset, Relaxed);
+        progress.heard_at_seconds.store(unix_time().as_secs(), Relaxed);
         if last_sign.elapsed() > KEEP_ALIVE_INTERVAL {
             last_sign = Instant::now();
             let _ = socket.write(b"\n");
         }
     };
     let (envelope, mut body) = Envelope::open(source)?;
+    progress.total_bytes.store(if body.limit() == u64::MAX { 0 } else { body.limit() }, Relaxed);
     let loaded = loader.read(&mut body, on_progress).map_err(psync::unusable)?;
     envelope.close(body).map(|()| loaded)
 }

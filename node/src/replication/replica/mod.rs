@@ -90,6 +90,12 @@ impl Upstream {
         progress.is_receiving.load(Relaxed).then(|| progress.read_bytes.load(Relaxed))
     }
 
+    /// The announced length of that snapshot, and the Unix second in which some of it last came.
+    pub(super) fn snapshot_status(&self) -> Option<(u64, u64)> {
+        let State::Connecting(Connecting { progress, .. }) = &self.state else { return None };
+        Some((progress.total_bytes.load(Relaxed), progress.heard_at_seconds.load(Relaxed)))
+    }
+
     /// As `ROLE` names it.
     pub(super) fn state_name(&self) -> &'static str {
         match self.state {
