@@ -17,6 +17,7 @@ from differential.pools import words
 from differential.runner import (
     OUR_COPY,
     REDIS_7_0_COPY,
+    REDIS_7_2_COPY,
     VALKEYS_COPY,
     Target,
     compare,
@@ -151,6 +152,12 @@ def test_a_replica_holds_the_masters_data(servers, kind):
     for master, replica in replicate(servers, kind, rounds_for_copies(2)):
         leeway = OUR_COPY if kind == "slotmesh" else VALKEYS_COPY
         assert_no_differences(data_difference(replica, master, leeway))
+
+
+def test_a_redis_7_2_replica_holds_the_masters_data(servers):
+    rounds = rounds_for_copies(6, left_out=frozenset({"field expiry"}))
+    for master, replica in replicate(servers, "redis-7.2", rounds):
+        assert_no_differences(data_difference(master, replica, REDIS_7_2_COPY))
 
 
 def test_a_redis_7_0_replica_holds_the_masters_data(servers):

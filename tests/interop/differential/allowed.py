@@ -183,6 +183,12 @@ DIFFERENCES = [
         avoids=_lacks_fields_keyword,
     ),
     Difference(
+        "Score of -0 beside a long member",
+        f"ZADD z -0 a 1 {'b' * 65} ; ZSCORE z a",
+        peers=REDIS,
+        blurs=blur_sign_of_zero,
+    ),
+    Difference(
         "`NOVALUES` and `NOSCORES`",
         "HSET h f v ; HSCAN h 0 NOVALUES",
         peers=REDIS,

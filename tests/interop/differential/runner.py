@@ -61,6 +61,7 @@ def playable(drawn: Round, leeway: Leeway) -> Round:
 
 OUR_COPY = Leeway(0, [blur_sign_of_zero])
 VALKEYS_COPY = Leeway(0, [blur_sign_of_zero, *leeway_for("valkey").blurs])
+REDIS_7_2_COPY = leeway_for("redis-7.2")._replace(slack_ms=0)
 # Redis 7.0 does not record when a consumer was last active, and may cut a stream up otherwise.
 REDIS_7_0_FIELDS = (b"active-time", b"radix-tree-keys", b"radix-tree-nodes")
 REDIS_7_0_COPY = Leeway(0, [blur_sign_of_zero, *map(blur_field, REDIS_7_0_FIELDS)])
