@@ -51,6 +51,30 @@ fn a_replica_that_is_behind_does_not_replace_a_better_copy_even_if_it_fell_behin
 }
 
 #[test]
+fn without_a_better_copy_the_plan_says_how_many_keys_will_be_lost() {
+    let mut cluster = Cluster::start(1, 1, &[]);
+    fill(&cluster.nodes[0], 0..20, 1);
+    cluster.nodes[1].client().check_eventually("DBSIZE", "20");
+    cut_off(&cluster.nodes[1]);
+    fill(&cluster.nodes[0], 20..50, 1);
+    add_replica_that_never_syncs(&mut cluster);
+    let question = format!("MESH KEYCOUNT {}", id_of(&cluster.nodes[0]));
+    wait_until("a heartbeat", || {
+        let count = cluster.nodes[2].client().text(&question);
+        count == "50" || count.starts_with('-')
+    });
+    cluster.nodes[0].kill();
+    let plan = run(&cluster, "failover @1 --to @1 --takeover --dry-run", 0);
+    check_contains(&plan, "with 20 of 50 keys: at least 30 keys will be lost");
+
+    cluster.nodes[1].kill();
+    check_refused(&cluster, "failover @2 --to @2 --force", "none of the shard's keys");
+    let plan = run(&cluster, "failover @2 --to @2 --takeover --yes", 0);
+    check_contains(&plan, "has never finished a sync");
+    check_contains(&plan, ": 50 keys will be lost");
+}
+
+#[test]
 fn a_replica_with_the_keys_of_another_shard_is_no_copy_of_this_one() {
     let mut cluster = Cluster::start(2, 1, &["--cluster-replica-no-failover", "yes"]);
     let key = cluster.key_on(1, "other");

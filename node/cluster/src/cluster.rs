@@ -46,6 +46,8 @@ pub struct Data {
     pub has_diverged: bool,
     pub loading: bool,
     pub is_empty: bool,
+    /// Passed on to the other nodes, and never acted on.
+    pub keys: u64,
     /// Whether it was loaded from a log that has every write but no offset. No replica outranks it.
     pub is_unplaced: bool,
     /// Whether the pause that [`Cluster::pauses_writes`] asks for is in force, so that the offset
@@ -197,7 +199,8 @@ impl Cluster {
     pub fn advance(&mut self, clock: Clock, data: Data) {
         let gap_ms = clock.monotonic_ms.saturating_sub(self.now());
         self.clock = clock;
-        self.unsettled |= Data { offset: self.data.offset, ..data } != self.data
+        self.unsettled |= Data { offset: self.data.offset, keys: self.data.keys, ..data }
+            != self.data
             || (data.offset != self.data.offset && self.is_campaigning());
         self.data = data;
         self.nodes[MYSELF].offset = data.offset;

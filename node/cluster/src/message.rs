@@ -145,6 +145,8 @@ pub struct Status {
     pub roster: Option<Roster>,
     /// From a master to its replicas: the move of whole slots that the shard has a part in.
     pub transit: Option<Transit>,
+    /// How many keys the sender holds. Only operators use it, and version 0.1.0 does not send it.
+    pub keys: Option<u64>,
 }
 
 /// Orders the heartbeats of one process, which can overtake each other on its two links to a peer.

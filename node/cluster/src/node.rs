@@ -150,6 +150,11 @@ impl Node {
         !self.is_suspected() && !self.has_failed()
     }
 
+    /// How many keys it held when it sent its latest status.
+    pub fn last_key_count(&self) -> Option<u64> {
+        self.status.as_ref()?.keys
+    }
+
     /// Whether its latest status has any of these flags.
     pub(crate) fn says(&self, flags: StatusFlags) -> bool {
         self.status.as_ref().is_some_and(|status| status.flags.intersects(flags))

@@ -51,6 +51,7 @@ impl Replication {
             has_diverged: self.diverged_until_ms.is_some() && !self.hides_divergence,
             loading: false,
             is_empty: self.log.is_empty(),
+            keys: self.log.len() as u64,
             is_unplaced: false,
             writes_paused: cluster.pauses_writes(),
         }

@@ -163,6 +163,7 @@ fn take_stock(node: &mut Node) {
 pub(super) fn observe(node: &mut Node) {
     let Some(Cluster { view, driver, .. }) = node.cluster.as_deref() else { return };
     let is_loading = driver.loaded_offset.is_none() || persistence::is_loading(node);
+    let keys = node.data.keyspace().total_len() as u64;
     let data = Data {
         // Keys that expire meanwhile must not make a restarted master look up to date.
         offset: Offset(match view.state() {
@@ -172,7 +173,8 @@ pub(super) fn observe(node: &mut Node) {
         linked: replication::is_linked(node) && driver.duty == view.duty(),
         has_diverged: replication::has_diverged(node),
         loading: is_loading,
-        is_empty: !is_loading && node.data.keyspace().total_len() == 0,
+        is_empty: !is_loading && keys == 0,
+        keys,
         is_unplaced: replication::started_unplaced(node),
         writes_paused: driver.pauses_writes
             && !node.unit.is_open()

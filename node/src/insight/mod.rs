@@ -8,11 +8,13 @@ mod proxies;
 
 pub(crate) use hot_keys::count_request;
 pub(crate) use journal::{Happening, note};
+use slotmesh_commands::CommandResult;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::Reply;
 use slotmesh_protocol::slot::Slot;
 
-use crate::dispatch::Family;
+use crate::cluster;
+use crate::dispatch::{Call, Family};
 use crate::node::Node;
 
 /// Of a longer key, only this much is kept and shown.
@@ -23,6 +25,7 @@ const LISTED_KEYS: usize = 32;
 pub(crate) const HANDLERS: Family = &[
     (Cmd::MeshEvents, journal::report),
     (Cmd::MeshHotkeys, hot_keys::report),
+    (Cmd::MeshKeycount, key_count),
     (Cmd::MeshLargekeys, large_keys::report),
     (Cmd::MeshProxies, proxies::report),
     (Cmd::MeshProxy, proxies::announce),
@@ -39,6 +42,16 @@ pub(crate) struct Insight {
 pub(crate) fn tick(node: &mut Node) {
     hot_keys::tick(node);
     large_keys::tick(node);
+}
+
+/// `MESH KEYCOUNT node-id`, by which a failover can say what a dead master held.
+fn key_count(node: &mut Node, call: &mut Call) -> CommandResult {
+    let (view, id) = (cluster::enabled_view(node)?, cluster::node_id(&mut call.args)?);
+    match view.node(id).and_then(|peer| peer.last_key_count()) {
+        Some(keys) => call.reply.integer(keys.try_into().unwrap_or(i64::MAX)),
+        None => call.reply.null(),
+    }
+    Ok(())
 }
 
 /// A key, in bounded space.

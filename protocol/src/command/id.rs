@@ -83,8 +83,8 @@ commands! {
     ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
     Readonly Readwrite
 
-    Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys
-    MeshImport MeshKeep MeshLargekeys MeshLink MeshLocal MeshLock MeshProxies MeshProxy MeshResume
+    Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys MeshImport
+    MeshKeep MeshKeycount MeshLargekeys MeshLink MeshLocal MeshLock MeshProxies MeshProxy MeshResume
     MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshUsers MeshWait MeshWatch
 }
 

@@ -187,6 +187,8 @@ impl<'a> Reader<'a> {
             successor: self.optional_id()?,
             roster: if self.array()? == &[0] { None } else { Some(self.roster()?) },
             transit: self.transit()?,
+            // An extension's padding is too short to be read as this.
+            keys: self.u64().ok(),
         })
     }
 

@@ -169,4 +169,5 @@ fn put_status(status: &Status, out: &mut Vec<u8>) {
         out.extend(transit.other_shard.as_bytes());
         out.extend(transit.slots.as_bytes());
     }
+    out.extend(status.keys.into_iter().flat_map(u64::to_be_bytes));
 }

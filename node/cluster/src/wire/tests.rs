@@ -49,6 +49,7 @@ fn heartbeat(hostname: &str) -> Message {
         flags: StatusFlags::SYNCED,
         transit: crate::Transit::parse(&format!("copy:{}:7-9", "ab".repeat(20))),
         successor: Some(id(0xd4)),
+        keys: Some(1234),
         roster: Some(Roster { floor: Offset(9), members: vec![id(1), id(2)] }),
     };
     let extensions = Extensions {
@@ -123,6 +124,14 @@ fn a_frame_is_judged_by_its_first_bytes() {
 #[test]
 fn a_name_that_would_corrupt_nodes_conf_is_dropped() {
     assert_eq!(extensions_of(&bytes(&heartbeat("a b\nvars"))).hostname, None);
+}
+
+#[test]
+fn a_status_without_a_key_count_is_read_as_version_0_1_sends_it() {
+    let mut message = heartbeat("db");
+    let Body::Heartbeat(beat) = &mut message.body else { unreachable!() };
+    beat.extensions.status.as_mut().unwrap().keys = None;
+    assert_eq!(decode(&bytes(&message)), Ok(Frame::Message(message)));
 }
 
 #[test]

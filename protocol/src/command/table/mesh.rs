@@ -34,6 +34,9 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
     MeshKeep "mesh|keep" 3 [ADMIN HIDDEN NOSCRIPT NO_MULTI LOADING STALE ALLOW_BUSY] [] "7.2.0"
         .route(Refused)
         => "milliseconds", "Expires no key for so long, while an import says which to delete";
+    MeshKeycount "mesh|keycount" 3 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
+        [] "7.2.0" .route(Refused)
+        => "node-id", "Gives how many keys another node had in its last heartbeat";
     MeshLargekeys "mesh|largekeys" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR STALE]
         [] "7.2.0" .route(Refused)
         => "", "Gives the largest keys found so far, and keeps looking";
