@@ -43,6 +43,7 @@ impl Membership {
         let counted = counted.map(|(_, report)| (report.myself.id, report)).collect();
         // At first, the cluster is the one that most seeds belong to.
         let seeds = answers().filter(|(address, _)| !is_known && self.seeds.contains(address));
+        let seeds = seeds.filter(|(_, report)| !is_blank(&report.topology));
         let seeds = seeds.map(|(_, report)| report.myself.id).collect();
         let Some(best) = best_informed(&counted, &seeds) else { return };
         let mut nodes = Vec::from_iter(full_members(&best.topology).cloned());
