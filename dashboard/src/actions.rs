@@ -11,9 +11,9 @@ use serde::Serialize;
 use slotmesh_protocol::clock::unix_ms;
 use tokio::sync::{mpsc, watch};
 
-use crate::member::Access;
 use crate::observe::{Change, ClusterView, Kind, NodeView, Pictures, Severity};
-use crate::operations::{Control, Error, Measure, Plan, Progress, Request, Seeds, Step};
+use slotmesh_operations::member::Access;
+use slotmesh_operations::{Control, Error, Measure, Plan, Progress, Request, Seeds, Step};
 
 const MAX_PLANS: usize = 16;
 const PLAN_LIFETIME: Duration = Duration::from_secs(600);

@@ -1,4 +1,4 @@
-//! The HTTP API and web page of slotmesh, and the cluster operations that the CLI shares.
+//! The HTTP API and web page of slotmesh.
 //!
 //! `observe` polls the nodes and publishes one [`observe::Picture`] at a time, of which `http` reads
 //! the latest. `inspect` puts the costlier questions, and `actions` runs [`operations`] for the
@@ -6,19 +6,16 @@
 
 mod actions;
 mod http;
-mod info;
 mod inspect;
-mod member;
 mod metrics;
 mod observe;
-pub mod operations;
-mod refusal;
 
 use std::io;
 use std::net::SocketAddr;
 
-pub use member::{Access, Member, MemberError};
 use slotmesh_config::DashboardSettings;
+pub use slotmesh_operations as operations;
+pub use slotmesh_operations::member::{Access, Member, MemberError};
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::monitoring;
 use slotmesh_protocol::tls::Tls;

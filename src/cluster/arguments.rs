@@ -1,7 +1,7 @@
 //! The arguments of `slotmesh cluster`, and the request that they stand for.
 
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
-use slotmesh_dashboard::operations::{Error, Measure, Request, Urgency};
+use slotmesh_operations::{Error, Measure, Request, Urgency};
 use slotmesh_protocol::topology::Address;
 
 const NOTES: &str = "\

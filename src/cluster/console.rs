@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use serde_json::{Map, Value};
-use slotmesh_dashboard::operations::Error;
+use slotmesh_operations::Error;
 
 /// Between two reports of progress: on a terminal, and in a log.
 const REDRAW: Duration = Duration::from_millis(100);

@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, ValueEnum};
 use serde_json::json;
-use slotmesh_dashboard::Access;
-use slotmesh_dashboard::operations::import::{
+use slotmesh_operations::import::{
     Import, ImportProgress, Imported, Overwrite, Phase, Server, Source, Until, Verify,
 };
-use slotmesh_dashboard::operations::{Control, Error, size};
+use slotmesh_operations::member::Access;
+use slotmesh_operations::{Control, Error, size};
 use slotmesh_protocol::topology::Address;
 
 use super::arguments::{Target, parse_address};

@@ -11,8 +11,8 @@ pub use arguments::Options;
 use arguments::{Change, Command, Consent};
 use console::{Console, Outcome};
 use serde_json::json;
-use slotmesh_dashboard::Access;
-use slotmesh_dashboard::operations::{Control, Error, Plan, Progress, Request, Status, Survey};
+use slotmesh_operations::member::Access;
+use slotmesh_operations::{Control, Error, Plan, Progress, Request, Status, Survey};
 use tokio::signal::unix::{SignalKind, signal};
 
 const USER_VARIABLE: &str = "SLOTMESH_USER";

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use slotmesh_dashboard::operations::Error;
+use slotmesh_operations::Error;
 use slotmesh_protocol::tls::{Options, Tls};
 
 /// Where systems keep the public authorities: Debian and Alpine, Red Hat, and SUSE.

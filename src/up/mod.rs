@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use anyhow::bail;
 use clap::{Args, value_parser};
-use slotmesh_dashboard::operations::{self, CreatePlan};
-use slotmesh_dashboard::{Access, Member};
+use slotmesh_operations::member::{Access, Member};
+use slotmesh_operations::{CreatePlan, await_caught_up, await_settled, connect_all, introduce};
 use slotmesh_protocol::topology::Address;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -183,15 +183,15 @@ impl LocalCluster {
         }
         say("Waiting for the nodes to find each other...");
         let mut members = Vec::new();
-        for mut member in operations::connect_all(&addresses, &Access::default()).await? {
+        for mut member in connect_all(&addresses, &Access::default()).await? {
             // A node that `cluster del-node` has removed stays out.
             let (view, myself) = member.topology().await?;
             if view.nodes.len() > 1 || !myself.slots.is_empty() {
                 members.push(member);
             }
         }
-        operations::introduce(&mut members).await?;
-        if let Err(error) = operations::await_settled(&mut members, REJOIN_PATIENCE).await {
+        introduce(&mut members).await?;
+        if let Err(error) = await_settled(&mut members, REJOIN_PATIENCE).await {
             say(&format!("Warning: {error}. The dashboard will say more."));
         }
         Ok(())
@@ -250,7 +250,7 @@ impl LocalCluster {
                 members.push(member);
             }
         }
-        if let Err(error) = operations::await_caught_up(&mut members, STOP_PATIENCE).await {
+        if let Err(error) = await_caught_up(&mut members, STOP_PATIENCE).await {
             say(&format!("Warning: {error}."));
         }
         replicas

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::guard::Right;
 use crate::actions::{Actions, Operation, Preview, Refusal};
-use crate::operations::Request;
+use slotmesh_operations::Request;
 
 type Shared = State<Arc<Actions>>;
 

@@ -6,8 +6,8 @@ use serde::Serialize;
 use slotmesh_protocol::resp::Value;
 
 use super::{Answer, Round, printable};
-use crate::member::{Member, MemberError, number_at, text_at};
 use crate::observe::{NodeView, Role};
+use slotmesh_operations::member::{Member, MemberError, number_at, text_at};
 
 /// As many as one node lists, so that the cluster's list is right if they are all on one.
 const LISTED_KEYS: usize = 32;

@@ -12,8 +12,8 @@ use serde::Serialize;
 use slotmesh_protocol::clock::unix_ms;
 use tokio::sync::Mutex;
 
-use crate::member::{Access, Member, MemberError};
 use crate::observe::{NodeView, Picture, Pictures};
+use slotmesh_operations::member::{Access, Member, MemberError};
 
 /// However many pages are open, the nodes are asked no more often than this.
 const FRESH_FOR: Duration = Duration::from_secs(2);

@@ -7,9 +7,9 @@ use serde::Serialize;
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
 
 use super::{Answer, Round};
-use crate::member::{Member, MemberError};
 use crate::observe::{NodeView, rounded};
-use crate::operations::{SlotUsage, read_usage};
+use slotmesh_operations::member::{Member, MemberError};
+use slotmesh_operations::{SlotUsage, read_usage};
 
 /// Traffic is the difference from the last reading, unless that is older than this.
 const COMPARABLE_MS: u64 = 30_000;

@@ -6,8 +6,8 @@ use serde::Serialize;
 use slotmesh_protocol::resp::Value;
 
 use super::{Answer, Round, printable};
-use crate::member::{Member, MemberError, number_at};
 use crate::observe::NodeView;
+use slotmesh_operations::member::{Member, MemberError, number_at};
 
 const MAX_ENTRIES: usize = 128;
 

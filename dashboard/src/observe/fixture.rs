@@ -8,7 +8,7 @@ use slotmesh_protocol::topology::{Address, Topology};
 use super::membership::Membership;
 use super::poller::{Outcome, Report};
 use super::{ClusterView, Health, merge};
-use crate::member::Info;
+use slotmesh_operations::member::Info;
 
 pub const STEADY: &str = "1 master - 1 0-8191; 2 master - 2 8192-16383; 3 slave 1 1; 4 slave 2 2";
 pub const FAILING: &str =

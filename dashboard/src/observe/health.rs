@@ -161,8 +161,8 @@ fn ailments(node: &NodeView) -> Vec<String> {
 mod tests {
     use super::super::fixture::{FAILED_OVER, FAILING, STEADY, observe, observe_with};
     use super::*;
-    use crate::member::Info;
-    use crate::refusal::WriteRefusal;
+    use slotmesh_operations::member::Info;
+    use slotmesh_operations::refusal::WriteRefusal;
 
     const NO_VOTE: &str = "With 1 of 2 masters lost, too few are left to elect a replica.";
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::resp::Value;
 
-use crate::member::{Member, MemberError, number_at, text_at};
+use slotmesh_operations::member::{Member, MemberError, number_at, text_at};
 
 /// As many as a node keeps.
 const MAX_ENTRIES: usize = 1024;

@@ -12,8 +12,8 @@ use slotmesh_protocol::topology::{Address, Node, NodeFlags, NodeId, Topology, se
 use super::membership::Membership;
 use super::poller::{Outcome, Report};
 use super::view::{ClusterView, NodeView, Role, SlotRange, State, Stats};
-use crate::member::{Info, is_from_standalone};
-use crate::refusal::WriteRefusal;
+use slotmesh_operations::member::{Info, is_from_standalone};
+use slotmesh_operations::refusal::WriteRefusal;
 
 /// Of the members that answer.
 pub(super) type Reports<'a> = BTreeMap<NodeId, &'a Report>;

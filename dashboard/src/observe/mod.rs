@@ -36,7 +36,7 @@ use tokio::sync::{mpsc, watch};
 pub(crate) use traffic::rounded;
 pub(crate) use view::{ClusterView, NodeView, Role, State};
 
-use crate::member::Access;
+use slotmesh_operations::member::Access;
 
 /// The most nodes that are polled, whatever a node claims to know.
 const MAX_NODES: usize = 2000;

@@ -13,9 +13,9 @@ use tokio::task::AbortHandle;
 use super::journal::Journal;
 use super::proxies::{Announcement, metrics_address};
 use super::traffic::Totals;
-use crate::member::{Access, Info, Member, MemberError};
-use crate::operations::{MoveRecord, moves_of};
-use crate::refusal::WriteRefusal;
+use slotmesh_operations::member::{Access, Info, Member, MemberError};
+use slotmesh_operations::refusal::WriteRefusal;
+use slotmesh_operations::{MoveRecord, moves_of};
 
 /// The least time between two readings of a node's histograms.
 const TOTALS_INTERVAL: Duration = Duration::from_millis(900);

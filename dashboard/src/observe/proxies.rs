@@ -9,7 +9,7 @@ use slotmesh_protocol::resp::Value;
 use super::history::Figures;
 use super::merge::Reports;
 use super::traffic::{Latencies, Meter, Totals};
-use crate::member::{Info, number_at, text_at};
+use slotmesh_operations::member::{Info, number_at, text_at};
 
 const MAX_PROXIES: usize = 1024;
 /// A silent proxy stays listed for this long, so that an alert has time to fire.

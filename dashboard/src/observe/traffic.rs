@@ -3,7 +3,7 @@
 use slotmesh_protocol::command::{self, Cmd, Flags, Group, Spec};
 use slotmesh_protocol::resp::Value;
 
-use crate::member::Info;
+use slotmesh_operations::member::Info;
 
 const BUCKETS: usize = 32;
 

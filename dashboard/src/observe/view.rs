@@ -6,9 +6,9 @@ use slotmesh_protocol::topology::{Address, NodeId};
 
 use super::Health;
 use super::proxies::ProxyView;
-use crate::member::Info;
-use crate::operations::{MoveRecord, Peer};
-use crate::refusal::{disk_is_ok, memory_is_short};
+use slotmesh_operations::member::Info;
+use slotmesh_operations::refusal::{disk_is_ok, memory_is_short};
+use slotmesh_operations::{MoveRecord, Peer};
 
 /// The first and last slot of a run.
 pub(crate) type SlotRange = (u16, u16);
