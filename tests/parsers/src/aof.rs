@@ -1,14 +1,8 @@
 //! An AOF reads the same however it is split, and is clean once its torn tail is cut off.
 
-// These are private to the node, and need nothing else of it. They are symbolic links, as a `path`
-// that leaves the crate could not be packaged.
-mod manifest;
-mod scan;
-
 use std::io::Read;
 
-use manifest::Manifest;
-use scan::Ending;
+use slotmesh_aof::{Ending, Manifest, scan};
 
 /// Where each command starts, and how the file ends.
 type Scanned = (Vec<u64>, Result<Ending, String>);
@@ -43,7 +37,7 @@ fn scanned(source: impl Read) -> Scanned {
         starts.push(offset);
         Ok(())
     };
-    let ending = scan::scan(source, 0, |_| {}, run).map_err(|damage| damage.to_string());
+    let ending = scan(source, 0, |_| {}, run).map_err(|damage| damage.to_string());
     (starts, ending)
 }
 

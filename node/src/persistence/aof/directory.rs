@@ -4,9 +4,9 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
+use slotmesh_aof::{Manifest, Part};
 use slotmesh_config::NodeSettings;
 
-use super::manifest::{Manifest, Part};
 use crate::Error;
 use crate::persistence::staged_file::{StagedFile, sync_directory_of};
 

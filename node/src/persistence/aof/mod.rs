@@ -6,22 +6,20 @@ mod appender;
 mod directory;
 mod durability;
 mod failures;
-mod manifest;
 pub(super) mod place;
 mod plain;
 mod replay;
 mod rewrite;
-mod scan;
 
 use std::fs::File;
 use std::io;
 
 use appender::Appender;
 use directory::Directory;
-use manifest::Part;
 pub(crate) use place::Place;
 pub(super) use replay::{debug_loadaof, load_at_start};
 pub(super) use rewrite::bgrewriteaof;
+use slotmesh_aof::Part;
 use slotmesh_config::AppendFsync;
 
 use super::history::History;

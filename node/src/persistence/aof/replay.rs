@@ -5,12 +5,12 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
+use slotmesh_aof::{Ending, scan};
 use slotmesh_commands::CommandResult;
 use slotmesh_protocol::command;
 use slotmesh_protocol::resp::Argv;
 
 use super::failures::{Failures, REWRITE_ADVICE};
-use super::scan::{Ending, scan};
 use super::{Directory, place};
 use crate::clients::{self, Client, ClientId, Role};
 use crate::dispatch::{self, Call, Nesting, ReplayFailure};

@@ -8,10 +8,10 @@ use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use slotmesh_aof::{Manifest, Part};
 use slotmesh_commands::{CommandResult, Error};
 
 use super::failures::STRICT;
-use super::manifest::{Manifest, Part};
 use super::{Appender, Directory, Log, Place, add_increment, plain};
 use crate::dispatch::{Call, Nesting};
 use crate::node::Node;

@@ -13,13 +13,13 @@ const TRANSACTION_ENDS: [&[u8]; 3] = [b"EXEC", b"DISCARD", b"RESET"];
 
 #[derive(Debug, thiserror::Error)]
 #[error("at offset {offset}: {cause}")]
-pub(super) struct Damage {
+pub struct Damage {
     offset: u64,
     cause: String,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Ending {
+pub enum Ending {
     Clean,
     /// The file ends inside the command or transaction that starts at this offset.
     Torn(u64),
@@ -28,7 +28,7 @@ pub(super) enum Ending {
 /// Passes each command of `source`, which starts at `offset` in its file, to `run` with its offset.
 /// A torn transaction is passed on as far as it goes, without its `EXEC`. Annotations go to
 /// `annotate`, except those inside a transaction.
-pub(super) fn scan(
+pub fn scan(
     mut source: impl Read,
     mut offset: u64,
     mut annotate: impl FnMut(&[u8]),

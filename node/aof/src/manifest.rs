@@ -10,21 +10,21 @@ use std::fmt::{self, Write};
 use slotmesh_protocol::resp::split_words;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Part {
-    pub(super) name: String,
-    pub(super) seq: u64,
+pub struct Part {
+    pub name: String,
+    pub seq: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Manifest {
+pub struct Manifest {
     /// The data as it was at the last rewrite.
-    pub(super) base: Option<Part>,
+    pub base: Option<Part>,
     /// The commands since, in order.
-    pub(super) increments: Vec<Part>,
+    pub increments: Vec<Part>,
 }
 
 impl Manifest {
-    pub(super) fn parse(text: &[u8]) -> Result<Manifest, String> {
+    pub fn parse(text: &[u8]) -> Result<Manifest, String> {
         let (mut manifest, mut offset) = (Manifest::default(), 0);
         for line in text.split_inclusive(|byte| *byte == b'\n') {
             manifest.add_line(line).map_err(|cause| format!("at offset {offset}: {cause}"))?;
@@ -69,7 +69,7 @@ impl Manifest {
     }
 
     /// In the order in which they are loaded.
-    pub(super) fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
         self.base.iter().chain(&self.increments)
     }
 }

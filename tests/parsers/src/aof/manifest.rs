@@ -1,1 +1,0 @@
-../../../../node/src/persistence/aof/manifest.rs
