@@ -129,6 +129,8 @@ fn do_what_is_due(node: &mut Node) {
 fn send(node: &mut Node) {
     persistence::before_replies(node);
     replication::before_replies(node);
+    tracking::flush_feeds(node);
+    crate::stats::flush_monitors(node);
     clients::flush(node);
     clients::remove_closed(node);
     admin::answer_probes(node);

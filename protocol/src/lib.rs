@@ -11,6 +11,7 @@ pub mod descriptors;
 pub mod glob;
 pub mod link;
 pub mod listening;
+pub mod monitor;
 pub mod monitoring;
 pub mod number;
 pub mod pace;

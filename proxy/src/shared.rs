@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 use crate::access::Access;
 use crate::control::Catalog;
+use crate::feeds::Addresses;
 use crate::metrics::{AcceptCounters, Counters, Reloads};
 use crate::routes::Routes;
 use crate::traffic::History;
@@ -53,6 +54,7 @@ pub(crate) struct Shared {
     pub(crate) clients: AtomicUsize,
     /// How many clients are in `MONITOR`.
     pub(crate) monitors: AtomicUsize,
+    pub(crate) addresses: Addresses,
 }
 
 impl Shared {
@@ -82,6 +84,7 @@ impl Shared {
             history: History::default(),
             clients: AtomicUsize::new(0),
             monitors: AtomicUsize::new(0),
+            addresses: Addresses::default(),
         }
     }
 

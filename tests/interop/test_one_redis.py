@@ -44,7 +44,7 @@ SAMPLES = """
     CONFIG SET client-output-buffer-limit x; CONFIG SET client-output-buffer-limit 'x 0 0 0'
     CONFIG SET client-output-buffer-limit 'normal 0 0 0 slave 1gb 0 0 pubsub 32mb 8mb 60'
     CONFIG SET requirepass '' hz 10; CONFIG SET requirepass '' requirepass ''
-    CLIENT UNBLOCK 1 x x; CLIENT NO-EVICT ON; CLIENT LIST x; CLIENT LIST TYPE x; CLIENT LIST ID x
+    CLIENT UNBLOCK 1 x x; CLIENT NO-TOUCH ON; CLIENT LIST x; CLIENT LIST TYPE x; CLIENT LIST ID x
     CLIENT KILL x x; CLIENT KILL ID 0; CLIENT KILL USER x; CLIENT KILL SKIPME x
     CLIENT TRACKING OFF; HELLO 4; HELLO 2 x; ACL LOG x x; WAITAOF 2 0 0; WAITAOF 1 0 0; WAIT 0 -1
     BLPOP x 0.01; BRPOP x 0.01; BZPOPMIN x 0.01; BZPOPMAX x 0.01; BRPOPLPUSH x y 0.01
@@ -265,3 +265,29 @@ def test_migrate_takes_keys_from_every_shard(servers, proxy, oracle, target):
     assert destination.mget("a", "b", "c", "d") == ["1", "2", "3", "4"]
     with pytest.raises(redis.ResponseError, match="BUSYKEY"):
         source.migrate(HOST, other.port, ["a", "d"], 0, 10_000)
+
+
+@pytest.mark.parametrize("kind", ["slotmesh", "redis-7.2"])
+def test_no_touch_keeps_one_clients_reads_from_counting_as_uses(servers, kind):
+    flags = ["--save", "", "--maxmemory-policy", "allkeys-lfu", "--lfu-log-factor", 0]
+    proxy = servers.proxy(servers.cluster(2, 0, *flags, "--lfu-decay-time", 0, kind=kind))
+    with Talk(proxy) as quiet, Talk(proxy) as other:
+
+        def uses_by(talk, *steps):
+            before = int(other.call("OBJECT FREQ a"))
+            assert not any(isinstance(talk.call(step), Error) for step in steps)
+            return int(other.call("OBJECT FREQ a")) - before
+
+        other.call("SET a 1")
+        assert quiet.call("CLIENT NO-TOUCH ON") == "OK"
+        assert " flags=T " in quiet.call("CLIENT INFO")
+        assert uses_by(quiet, "GET a", "MGET a b", "WATCH a", "MULTI", "GET a", "EXEC") == 0
+        assert uses_by(other, "GET a") == uses_by(quiet, "TOUCH a") == 1
+        assert uses_by(quiet, "CLIENT NO-TOUCH OFF", "GET a") == 1
+        assert uses_by(quiet, "CLIENT NO-TOUCH ON", "RESET", "GET a") == 1
+
+
+def test_no_touch_is_refused_in_front_of_a_redis_that_lacks_it(servers):
+    with Talk(servers.proxy(Cluster([servers.redis("--save", "")]))) as talk:
+        assert talk.call("CLIENT NO-TOUCH ON").startswith("ERR unknown subcommand")
+        assert talk.call("GET a") == "(nil)"

@@ -75,6 +75,8 @@ pub(crate) struct Caller {
     pub(crate) origin: Origin,
     pub(crate) nesting: Nesting,
     pub(crate) touches_keys: bool,
+    /// Whether the command is part of an operation that a coordinator leads.
+    pub(crate) is_part: bool,
 }
 
 impl Caller {
@@ -88,7 +90,14 @@ impl Caller {
             (Role::Normal | Role::Replica, _) => Origin::Client,
         };
         let (db, touches_keys) = (client.db, client.touches_keys);
-        Caller { client: client.id, db, origin, nesting: Nesting::None, touches_keys }
+        Caller {
+            client: client.id,
+            db,
+            origin,
+            nesting: Nesting::None,
+            touches_keys,
+            is_part: false,
+        }
     }
 
     pub(crate) fn nested(self, nesting: Nesting) -> Self {
@@ -104,6 +113,11 @@ impl Caller {
     #[inline]
     pub(crate) fn is_session(&self) -> bool {
         matches!(self.origin, Origin::Session { .. })
+    }
+
+    /// Its session on a link, or 0.
+    pub(crate) fn session(&self) -> u64 {
+        if let Origin::Session { session, .. } = self.origin { session } else { 0 }
     }
 
     /// Whether the command may be suspended, instead of answering at once.

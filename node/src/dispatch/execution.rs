@@ -83,7 +83,7 @@ fn call_handler<'a>(
         };
         let scope = Scope {
             expired,
-            touches: caller.touches_keys,
+            touches: caller.touches_keys || request.spec.id == Cmd::Touch,
             is_replay: caller.is_replay(),
             hashed: request.hashed,
             ..scope

@@ -80,7 +80,7 @@ pub(crate) fn process(
         replication::hold_reply(node, id, answer);
     }
     if !node.unit.is_open() {
-        tracking::after_request(node, id, spec.filter(|_| progress == Progress::Begun));
+        tracking::after_request(node, id, spec, progress == Progress::Begun);
         blocking::serve_ready(node);
     }
 }

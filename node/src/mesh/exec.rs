@@ -9,6 +9,7 @@ use super::{gate, trial};
 use crate::cluster::{self, Placement};
 use crate::dispatch::{Call, Caller, Intent, Request};
 use crate::node::Node;
+use crate::stats;
 use crate::transaction::{self, Watcher};
 
 pub(super) struct Transaction<'a> {
@@ -82,13 +83,15 @@ pub(crate) fn route(
 pub(super) fn exec(node: &mut Node, call: &mut Call) -> CommandResult {
     let Transaction { watched, requests } = Transaction::parse(call.request())?;
     let watcher = Watcher::of(call.caller);
+    // The link's database is set by its headers alone.
+    let mut caller = *call.caller;
+    stats::show_bracket(node, &caller, "MULTI");
     if transaction::is_intact(node, watcher, &watched) {
-        // The link's database is set by its headers alone.
-        let mut caller = *call.caller;
         transaction::run(node, &mut caller, requests.into_iter(), call.reply);
     } else {
         call.reply.null_array();
     }
+    stats::show_bracket(node, &caller, "EXEC");
     if !trial::has_escaped(node) {
         transaction::unwatch(node, watcher);
     }

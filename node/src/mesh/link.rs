@@ -155,7 +155,7 @@ pub(crate) fn defer_if_link(node: &mut Node, id: ClientId) -> ClientId {
     let mut client = Client::new(transport, node.clock.now());
     (client.peer, client.local, client.db) = (parent.peer, parent.local, parent.db);
     (client.login, client.routing) = (parent.login.lasting(), parent.routing.clone());
-    client.last_command = parent.last_command;
+    (client.last_command, client.touches_keys) = (parent.last_command, parent.touches_keys);
     client.output.reply.set_protocol(parent.output.protocol());
     let client = node.clients.add(client);
     if let Some(link) = link_of(&mut node.clients[id]) {

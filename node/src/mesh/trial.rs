@@ -13,7 +13,7 @@ use super::reach::Reach;
 use super::slow_scripts;
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
-use crate::{cluster, effects};
+use crate::{cluster, effects, stats};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Trial {
@@ -44,12 +44,15 @@ pub(super) fn run(
     effects::as_unit(node, caller, |node, caller| {
         node.mesh.trial = Trial::On(slow_scripts::deadline(node, caller));
         node.data.begin_trial();
+        stats::begin_trial(node);
         work(node, caller, reply);
         let Trial::Escaped(escape) = std::mem::take(&mut node.mesh.trial) else {
             node.data.keep_trial();
+            stats::end_trial(node, None);
             return None;
         };
         node.data.undo_trial();
+        stats::end_trial(node, Some(caller.client));
         reply.truncate(reply_start);
         caller.db = db;
         Some(escape)

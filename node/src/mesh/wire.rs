@@ -141,27 +141,38 @@ impl Lock {
     }
 }
 
-/// What a step's commands are checked for.
+/// What a step's commands are checked for, and how they are reported.
 #[derive(Clone, Copy)]
 pub(super) struct Checks {
     /// The commands are treated as lacking these flags.
     pub(super) exempt: Flags,
     /// Whether a full node refuses a command even after the operation has written there.
     pub(super) always_memory: bool,
+    /// Whether a script has called them.
+    pub(super) in_script: bool,
+    /// Whether their keys count as read by that script, for client-side caching.
+    pub(super) counts_as_read: bool,
 }
 
 impl Checks {
-    /// It lies above the flags, where an older node ignores it.
+    /// These lie above the flags, where an older node ignores them.
     const ALWAYS_MEMORY: u64 = 1 << 32;
+    const IN_SCRIPT: u64 = 1 << 33;
+    const COUNTS_AS_READ: u64 = 1 << 34;
 
     pub(super) fn parse(args: &mut Args) -> CommandResult<Self> {
         let bits = args.count()? as u64;
         let exempt = Flags::from_bits_truncate(bits as u32);
-        Ok(Checks { exempt, always_memory: bits & Self::ALWAYS_MEMORY != 0 })
+        let [always_memory, in_script, counts_as_read] =
+            [Self::ALWAYS_MEMORY, Self::IN_SCRIPT, Self::COUNTS_AS_READ].map(|bit| bits & bit != 0);
+        Ok(Checks { exempt, always_memory, in_script, counts_as_read })
     }
 
     fn bits(self) -> u64 {
-        u64::from(self.exempt.bits()) | if self.always_memory { Self::ALWAYS_MEMORY } else { 0 }
+        u64::from(self.exempt.bits())
+            | (u64::from(self.always_memory) * Self::ALWAYS_MEMORY)
+            | (u64::from(self.in_script) * Self::IN_SCRIPT)
+            | (u64::from(self.counts_as_read) * Self::COUNTS_AS_READ)
     }
 }
 

@@ -12,7 +12,10 @@ use std::time::{Duration, Instant};
 
 use histogram::Histogram;
 pub(crate) use latency::note_latency;
-pub(crate) use monitor::forget_client;
+pub(crate) use monitor::{
+    Transcript, begin_trial, end_trial, flush_monitors, forget_client, is_monitored_by_proxy,
+    show_bracket,
+};
 pub(crate) use report::{PART, tick};
 use slotmesh_commands::Error;
 use slotmesh_protocol::command::{Cmd, Flags};
@@ -27,6 +30,7 @@ const MAX_ERROR_CODE_BYTES: usize = 32;
 
 pub(crate) const HANDLERS: Family = &[
     (Cmd::Monitor, monitor::monitor),
+    (Cmd::MeshMonitor, monitor::monitor),
     (Cmd::SlowlogGet, slowlog::get),
     (Cmd::SlowlogLen, slowlog::len),
     (Cmd::SlowlogReset, slowlog::reset),
@@ -58,7 +62,7 @@ pub(crate) struct Stats {
     rates: report::Rates,
     slowlog: slowlog::Slowlog,
     delays: latency::Delays,
-    monitors: Vec<ClientId>,
+    monitors: monitor::Monitors,
 }
 
 /// The turns of the event loop, and the time that they took apart from waiting for sockets.
@@ -105,7 +109,7 @@ impl Default for Commands {
 #[inline]
 pub(crate) fn before_command(node: &mut Node, caller: &Caller, request: Request) {
     if !node.stats.monitors.is_empty() && request.spec.runs_script() {
-        monitor::show(node, caller, request);
+        monitor::show_command(node, caller, request);
     }
 }
 
@@ -146,7 +150,7 @@ pub(crate) fn after_command(
     }
     let is_unseen = Flags::ADMIN | Flags::SKIP_MONITOR;
     if !node.stats.monitors.is_empty() && is_new && !request.has(is_unseen) {
-        monitor::show(node, caller, request);
+        monitor::show_command(node, caller, request);
     }
 }
 

@@ -2,10 +2,9 @@
 
 use slotmesh_config::NodeSettings;
 use slotmesh_protocol::command::Cmd;
+use slotmesh_protocol::monitor::REDACTED;
 
 use crate::dispatch::Request;
-
-const REDACTED: &[u8] = b"(redacted)";
 
 /// A request's arguments, with a mark in place of each that may be a secret. A malformed request
 /// loses too many rather than too few.

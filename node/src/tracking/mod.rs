@@ -8,8 +8,9 @@ mod commands;
 mod feed;
 mod readers;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+pub(crate) use feed::{flush_feeds, report_read};
 use slotmesh_commands::Change;
 use slotmesh_protocol::command::{Cmd, Group, Spec};
 use slotmesh_protocol::monitoring::Metrics;
@@ -17,7 +18,7 @@ use slotmesh_protocol::tracking::Mode;
 
 use crate::admin::{Info, Part, Section};
 use crate::clients::{self, ClientId};
-use crate::dispatch::{Caller, Family, Request};
+use crate::dispatch::{Caller, Family, Nesting, Request};
 use crate::node::Node;
 
 /// The channel on which a RESP2 client hears what is redirected to it.
@@ -31,6 +32,7 @@ pub(crate) const HANDLERS: Family = &[
     (Cmd::ClientGetredir, commands::get_redirect),
     (Cmd::ClientTrackinginfo, commands::tracking_info),
     (Cmd::MeshChanges, feed::subscribe),
+    (Cmd::MeshReads, feed::ask_for_reads),
 ];
 
 pub(crate) const PART: Part = Part { info, metrics, ..Part::NONE };
@@ -40,6 +42,8 @@ pub(crate) struct Tracking {
     clients: BTreeSet<ClientId>,
     /// The connections of proxies, which hear of every change.
     feeds: BTreeSet<ClientId>,
+    /// Those of them that also hear what the scripts of some sessions read.
+    read_feeds: BTreeMap<ClientId, feed::Sessions>,
     readers: readers::Readers,
     broadcast: broadcast::Broadcast,
     /// Whole databases have changed. `FLUSHALL` changes many, and clients are told once.
@@ -86,6 +90,10 @@ pub(crate) fn is_active(node: &Node) -> bool {
 pub(crate) fn note_read(node: &mut Node, caller: &Caller, request: Request) {
     if is_active(node) {
         remember_keys(node, caller.client, request);
+        // Only the coordinator knows which parts of its operation are a script's own reads.
+        if caller.nesting == Nesting::Script && !caller.is_part {
+            request.keys().for_each(|key| report_read(node, caller, key));
+        }
     }
 }
 
@@ -167,14 +175,15 @@ fn report_lost_redirect(node: &mut Node, id: ClientId, target: ClientId) {
     }
 }
 
-/// A client's request is over. The spec is `None` if it was unknown or postponed.
+/// A client's request has been answered, or else postponed. The spec is `None` if it was unknown.
 #[inline]
-pub(crate) fn after_request(node: &mut Node, id: ClientId, spec: Option<&'static Spec>) {
+pub(crate) fn after_request(node: &mut Node, id: ClientId, spec: Option<&Spec>, has_begun: bool) {
     if !is_active(node) {
         return;
     }
     let client = &mut node.clients[id];
-    let ends_exception = spec.is_some_and(|it| it.parent().is_none_or(|it| it.id != Cmd::Client));
+    let ends_exception =
+        has_begun && spec.and_then(Spec::parent).is_none_or(|it| it.id != Cmd::Client);
     if ends_exception && client.transaction.is_none() {
         client.tracking.0.iter_mut().for_each(|options| options.has_exception = false);
     }
@@ -215,6 +224,7 @@ fn excess_keys(node: &Node) -> usize {
 /// Turns a client's tracking off.
 pub(crate) fn forget_client(node: &mut Node, id: ClientId) {
     node.tracking.feeds.remove(&id);
+    node.tracking.read_feeds.remove(&id);
     let Some(options) = node.clients[id].tracking.0.take() else { return };
     options.prefixes.iter().for_each(|prefix| node.tracking.broadcast.leave(prefix, id));
     node.tracking.clients.remove(&id);

@@ -83,9 +83,10 @@ commands! {
     ClusterSetConfigEpoch ClusterSetslot ClusterShards ClusterSlaves ClusterSlots ClusterSlotusage
     Readonly Readwrite
 
-    Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys MeshImport
-    MeshKeep MeshKeycount MeshLargekeys MeshLink MeshLocal MeshLock MeshProxies MeshProxy MeshResume
-    MeshScan MeshScripts MeshStep MeshUnlock MeshUnwatch MeshUsers MeshWait MeshWatch
+    Mesh MeshAll MeshAs MeshCache MeshCancel MeshChanges MeshEvents MeshExec MeshHotkeys
+    MeshImport MeshKeep MeshKeycount MeshLargekeys MeshLink MeshLocal MeshLock MeshMonitor
+    MeshProxies MeshProxy MeshReads MeshResume MeshScan MeshScripts MeshStep MeshUnlock
+    MeshUnwatch MeshUsers MeshWait MeshWatch
 }
 
 impl Cmd {

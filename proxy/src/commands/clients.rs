@@ -5,14 +5,16 @@ use std::os::fd::AsRawFd;
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply};
+use slotmesh_protocol::tracking::Mode;
 
-use super::{Local, Outcome, SYNTAX_ERROR, integer, is, subcommand_error, text};
+use super::{Local, Outcome, SYNTAX_ERROR, fanout, integer, is, subcommand_error, text};
 use crate::access::Directory;
 use crate::clock::Moment;
 use crate::feeds::{self, Topic};
 use crate::forward::Interrupt;
+use crate::routes::Dialect;
 use crate::session::{ClientKey, Endpoint, Life, ReplyMode, Session};
-use crate::task::Cx;
+use crate::task::{Cx, is_error};
 use crate::worker::Worker;
 
 pub(super) fn handler(cmd: Cmd) -> Option<Local> {
@@ -34,7 +36,6 @@ pub(super) fn handler(cmd: Cmd) -> Option<Local> {
         Cmd::ClientSetinfo => set_info,
         Cmd::ClientReply => set_reply_mode,
         Cmd::ClientNoEvict => set_no_evict,
-        Cmd::ClientNoTouch => set_no_touch,
         Cmd::ClientCaching => feeds::set_caching,
         Cmd::ClientGetredir => feeds::get_redirection,
         Cmd::ClientTrackinginfo => feeds::describe_tracking,
@@ -105,19 +106,31 @@ fn set_no_evict(
     Ok(())
 }
 
-fn set_no_touch(_: &mut Worker, _: ClientKey, argv: Argv<'_>, reply: &mut Reply) -> Outcome {
-    if on_or_off(&argv[2])? {
-        return Err(
-            "ERR CLIENT NO-TOUCH is not available through the proxy; connect to a node".into()
-        );
+/// Such a client's requests take links of their own, which are in that mode.
+pub(super) async fn set_no_touch(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
+    let touches = !on_or_off(&argv.argv()[2])?;
+    if cx.with(move |worker, client| worker.sessions[client].touches_keys == touches).await {
+        return Ok(cx.reply(Reply::ok));
     }
-    reply.ok();
-    Ok(())
+    if !touches && cx.routes().dialect != Dialect::Mesh {
+        // Redis has it since 7.2.
+        let probe = OwnedArgv::from_iter(["CLIENT", "NO-TOUCH", "OFF"]);
+        let replies = fanout::ask_all(&cx, Cmd::ClientNoTouch.spec(), probe.argv()).await;
+        if let Some((_, error)) = replies.into_iter().find(|(_, reply)| is_error(reply)) {
+            return Ok(error);
+        }
+    }
+    cx.with(move |worker, client| {
+        worker.lose_watches(client);
+        worker.sessions[client].touches_keys = touches;
+    })
+    .await;
+    Ok(cx.reply(Reply::ok))
 }
 
 /// A client's line in `CLIENT LIST`.
 pub(crate) fn describe(session: &Session, now: Moment) -> String {
-    let identity = &session.identity;
+    let (identity, tracking) = (&session.identity, session.tracking.as_deref());
     let subscriptions =
         |topic| session.listener.as_ref().map_or(0, |listener| listener.count(topic));
     let flags = [
@@ -125,9 +138,12 @@ pub(crate) fn describe(session: &Session, now: Moment) -> String {
         ('P', session.is_subscriber()),
         ('x', session.transaction.is_some()),
         ('b', session.block.is_some()),
-        ('t', session.tracking.is_some()),
+        ('t', tracking.is_some()),
+        ('R', tracking.is_some_and(|it| it.has_lost_redirect)),
+        ('B', tracking.is_some_and(|it| it.mode == Mode::Broadcast)),
         ('U', matches!(identity.peer, Endpoint::Unix(_))),
         ('e', identity.no_evict),
+        ('T', !session.touches_keys),
     ];
     let flags: String = flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).collect();
     let (input, output) = (session.input.len(), session.replies.buffered_bytes());

@@ -161,7 +161,7 @@ fn reset(worker: &mut Worker, client: ClientKey, _: Argv<'_>, reply: &mut Reply)
     session.transaction = None;
     (session.db, session.protocol, session.reply_mode) = (0, Protocol::Resp2, ReplyMode::On);
     session.identity.name.clear();
-    session.identity.no_evict = false;
+    (session.identity.no_evict, session.touches_keys) = (false, true);
     worker.begin_login(client);
     reply.status("RESET");
     Ok(())

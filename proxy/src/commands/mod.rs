@@ -78,6 +78,9 @@ impl Worker {
         if !self.sessions[client].login.has_every_right()
             && let Some(flow) = self.guard(client, spec, argv)
         {
+            if flow == Flow::Taken {
+                self.end_caching_choice(client, Some(spec));
+            }
             return flow;
         }
         let session = &self.sessions[client];
@@ -115,6 +118,7 @@ impl Worker {
         if let Some(error) = self.objection(client, spec) {
             self.fail_transaction(client);
             self.refuse(client, Some(spec.id), error);
+            self.end_caching_choice(client, Some(spec));
             return Flow::Taken;
         }
         let needs_no_node = spec.group == Group::Connection
@@ -127,13 +131,16 @@ impl Worker {
         if self.sessions[client].transaction.is_some() && spec.is_queued() {
             return self.queue(client, spec, argv);
         }
+        if !self.is_ready_to_track(client, spec) {
+            return Flow::Later;
+        }
         let mut request = self.pools.replies.take();
         argv.encode(&mut request);
         let flow = self.route(client, spec, argv, &request);
         self.pools.replies.give(request);
         if flow == Flow::Taken {
             self.track(client, spec, argv);
-            self.end_caching_choice(client, spec);
+            self.end_caching_choice(client, Some(spec));
         }
         flow
     }
@@ -208,10 +215,13 @@ impl Worker {
                 .plan(client, spec, argv, move |cx, argv| topic.change(cx, argv, subscribing));
         }
         match spec.id {
+            // A monitor must not see these before the requests ahead of them.
+            Ping | Echo if self.is_monitored() && !self.settle(client) => Flow::Later,
             Ping => self.answer(client, spec, argv, connection::ping),
             Echo => self.answer(client, spec, argv, connection::echo),
             Multi => self.answer(client, spec, argv, transaction::multi),
-            Exec => self.exec(client),
+            Exec => self.exec_in_view(client, spec, argv),
+            ClientNoTouch => self.plan(client, spec, argv, clients::set_no_touch),
             Eval | EvalRo => self.forward_script(client, spec, argv, request),
             Watch => self.plan(client, spec, argv, watch::watch),
             Wait | Waitaof => self.plan(client, spec, argv, wait::wait),
@@ -251,6 +261,22 @@ impl Worker {
                 _ => self.forward(client, spec, argv, request),
             },
         }
+    }
+
+    /// Runs `EXEC`, and shows it to monitors if no node gets it.
+    fn exec_in_view(&mut self, client: ClientKey, spec: &Spec, argv: Argv<'_>) -> Flow {
+        let session = &self.sessions[client];
+        let (was_open, calls) = (session.transaction.is_some(), session.calls_in_flight);
+        let flow = self.exec(client);
+        let session = &self.sessions[client];
+        if flow == Flow::Taken && session.calls_in_flight == calls && !session.recovery.is_holding()
+        {
+            if was_open {
+                self.show_unsent_multi(client);
+            }
+            self.show_monitors(client, spec, argv);
+        }
+        flow
     }
 
     /// Runs a command as a task.
@@ -309,10 +335,19 @@ impl Worker {
         argv: Argv<'_>,
         local: Local,
     ) -> Flow {
-        self.show_monitors(client, spec, argv);
         self.sessions[client].last_command = Some(spec.id);
         let mut reply = self.new_reply(client);
-        if let Err(error) = local(self, client, argv, &mut reply) {
+        let outcome = local(self, client, argv, &mut reply);
+        match (spec.id, outcome.is_ok()) {
+            // It is shown when the transaction ends.
+            (Cmd::Multi, true) => {}
+            (Cmd::Discard, true) => {
+                self.show_unsent_multi(client);
+                self.show_monitors(client, spec, argv);
+            }
+            _ => self.show_monitors(client, spec, argv),
+        }
+        if let Err(error) = outcome {
             reply.clear();
             reply.error(error);
         }
@@ -339,6 +374,7 @@ impl Worker {
             self.fail_transaction(client);
             self.refuse(client, error.spec().map(|spec| spec.id), error.message(argv));
         }
+        self.end_caching_choice(client, error.spec());
         Flow::Taken
     }
 

@@ -50,7 +50,7 @@ impl Worker {
         let (context, routes) = (self.context_of(client), self.routes.clone());
         for node in routes.members().filter(|node| node.healthy && chosen(node)) {
             if !self.links.is_full(node.id)
-                && let Some(link) = self.usual_link(node.id, context)
+                && let Some(link) = self.usual_link(node.id, client)
             {
                 self.ask_aside(link, context, command);
             }

@@ -12,7 +12,6 @@ use slotmesh_protocol::resp::{
 
 use super::{Flow, Outcome, Watches, connection, fanout, server};
 use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
-use crate::link::Lane;
 use crate::routes::{Dialect, Routes};
 use crate::session::{ClientKey, Order, Step};
 use crate::task::{Cx, Request, is_error};
@@ -62,7 +61,7 @@ impl Transaction {
         commands.filter(|(spec, _)| runs_on_nodes(spec, self.is_coordinated))
     }
 
-    fn has(&self, test: impl Fn(&Spec) -> bool) -> bool {
+    pub(crate) fn has(&self, test: impl Fn(&Spec) -> bool) -> bool {
         self.commands.iter().any(|(spec, _)| test(spec))
     }
 
@@ -338,7 +337,7 @@ impl Worker {
         let is_mesh = self.routes.dialect == Dialect::Mesh;
         let reach = transaction.reach(watches, &self.routes);
         let pinned = watches.and_then(|watches| watches.pinned).map(|link| &self.links[link]);
-        let lane = Lane::Plain { protocol: session.protocol, db: session.db, to_replica: false };
+        let lane = session.plain_lane(false);
         let is_watched = match pinned {
             Some(link) => !is_mesh && link.lane == lane,
             None => is_mesh,

@@ -101,8 +101,16 @@ impl Worker {
             self.links.give_back(link, self.now);
         }
         // Not only to the keys' masters, as slots may have moved since.
-        for link in self.links.multiplexed() {
+        for link in self.links.shared_in(self.sessions[client].mesh_lane()) {
             self.ask_aside(link, context, &[b"MESH", b"UNWATCH"]);
+        }
+    }
+
+    /// Ends a client's watches, and has its `EXEC` abort as if one of the keys had changed.
+    pub(super) fn lose_watches(&mut self, client: ClientKey) {
+        if self.sessions[client].watches.is_some() {
+            self.unwatch(client);
+            self.sessions[client].watches.get_or_insert_default().lost = true;
         }
     }
 

@@ -4,12 +4,18 @@
 //! the worker knows who has read what. Whenever changes may have gone unreported, as around a
 //! failover, every client is told to drop its whole cache.
 
-use ahash::{AHashMap, AHashSet};
-use slotmesh_protocol::resp::{Protocol, Reply, Value};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ahash::AHashMap;
+use slotmesh_protocol::number::parse_i64;
+use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::tracking::Mode;
 use smallvec::SmallVec;
 
 use super::open_push;
+use super::script_reads::ScriptReads;
+use crate::clock::Moment;
 use crate::link::{LinkKey, Purpose};
 use crate::routes::{BackendId, Dialect};
 use crate::session::ClientKey;
@@ -21,21 +27,46 @@ const MAX_TABLE_BYTES: usize = 128 << 20;
 /// What a key in that table is reckoned to take up besides its name and its readers.
 const ENTRY_BYTES: usize = 64;
 
-struct Source {
+/// Masters that report a flush within this time of the first are taken to report the same one.
+const FLUSH_WINDOW: Duration = Duration::from_secs(1);
+
+pub(super) struct Source {
     backend: BackendId,
-    link: LinkKey,
+    pub(super) link: LinkKey,
     is_live: bool,
+    /// Whether it reports what scripts read. `None` until it has said.
+    pub(super) reports_reads: Option<bool>,
+    /// The last of [`Tracker::last_mark`] that it has echoed.
+    pub(super) mark: u64,
+}
+
+pub(super) struct ClientState {
+    /// Whether it may have cached anything since it was last told to drop everything.
+    pub(super) has_read: bool,
+    pub(super) script_reads: ScriptReads,
+}
+
+/// The latest flush.
+#[derive(Default)]
+struct Flush {
+    reporters: Vec<LinkKey>,
+    began: Moment,
 }
 
 #[derive(Default)]
 pub(crate) struct Tracker {
-    clients: AHashSet<ClientKey>,
+    pub(super) clients: AHashMap<ClientKey, ClientState>,
     /// Those of them that want to hear of all keys with some prefix.
     broadcast_clients: Vec<ClientKey>,
+    /// The keys that have changed in this turn, by such a client and its prefix.
+    broadcasts: BTreeMap<(ClientKey, Vec<u8>), BTreeSet<Vec<u8>>>,
     /// The IDs of the clients that may have each key cached.
     readers: AHashMap<Vec<u8>, SmallVec<[u64; 2]>>,
     table_bytes: usize,
-    sources: Vec<Source>,
+    pub(super) sources: Vec<Source>,
+    /// The last number that the sources were asked to echo.
+    pub(super) last_mark: u64,
+    flush: Flush,
     /// Whether the sources may differ from the masters.
     is_stale: bool,
     /// Whether a key was read while a source was missing.
@@ -51,6 +82,15 @@ impl Tracker {
         self.is_stale = !self.clients.is_empty();
     }
 
+    pub(super) fn has_reader(&self, key: &[u8], id: u64) -> bool {
+        self.readers.get(key).is_some_and(|readers| readers.contains(&id))
+    }
+
+    /// A script may read keys that nobody will report, if a source is not there yet.
+    pub(super) fn note_script(&mut self) {
+        self.has_gap |= !self.is_complete();
+    }
+
     /// Whether every master is reporting its changes.
     pub(super) fn is_complete(&self) -> bool {
         !self.is_stale && self.sources.iter().all(|source| source.is_live)
@@ -63,9 +103,10 @@ impl Worker {
             .tracking
             .as_ref()
             .is_some_and(|tracking| tracking.mode == Mode::Broadcast);
-        if self.tracker.clients.insert(client) && is_broadcast {
-            self.tracker.broadcast_clients.push(client);
-        }
+        self.tracker.clients.entry(client).or_insert_with(|| {
+            self.tracker.broadcast_clients.extend(is_broadcast.then_some(client));
+            ClientState { has_read: true, script_reads: ScriptReads::Ignored }
+        });
         self.tracker.review();
         self.repair_tracker();
     }
@@ -123,12 +164,30 @@ impl Worker {
                 self.tracker.is_stale = true;
                 continue;
             };
-            match routes.dialect {
-                Dialect::Mesh => self.tell(link, &[b"MESH", b"CHANGES"]),
-                _ => self.tell(link, &[b"CLIENT", b"TRACKING", b"ON", b"BCAST"]),
-            }
-            self.tracker.sources.push(Source { backend: master.id, link, is_live: false });
+            let reports_reads = self.ask_for_changes(link);
+            let (backend, mark) = (master.id, self.tracker.last_mark);
+            self.tracker.sources.push(Source {
+                backend,
+                link,
+                is_live: false,
+                reports_reads,
+                mark,
+            });
         }
+    }
+
+    /// Gives what is known so far of whether the source reports what scripts read.
+    fn ask_for_changes(&mut self, link: LinkKey) -> Option<bool> {
+        if self.routes.dialect != Dialect::Mesh {
+            self.tell(link, &[b"CLIENT", b"TRACKING", b"ON", b"BCAST"]);
+            return Some(false);
+        }
+        // These are the sessions of this worker's clients.
+        let first = (self.shared.instance + self.index as u64).to_string();
+        let step = self.shared.mailboxes.len().to_string();
+        self.tell(link, &[b"MESH", b"READS", first.as_bytes(), step.as_bytes()]);
+        self.tell(link, &[b"MESH", b"CHANGES"]);
+        None
     }
 
     pub(crate) fn lose_invalidations(&mut self, link: LinkKey) {
@@ -141,24 +200,43 @@ impl Worker {
     }
 
     pub(crate) fn take_invalidation(&mut self, link: LinkKey, frame: &[u8]) {
-        if frame == b"+OK\r\n" {
-            return self.source_has_started(link);
-        }
-        if frame.starts_with(b"-") {
-            tracing::warn!("a node refuses to report changes: {}", frame.escape_ascii());
-            return self.links.close(link, crate::link::End::Failed("tracking was refused".into()));
-        }
-        let Some((b"invalidate", _)) = open_push(frame) else { return };
+        let Some((kind, _)) = open_push(frame) else { return self.take_source_reply(link, frame) };
         let push = value_of(frame);
         let items = push.as_array().unwrap_or_default();
-        // Our nodes add the session that made the change.
+        // Our nodes add the session that has changed or read the key.
         let author = items.get(2).and_then(Value::as_integer);
         let author = author.map(|session| (session as u64).wrapping_sub(self.shared.instance));
-        match items.get(1).and_then(Value::as_array) {
-            Some(keys) => {
+        match (kind, items.get(1), author) {
+            (b"invalidate", Some(Value::Array(keys)), _) => {
                 keys.iter().filter_map(Value::as_bytes).for_each(|key| self.invalidate(key, author))
             }
-            None => self.invalidate_all(),
+            (b"invalidate", ..) => self.take_flush(link),
+            (b"read", Some(Value::Bulk(key)), Some(id)) => self.take_script_read(id, key),
+            _ => {}
+        }
+    }
+
+    fn take_source_reply(&mut self, link: LinkKey, frame: &[u8]) {
+        let Some(source) = self.tracker.sources.iter_mut().find(|it| it.link == link) else {
+            return;
+        };
+        match value_of(frame) {
+            Value::Status(word) if word == "OK" && source.reports_reads.is_none() => {
+                source.reports_reads = Some(true);
+            }
+            Value::Status(word) if word == "OK" => self.source_has_started(link),
+            // A node of an earlier release.
+            Value::Error(error)
+                if source.reports_reads.is_none() && error.starts_with("ERR unknown") =>
+            {
+                source.reports_reads = Some(false);
+            }
+            Value::Error(error) => {
+                tracing::warn!("a node refuses to report changes: {}", error.escape_debug());
+                self.links.close(link, crate::link::End::Failed("tracking was refused".into()));
+            }
+            Value::Bulk(mark) => self.take_mark(link, parse_i64(&mark).unwrap_or(0) as u64),
+            _ => {}
         }
     }
 
@@ -169,91 +247,66 @@ impl Worker {
             tracker.has_gap &= !tracker.is_complete();
             self.invalidate_all();
         }
-        let clients: Vec<ClientKey> = self.tracker.clients.iter().copied().collect();
+        let clients: Vec<ClientKey> = self.tracker.clients.keys().copied().collect();
         clients.into_iter().for_each(|client| self.touch(client));
     }
 
     fn invalidate(&mut self, key: &[u8], author: Option<u64>) {
-        let readers = self.tracker.readers.remove(key).inspect(|readers| {
-            self.tracker.table_bytes -= key.len() + ENTRY_BYTES + size_of_val(&readers[..]);
+        let tracker = &mut self.tracker;
+        let readers = tracker.readers.remove(key).inspect(|readers| {
+            tracker.table_bytes -= key.len() + ENTRY_BYTES + size_of_val(&readers[..]);
         });
-        let readers = readers.into_iter().flatten().filter_map(|id| self.clients_by_id.get(&id));
-        let wants_it = |client: &ClientKey, as_reader: bool| {
-            let session = &self.sessions[*client];
-            session.tracking.as_ref().is_some_and(|tracking| {
-                let matches = match as_reader {
-                    true => tracking.mode != Mode::Broadcast,
-                    false => tracking.prefixes.iter().any(|prefix| key.starts_with(prefix)),
-                };
-                matches && !(tracking.skips_own_writes && author == Some(session.id))
-            })
+        let options_of = |client: ClientKey| {
+            let session = &self.sessions[client];
+            let tracking = session.tracking.as_ref();
+            tracking.filter(|it| !(it.skips_own_writes && author == Some(session.id)))
         };
-        let others = self.tracker.broadcast_clients.iter().filter(|client| wants_it(client, false));
-        let clients: SmallVec<[ClientKey; 4]> =
-            readers.filter(|client| wants_it(client, true)).chain(others).copied().collect();
-        clients.into_iter().for_each(|client| self.notify(client, Some(key)));
+        for &client in &tracker.broadcast_clients {
+            let prefixes = options_of(client).into_iter().flat_map(|it| &it.prefixes);
+            for prefix in prefixes.filter(|prefix| key.starts_with(prefix)) {
+                tracker.broadcasts.entry((client, prefix.clone())).or_default().insert(key.into());
+            }
+        }
+        let readers = readers.into_iter().flatten().filter_map(|id| self.clients_by_id.get(&id));
+        let readers =
+            readers.filter(|it| options_of(**it).is_some_and(|it| it.mode != Mode::Broadcast));
+        for client in SmallVec::<[ClientKey; 4]>::from_iter(readers.copied()) {
+            self.notify(client, Some(vec![key.into()]));
+        }
+    }
+
+    /// As in Redis, a client gets one message for each prefix, with the keys in order.
+    pub(super) fn send_broadcasts(&mut self) {
+        for ((client, _), keys) in std::mem::take(&mut self.tracker.broadcasts) {
+            self.notify(client, Some(keys.into_iter().collect()));
+        }
+    }
+
+    /// Each master reports the same `FLUSHALL`. A client that has read nothing since the first
+    /// report has nothing more to drop, and is not told again.
+    fn take_flush(&mut self, link: LinkKey) {
+        let flush = &mut self.tracker.flush;
+        if flush.reporters.contains(&link) || self.now.since(flush.began) > FLUSH_WINDOW {
+            *flush = Flush { reporters: vec![link], began: self.now };
+        } else {
+            flush.reporters.push(link);
+        }
+        let is_repeat = flush.reporters.len() > 1;
+        self.drop_caches(|state| !is_repeat || state.has_read);
     }
 
     fn invalidate_all(&mut self) {
+        self.drop_caches(|_| true);
+    }
+
+    fn drop_caches(&mut self, must_be_told: impl Fn(&ClientState) -> bool) {
         (self.tracker.readers, self.tracker.table_bytes) = (AHashMap::new(), 0);
-        let clients: Vec<ClientKey> = self.tracker.clients.iter().copied().collect();
-        clients.into_iter().for_each(|client| self.notify(client, None));
-    }
-
-    /// Tells a client, or the one that it redirects to, of one key or of all.
-    fn notify(&mut self, client: ClientKey, key: Option<&[u8]>) {
-        let session = &self.sessions[client];
-        let Some(target) = session.tracking.as_ref().and_then(|tracking| tracking.redirect) else {
-            return self.push_invalidation(client, key, false);
-        };
-        let (id, key) = (session.id, key.map(<[u8]>::to_vec));
-        let posted = self.shared.mailbox_of(target).offer(move |worker| {
-            match worker.clients_by_id.get(&target) {
-                Some(&target) => worker.push_invalidation(target, key.as_deref(), true),
-                None => worker
-                    .shared
-                    .mailbox_of(id)
-                    .post(move |home| home.break_redirection(id, target)),
-            }
-        });
-        if !posted {
-            self.drop_client(client, "its invalidations cannot be passed on fast enough");
+        let mut told = Vec::new();
+        for (&client, state) in self.tracker.clients.iter_mut().filter(|(_, it)| must_be_told(it)) {
+            // The message follows all replies under way, but for that of a blocking command.
+            state.has_read = self.sessions[client].block.is_some();
+            told.push(client);
         }
-    }
-
-    fn push_invalidation(&mut self, client: ClientKey, key: Option<&[u8]>, redirected: bool) {
-        let session = &self.sessions[client];
-        let mut message = Reply::new(session.protocol);
-        match session.protocol {
-            Protocol::Resp3 => {
-                message.push(2);
-                message.bulk("invalidate");
-            }
-            Protocol::Resp2 if redirected && session.is_subscriber() => {
-                message.push(3);
-                message.bulk("message");
-                message.bulk("__redis__:invalidate");
-            }
-            Protocol::Resp2 => return,
-        }
-        if key.is_some() {
-            message.array(1);
-        }
-        message.bulk_or_null(key);
-        self.push(client, message.as_bytes());
-    }
-
-    fn break_redirection(&mut self, id: u64, target: u64) {
-        let Some(&client) = self.clients_by_id.get(&id) else { return };
-        let session = &mut self.sessions[client];
-        let Some(tracking) = &mut session.tracking else { return };
-        tracking.has_lost_redirect = true;
-        if session.protocol == Protocol::Resp3 {
-            let mut message = Reply::new(Protocol::Resp3);
-            message.push(2);
-            message.bulk("tracking-redir-broken");
-            message.integer(target as i64);
-            self.push(client, message.as_bytes());
-        }
+        told.into_iter().for_each(|client| self.notify(client, None));
     }
 }

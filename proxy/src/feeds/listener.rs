@@ -101,6 +101,8 @@ pub(crate) struct Listener {
     pub(super) feeds: Vec<Feed>,
     /// The node whose published messages are passed on.
     pub(super) home: Option<BackendId>,
+    /// Whether its monitor is fed by `MESH MONITOR`, and not by the plain command.
+    pub(super) monitors_sessions: bool,
     /// The master that last closed a feed, by its run ID, and when.
     cut_by: Option<(String, Moment)>,
     /// When to compare what is placed with what is wanted.
@@ -204,8 +206,13 @@ impl Worker {
             };
             let feed = &mut listener.feeds[index];
             if feed.placed.of_mut(topic).insert(name.to_vec()) {
-                let command = [topic.verb(true), name];
-                self.tell(feed.link, &command[..if topic == Topic::Monitor { 1 } else { 2 }]);
+                match topic {
+                    Topic::Monitor if listener.monitors_sessions => {
+                        self.tell(feed.link, &[b"MESH", topic.verb(true)]);
+                    }
+                    Topic::Monitor => self.tell(feed.link, &[topic.verb(true)]),
+                    _ => self.tell(feed.link, &[topic.verb(true), name]),
+                }
                 feed.needs_ping = true;
             }
         }

@@ -6,16 +6,31 @@
 mod invalidation;
 mod listener;
 mod monitor;
+mod notices;
 mod pubsub;
+mod script_reads;
 mod tracking;
 
 pub(crate) use invalidation::Tracker;
 pub(crate) use listener::{Listener, Topic};
-pub(crate) use monitor::monitor;
+pub(crate) use monitor::{Addresses, monitor};
 use slotmesh_protocol::resp::Header;
 pub(crate) use tracking::{
     Tracking, describe_tracking, get_redirection, set_caching, set_tracking,
 };
+
+impl crate::worker::Worker {
+    /// Sends what has been gathered from the feeds in this turn.
+    #[inline]
+    pub(crate) fn send_gathered(&mut self) {
+        if !self.tracker.clients.is_empty() {
+            self.send_broadcasts();
+        }
+        if !self.monitor_lines.is_empty() {
+            self.send_monitor_lines();
+        }
+    }
+}
 
 /// Takes a bulk string off the front of a frame's remaining bytes.
 fn take_bulk<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {

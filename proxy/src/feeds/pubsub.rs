@@ -130,6 +130,15 @@ impl Worker {
                     feed.unconfirmed = feed.unconfirmed.saturating_sub(1);
                     self.touch(client);
                 }
+                // It lacks MESH MONITOR. The two kinds of feed show different parts of what spans
+                // shards, so all must start again with the plain kind.
+                _ if frame.starts_with(b"-ERR unknown") && listener.monitors_sessions => {
+                    listener.monitors_sessions = false;
+                    for link in Vec::from_iter(listener.feeds.iter().map(|feed| feed.link)) {
+                        self.links.discard(link);
+                        self.lose_feed(client, link, false);
+                    }
+                }
                 // The node has refused something, and does not say what. Start afresh with it.
                 [b'-', ..] => {
                     tracing::debug!("a feed was refused: {}", frame.escape_ascii());
@@ -142,6 +151,9 @@ impl Worker {
             }
             return;
         };
+        if kind == b"monitor" && is_master {
+            return self.take_session_line(client, frame);
+        }
         let Some(name) = take_bulk(&mut items) else { return };
         let is_source = |channel| if is_keyspace_channel(channel) { is_master } else { is_home };
         let topic = match kind {

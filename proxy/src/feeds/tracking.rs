@@ -4,6 +4,7 @@ use slotmesh_protocol::command::{Cmd, Flags, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply};
 use slotmesh_protocol::tracking::{Asked, NO_SUCH_TARGET, Options, describe, make_exception};
 
+use super::script_reads::ScriptReads;
 use crate::commands::{Outcome, on_or_off};
 use crate::routes::Dialect;
 use crate::session::{ClientKey, Session};
@@ -83,21 +84,39 @@ pub(crate) fn describe_tracking(
 impl Worker {
     /// Remembers the keys of a read. It has not left the proxy yet, so no later change is missed.
     pub(crate) fn track(&mut self, client: ClientKey, spec: &Spec, argv: Argv<'_>) {
-        let session = &self.sessions[client];
-        let reads = spec.flags.contains(Flags::READONLY)
-            || matches!(spec.id, Cmd::Eval | Cmd::Evalsha | Cmd::Fcall);
-        if reads && session.tracking.as_ref().is_some_and(|tracking| tracking.remembers_reads()) {
-            let id = session.id;
-            spec.key_positions(argv).for_each(|(at, _)| self.remember_reader(id, &argv[at]));
+        let session = &mut self.sessions[client];
+        let (Some(tracking), Some(state)) =
+            (&session.tracking, self.tracker.clients.get_mut(&client))
+        else {
+            return;
+        };
+        let (id, remembers) = (session.id, tracking.remembers_reads());
+        let keys = spec.key_positions(argv).map(|(at, _)| &argv[at]);
+        let reads = spec.flags.contains(Flags::READONLY) || spec.runs_script();
+        state.has_read |= reads;
+        if spec.runs_script() && remembers {
+            state.script_reads = ScriptReads::Counted;
+            self.tracker.note_script();
+        }
+        // Redis sends the invalidation of a client's own write before the next reply.
+        if !spec.flags.contains(Flags::READONLY)
+            && keys.clone().any(|key| self.tracker.has_reader(key, id))
+        {
+            session.order.close();
+        }
+        // Where nodes do not report what a script reads, its declared keys must do.
+        if reads && remembers && !(spec.runs_script() && self.learns_script_reads()) {
+            keys.for_each(|key| self.remember_reader(id, key));
         }
     }
 
-    /// `CLIENT CACHING` lasts for one command, or for one transaction.
-    pub(crate) fn end_caching_choice(&mut self, client: ClientKey, spec: &Spec) {
+    /// `CLIENT CACHING` lasts for one command other than `CLIENT`, or for one transaction. The spec
+    /// is `None` for a command that is not known.
+    pub(crate) fn end_caching_choice(&mut self, client: ClientKey, spec: Option<&Spec>) {
         let session = &mut self.sessions[client];
         if let Some(tracking) = &mut session.tracking
             && session.transaction.is_none()
-            && spec.id != Cmd::ClientCaching
+            && spec.and_then(Spec::parent).is_none_or(|parent| parent.id != Cmd::Client)
         {
             tracking.has_exception = false;
         }

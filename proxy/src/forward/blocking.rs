@@ -12,7 +12,7 @@ use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, RequestLimits, RequestPars
 use super::{Channel, Effect, Plan, Reach};
 use crate::clock::Moment;
 use crate::commands::Flow;
-use crate::link::{End, Lane, LinkKey};
+use crate::link::{End, LinkKey};
 use crate::session::{ClientKey, Life, Order, ReplyMode, Step};
 use crate::task::{Cx, Request};
 use crate::worker::Worker;
@@ -189,7 +189,7 @@ impl Worker {
 
     fn cancel(&mut self, client: ClientKey, key: LinkKey, how: &[u8]) {
         let (context, link) = (self.context_of(client), &self.links[key]);
-        if link.lane == Lane::Mesh {
+        if link.lane.is_mesh() {
             let session = context.session.to_string();
             self.ask_aside(
                 key,
@@ -200,7 +200,7 @@ impl Worker {
             let backend = link.backend;
             // It must not be lent again, or a late UNBLOCK could hit its next borrower.
             self.links.retire(key);
-            if let Some(other) = self.usual_link(backend, context) {
+            if let Some(other) = self.usual_link(backend, client) {
                 self.ask_aside(
                     other,
                     context,

@@ -10,7 +10,7 @@ use slotmesh_protocol::slot::Slot;
 
 use super::{CROSSSLOT, Call, Channel, Effect, Plan, Script, Target, Ticket, Timeout};
 use crate::commands::Flow;
-use crate::link::{Lane, LinkKey, Orphan, Owner, Progress, Purpose};
+use crate::link::{LinkKey, Orphan, Owner, Progress, Purpose};
 use crate::routes::{BackendId, Dialect, HUB, Routes};
 use crate::session::{Awaiting, ClientKey, Footprint, Order};
 use crate::worker::Worker;
@@ -225,7 +225,7 @@ impl Worker {
     ) {
         let client = call.ticket.client;
         let context = self.context_of(client);
-        let link = to.and_then(|backend| self.link_for(backend, call, context));
+        let link = to.and_then(|backend| self.link_for(backend, call));
         let (Some(backend), Some(link)) = (to, link) else {
             let orphan = Orphan { call, request: request.to_vec(), progress: Progress::Unsent };
             return self.lose_call(orphan, false);
@@ -256,41 +256,36 @@ impl Worker {
 
     /// The link that a client's ordinary requests to a node take.
     #[inline(always)]
-    pub(crate) fn usual_link(
-        &mut self,
-        backend: BackendId,
-        context: SessionHeader,
-    ) -> Option<LinkKey> {
-        let mesh = self.routes.dialect == Dialect::Mesh;
-        self.shared_link(backend, if mesh { Lane::Mesh } else { plain_lane(context, false) })
+    pub(crate) fn usual_link(&mut self, backend: BackendId, client: ClientKey) -> Option<LinkKey> {
+        let (session, mesh) = (&self.sessions[client], self.routes.dialect == Dialect::Mesh);
+        self.shared_link(
+            backend,
+            if mesh { session.mesh_lane() } else { session.plain_lane(false) },
+        )
     }
 
     #[inline(always)]
-    fn link_for(
-        &mut self,
-        backend: BackendId,
-        call: Call,
-        context: SessionHeader,
-    ) -> Option<LinkKey> {
+    fn link_for(&mut self, backend: BackendId, call: Call) -> Option<LinkKey> {
         let client = call.ticket.client;
+        let plain = |worker: &Worker, to_replica| worker.sessions[client].plain_lane(to_replica);
         match call.plan.channel {
-            Channel::Shared => self.usual_link(backend, context),
+            Channel::Shared => self.usual_link(backend, client),
             Channel::Waiting if self.routes.dialect == Dialect::Mesh => {
-                self.usual_link(backend, context)
+                self.usual_link(backend, client)
             }
             Channel::Waiting | Channel::Private => {
-                self.private_link(backend, plain_lane(context, false), Purpose::Lent)
+                self.private_link(backend, plain(self, false), Purpose::Lent)
             }
-            Channel::Urgent => self.urgent_link(backend, plain_lane(context, false)),
-            Channel::Pinned => self.pinned_link(client, backend, plain_lane(context, false)),
+            Channel::Urgent => self.urgent_link(backend, plain(self, false)),
+            Channel::Pinned => self.pinned_link(client, backend, plain(self, false)),
             Channel::Replica => {
                 // Each client keeps to one replica, so that its reads do not go back in time.
                 let readers = &self.routes.backend(backend).readers;
                 let choice = (self.sessions[client].id as usize).checked_rem(readers.len());
                 let replica = choice.map(|index| readers[index]);
                 replica
-                    .and_then(|replica| self.shared_link(replica, plain_lane(context, true)))
-                    .or_else(|| self.usual_link(backend, context))
+                    .and_then(|replica| self.shared_link(replica, plain(self, true)))
+                    .or_else(|| self.usual_link(backend, client))
             }
         }
     }
@@ -309,8 +304,4 @@ impl Worker {
             }
         }
     }
-}
-
-fn plain_lane(context: SessionHeader, to_replica: bool) -> Lane {
-    Lane::Plain { protocol: context.protocol, db: context.db, to_replica }
 }

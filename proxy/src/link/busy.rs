@@ -27,7 +27,7 @@ impl Worker {
     pub(super) fn probe_for_script(&mut self, backend: BackendId) {
         let is_probe = |link: &Link| link.backend == backend && link.purpose == Purpose::BusyProbe;
         if !self.links.all.iter().any(|(_, link)| is_probe(link)) {
-            let lane = Lane::Plain { protocol: Protocol::Resp2, db: 0, to_replica: false };
+            let lane = Lane::bare(Protocol::Resp2);
             self.open_link(backend, lane, Purpose::BusyProbe);
         }
     }

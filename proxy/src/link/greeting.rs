@@ -14,13 +14,15 @@ impl Worker {
     pub(super) fn greet(&mut self, key: LinkKey) {
         let Link { lane, purpose, node, .. } = self.links[key];
         let mut setup = Vec::from_iter(self.shared.login().map(|auth| encoded(&auth)));
-        if let Lane::Plain { protocol, db, to_replica } = lane {
+        if let Lane::Plain { protocol, db, to_replica, .. } = lane {
             setup.extend((protocol == Protocol::Resp3).then(|| encoded(&["HELLO", "3"])));
             setup.extend((db != 0).then(|| encoded(&["SELECT", &db.to_string()])));
             setup.extend(to_replica.then(|| encoded(&[b"READONLY"])));
         }
+        let (Lane::Mesh { touches_keys } | Lane::Plain { touches_keys, .. }) = lane;
+        setup.extend((!touches_keys).then(|| encoded(&["CLIENT", "NO-TOUCH", "ON"])));
         let last: &[&[u8]] = match (lane, purpose) {
-            (Lane::Mesh, _) => &OPEN_FENCED,
+            (Lane::Mesh { .. }, _) => &OPEN_FENCED,
             (_, Purpose::Lent | Purpose::Pinned(_)) => &[b"CLIENT", b"ID"],
             _ => &[b"PING"],
         };
@@ -30,7 +32,7 @@ impl Worker {
             self.ask(key, Owner::Identity, context, &encoded(&WHO_ARE_YOU));
         }
         self.ask(key, Owner::Greeting, context, &encoded(last));
-        self.links[key].wire.await_greeting(lane == Lane::Mesh);
+        self.links[key].wire.await_greeting(lane.is_mesh());
     }
 
     /// Takes the reply to one request of the greeting.
@@ -55,7 +57,7 @@ impl Worker {
                 // A plain greeting ends by asking for a sign of life, which LOADING is.
                 let turned_away =
                     message.starts_with(b"ERR max ") || message.starts_with(b"DENIED");
-                if !is_last || link.lane == Lane::Mesh || turned_away {
+                if !is_last || link.lane.is_mesh() || turned_away {
                     return Err(End::Failed(message.escape_ascii().to_string()));
                 }
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotmesh_protocol::resp::is_refusal;
 
 use super::wire::{Heard, Progress, Request};
-use super::{End, Lane, Link, LinkKey, Owner, Purpose};
+use super::{End, Link, LinkKey, Owner, Purpose};
 use crate::buffer::{self, Received};
 use crate::clock::Moment;
 use crate::forward::{Call, Refusal};
@@ -144,7 +144,7 @@ impl Worker {
         if reply[0] != b'-' && session.recovery.is_calm() {
             return self.deliver(call.ticket, reply);
         }
-        if self.links[key].lane == Lane::Mesh && reply.strip_prefix(b"-").is_some_and(is_refusal) {
+        if self.links[key].lane.is_mesh() && reply.strip_prefix(b"-").is_some_and(is_refusal) {
             // The node refuses all that the client has sent since, and nothing more is sent for now.
             session.order.close();
             self.ask_aside(key, self.context_of(call.ticket.client), &[b"MESH", b"RESUME"]);

@@ -32,12 +32,27 @@ pub(crate) struct LinkKey(pub(crate) usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
     /// Speaks the link protocol of our nodes, which carries each client's database and protocol.
-    Mesh,
+    Mesh {
+        touches_keys: bool,
+    },
     Plain {
         protocol: Protocol,
         db: u16,
         to_replica: bool,
+        touches_keys: bool,
     },
+}
+
+impl Lane {
+    /// For a connection that carries no client's requests.
+    fn bare(protocol: Protocol) -> Lane {
+        Lane::Plain { protocol, db: 0, to_replica: false, touches_keys: true }
+    }
+
+    #[inline]
+    pub(crate) fn is_mesh(self) -> bool {
+        matches!(self, Lane::Mesh { .. })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -164,10 +164,10 @@ impl Links {
         self.available(backend).reconnect_at = now + RECONNECT_DELAY;
     }
 
-    /// Every open link that speaks our nodes' link protocol.
-    pub(crate) fn multiplexed(&self) -> SmallVec<[LinkKey; 8]> {
+    /// Every open shared link of one kind.
+    pub(crate) fn shared_in(&self, wanted: Lane) -> SmallVec<[LinkKey; 8]> {
         let shared = self.by_backend.iter().flat_map(|available| &available.shared);
-        shared.filter(|(lane, _)| *lane == Lane::Mesh).map(|(_, key)| *key).collect()
+        shared.filter(|(lane, _)| *lane == wanted).map(|(_, key)| *key).collect()
     }
 
     /// Stops waiting for a client's calls, and says how many there were.
@@ -235,7 +235,7 @@ impl Worker {
 
     /// A feed speaks RESP3, in which messages differ from replies.
     pub(crate) fn feed_link(&mut self, backend: BackendId, purpose: Purpose) -> Option<LinkKey> {
-        let lane = Lane::Plain { protocol: Protocol::Resp3, db: 0, to_replica: false };
+        let lane = Lane::bare(Protocol::Resp3);
         self.open_link(backend, lane, purpose)
     }
 
@@ -383,7 +383,7 @@ impl Worker {
         let session = self.context_of(client).session;
         for key in self.links.keys() {
             let link = &mut self.links[key];
-            if link.lane == Lane::Mesh && link.wire.has_session(session) {
+            if link.lane.is_mesh() && link.wire.has_session(session) {
                 link.wire.forget_deferred_requests(session);
                 let number = session.to_string();
                 let cancel: [&[u8]; 4] = [b"MESH", b"CANCEL", number.as_bytes(), b"DROP"];
@@ -400,7 +400,7 @@ impl Worker {
             let backend = self.routes.backend(link.backend);
             let outdated = backend.socket != link.peer
                 || backend.role == Role::Gone
-                || (link.lane == Lane::Mesh && self.routes.dialect != Dialect::Mesh);
+                || (link.lane.is_mesh() && self.routes.dialect != Dialect::Mesh);
             // A link that is owed an answer is given a moment to get it; see `check_links`.
             if backend.is_written_off() && !link.wire.owes_answer() {
                 self.links.close(key, End::Unwanted);

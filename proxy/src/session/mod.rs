@@ -25,6 +25,7 @@ use crate::clock::Moment;
 use crate::commands::{Transaction, Watches, Written};
 use crate::feeds::{Listener, Tracking};
 use crate::forward::{Block, Recovery};
+use crate::link::Lane;
 use crate::task::Task;
 use crate::worker::Readiness;
 
@@ -117,6 +118,8 @@ pub(crate) struct Session {
     pub(crate) db: u16,
     pub(crate) protocol: Protocol,
     pub(crate) reply_mode: ReplyMode,
+    /// False after `CLIENT NO-TOUCH ON`.
+    pub(crate) touches_keys: bool,
     pub(crate) written: Written,
     pub(crate) last_active: Moment,
     /// When it was last sent anything, or seen waiting for something.
@@ -174,6 +177,7 @@ impl Session {
             db: 0,
             protocol: Protocol::Resp2,
             reply_mode: ReplyMode::On,
+            touches_keys: true,
             written: Written::default(),
             last_active: now,
             last_served: now,
@@ -188,6 +192,19 @@ impl Session {
             listener: None,
             tracking: None,
         })
+    }
+
+    /// The kind of link that its requests to our nodes take.
+    #[inline]
+    pub(crate) fn mesh_lane(&self) -> Lane {
+        Lane::Mesh { touches_keys: self.touches_keys }
+    }
+
+    /// The kind that they take where a link carries no sessions.
+    #[inline]
+    pub(crate) fn plain_lane(&self, to_replica: bool) -> Lane {
+        let Session { protocol, db, touches_keys, .. } = *self;
+        Lane::Plain { protocol, db, to_replica, touches_keys }
     }
 
     /// Whether every request taken up has its reply.

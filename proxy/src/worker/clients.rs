@@ -45,6 +45,7 @@ impl Worker {
         let client = entry.key();
         entry.insert(session);
         self.clients_by_id.insert(id, client);
+        self.publish_address(client);
         self.begin_login(client);
         Ok(())
     }

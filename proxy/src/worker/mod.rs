@@ -82,6 +82,8 @@ pub(crate) struct Worker {
     pub(crate) links: Links,
     pub(crate) pools: Pools,
     pub(crate) tracker: Tracker,
+    /// What monitors are to be sent in this turn.
+    pub(crate) monitor_lines: Vec<(ClientKey, Arc<[u8]>)>,
     /// Hashes of the scripts that were lately sent to every node.
     pub(crate) spread_scripts: AHashSet<u64>,
     /// The clients that have something to do in this turn.
@@ -110,6 +112,7 @@ impl Worker {
             links: Links::default(),
             pools: Pools::default(),
             tracker: Tracker::default(),
+            monitor_lines: Vec::new(),
             spread_scripts: AHashSet::new(),
             touched: Vec::new(),
             large_input: None,
@@ -164,6 +167,7 @@ impl Worker {
             let errands = self.shared.mailboxes[self.index].collect();
             errands.into_iter().for_each(|errand| errand(self));
         }
+        self.send_gathered();
         self.run_timers();
 
         std::mem::swap(batch, &mut self.touched);

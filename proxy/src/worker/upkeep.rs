@@ -89,6 +89,7 @@ impl Worker {
         self.pools.replies.trim();
         self.pools.gathers = Vec::new();
         self.spread_scripts.clear();
+        self.sweep_addresses();
         self.tend_idle_links();
         let mut stalled = Vec::new();
         for (client, session) in &mut self.sessions {

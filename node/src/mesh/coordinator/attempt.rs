@@ -14,7 +14,7 @@ use slotmesh_protocol::slot::Slot;
 use super::Encoded;
 use super::replies::{bulk, is_error, items};
 use crate::clients::{self, Interruption};
-use crate::dispatch::{Caller, Origin};
+use crate::dispatch::{Caller, Nesting, Request};
 use crate::mesh::barrier;
 use crate::mesh::layout::{self, Layout, Shard};
 use crate::mesh::locks::Footprint;
@@ -22,6 +22,7 @@ use crate::mesh::peers::{self, Answer, PeerId};
 use crate::mesh::port::{Port, Promise};
 use crate::mesh::wire::{Action, Checks, Ending, Lock, Manner, Message, Op, Verdict};
 use crate::node::Node;
+use crate::stats::Transcript;
 
 /// The most that RESP adds to an argument.
 const FRAMING_BYTES: usize = 16;
@@ -81,6 +82,10 @@ pub(super) struct Attempt {
     pub(super) is_irrevocable: bool,
     /// Unix time for all of its commands, once the locks are held.
     pub(super) now_ms: u64,
+    /// Whether the command that runs now is a script's call that only reads.
+    pub(super) is_script_read: bool,
+    /// What it has run, if a proxy is monitoring.
+    pub(super) transcript: Option<Transcript>,
     /// A fresh one, to copy.
     pub(super) budget: ReplyBudget,
     session: u64,
@@ -111,6 +116,8 @@ impl Attempt {
             has_written: false,
             is_irrevocable: false,
             now_ms: 0,
+            is_script_read: false,
+            transcript: None,
             budget,
             session,
             links: BTreeMap::new(),
@@ -122,6 +129,10 @@ impl Attempt {
 
     pub(super) fn check_not_interrupted(&self) -> Result<(), Abort> {
         self.port.interruption.get().map_or(Ok(()), |how| Err(Abort::Interrupted(how)))
+    }
+
+    pub(super) fn record(&mut self, request: Request) {
+        self.transcript.iter_mut().for_each(|transcript| transcript.record(&self.caller, request));
     }
 
     pub(super) fn shard_of(&self, key: &[u8]) -> Result<Shard, Abort> {
@@ -253,11 +264,7 @@ impl Attempt {
     }
 
     fn new_lock(&self, manner: Manner, footprint: Footprint) -> Lock {
-        Lock { manner, watcher: self.watcher(), watched: Vec::new(), footprint }
-    }
-
-    fn watcher(&self) -> u64 {
-        if let Origin::Session { session, .. } = self.caller.origin { session } else { 0 }
+        Lock { manner, watcher: self.caller.session(), watched: Vec::new(), footprint }
     }
 
     async fn ask_for(&mut self, shard: Shard, lock: &Lock) -> Result<Promise<Answer>, Abort> {
@@ -302,7 +309,12 @@ impl Attempt {
     pub(super) async fn step(&mut self, batch: Batch) -> Result<Vec<Option<Vec<u8>>>, Abort> {
         // What cannot be taken back goes on when memory is short, as a script does in Redis.
         let exempt = if self.is_irrevocable { self.exempt | Flags::DENYOOM } else { self.exempt };
-        let checks = Checks { exempt, always_memory: self.always_checks_memory };
+        let checks = Checks {
+            exempt,
+            always_memory: self.always_checks_memory,
+            in_script: self.caller.nesting == Nesting::Script,
+            counts_as_read: self.is_script_read,
+        };
         let mut steps = BTreeMap::<Shard, (Message, Vec<usize>)>::new();
         for (index, (shard, action, db, argv)) in batch.ops.iter().enumerate() {
             let new = || (Op::step(self.now_ms, checks), Vec::new());
@@ -395,7 +407,7 @@ impl Attempt {
     fn unlock(&self, ending: Ending, is_final: bool) -> Message {
         let mut message = Message::new(&[b"MESH", b"UNLOCK", ending.word().as_bytes()]);
         if is_final && self.ends_watches {
-            message.number(self.watcher());
+            message.number(self.caller.session());
         }
         message
     }

@@ -29,6 +29,12 @@ pub(super) fn only_shard(attempt: &Attempt, request: Request) -> Result<Option<S
 
 /// Runs any command but a script, locking what it needs.
 pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
+    let reply = run_where_due(attempt, request).await;
+    attempt.record(request);
+    reply
+}
+
+async fn run_where_due(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
     attempt.has_written |= request.has(Flags::WRITE);
     attempt.reach(reach::footprint(request)).await?;
     if let Some(shard) = only_shard(attempt, request)? {

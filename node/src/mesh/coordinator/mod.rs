@@ -37,7 +37,7 @@ use super::{barrier, layout, peers};
 use crate::clients::{self, Client, Suspension, Transport};
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
-use crate::stats;
+use crate::stats::{self, Transcript};
 
 const ATTEMPTS_BEFORE_LOCKING_ALL: usize = 4;
 /// How long a blocking command gives way to a client that was blocked before it.
@@ -51,11 +51,14 @@ pub(super) struct Job {
     spec: &'static Spec,
     argv: OwnedArgv,
     protocol: Protocol,
+    /// Whether proxies are to be shown what it runs. They see one attempt only.
+    is_monitored: bool,
 }
 
 impl Job {
     pub(super) fn of(caller: &Caller, request: Request, protocol: Protocol) -> Self {
-        Job { caller: *caller, spec: request.spec, argv: request.argv.to_owned(), protocol }
+        let argv = request.argv.to_owned();
+        Job { caller: *caller, spec: request.spec, argv, protocol, is_monitored: false }
     }
 
     fn request(&self) -> Request<'_> {
@@ -80,10 +83,11 @@ pub(super) fn start(node: &mut Node, caller: &Caller, mut job: Job) {
     let mut stand_in = Client::new(Transport::Internal, node.clock.now());
     (stand_in.login, stand_in.peer) =
         (node.clients[caller.client].login.clone(), node.clients[client].peer);
-    job.caller.client = node.clients.add(stand_in);
+    (job.caller.client, job.caller.is_part) = (node.clients.add(stand_in), true);
     let is_blocking = job.request().has(Flags::BLOCKING);
+    job.is_monitored = stats::is_monitored_by_proxy(node);
     node.mesh.counters.operations += 1;
-    stats::before_command(node, caller, job.request());
+    stats::before_command(node, &job.caller, job.request());
     node.mesh.tasks.spawn(client, is_blocking, |port| lead(port, job));
 }
 
@@ -108,8 +112,18 @@ async fn try_until_done(
     loop {
         let mut attempt = Attempt::begin(port, job.caller, job.protocol).await;
         attempt.patience = patience;
+        attempt.transcript = job.is_monitored.then(Transcript::default);
         let outcome = perform(&mut attempt, job, &wanted, waiting).await;
-        match attempt.end(outcome).await {
+        let (transcript, last_db) = (attempt.transcript.take(), attempt.caller.db);
+        let outcome = attempt.end(outcome).await;
+        if let (Some(transcript), Ok(_) | Err(Abort::Refused(_) | Abort::Unknown(_))) =
+            (transcript, &outcome)
+        {
+            let transaction = (job.spec.id == Cmd::MeshExec).then_some((job.caller, last_db));
+            port.leave(move |node| transcript.publish(node, transaction));
+            job.is_monitored = false;
+        }
+        match outcome {
             Ok(Some(reply)) => return Ok(reply),
             Ok(None) => waiting.wait(port).await?,
             Err(Abort::Reserved) => port.sleep_until(Instant::now() + YIELD_TIME).await,
@@ -171,6 +185,7 @@ async fn run_all(attempt: &mut Attempt, requests: &[Request<'_>]) -> Result<Vec<
     for request in requests {
         if let Some(shard) = commands::only_shard(attempt, *request)? {
             attempt.has_written |= request.has(Flags::WRITE);
+            attempt.record(*request);
             batch.add(shard, Action::Run, attempt.caller.db, request.argv);
             continue;
         }

@@ -18,6 +18,7 @@ const SET_REPL: Error =
     Error::new("ERR redis.set_repl cannot be used in a script that spans shards");
 
 pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<Encoded, Abort> {
+    attempt.record(request);
     let (outer, protocol) = (attempt.caller, attempt.protocol);
     let (spec, argv) = (request.spec, request.argv.to_owned());
     let prepared = attempt.port.ask(move |node| {
@@ -79,10 +80,12 @@ async fn drive(
                 attempt.protocol = protocol;
                 let answer = match vet(attempt, &mut policy, argv, targets).await {
                     Ok((spec, argv)) => {
+                        attempt.is_script_read = spec.flags.contains(Flags::READONLY);
                         commands::run(attempt, Request::new(spec, argv.argv())).await?
                     }
                     Err(error) => encode(protocol, |reply| reply.error(error.as_bytes())),
                 };
+                attempt.is_script_read = false;
                 run.answer(&answer);
             }
         }

@@ -30,11 +30,24 @@ pub(super) type Holder = (ClientId, u64);
 
 struct Hold {
     ticket: Ticket,
+    /// The proxy's session that the operation is for.
+    author: u64,
     /// The request to answer when the lock is granted.
     asked: Option<(Caller, Lock)>,
     draft: Option<Draft>,
     /// Messages to publish once the writes are real.
     messages: Vec<OwnedArgv>,
+}
+
+impl Hold {
+    /// Who its commands run as, when they come from the coordinator that is `caller`.
+    fn actor(&self, caller: &Caller, nesting: Nesting) -> Caller {
+        let mut actor = Caller { nesting, is_part: true, ..*caller };
+        if let Origin::Session { session, .. } = &mut actor.origin {
+            *session = self.author;
+        }
+        actor
+    }
 }
 
 #[derive(Default)]
@@ -92,7 +105,13 @@ pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
         }
         None => {
             let (ticket, is_granted) = locks.claim(Claimant::Hold(holder), lock.footprint.clone());
-            let mut hold = Hold { ticket, asked: None, draft: None, messages: Vec::new() };
+            let mut hold = Hold {
+                ticket,
+                author: lock.watcher,
+                asked: None,
+                draft: None,
+                messages: Vec::new(),
+            };
             if !is_granted {
                 let client = clients::suspend(node, call.caller, Suspension::Work, None);
                 hold.asked = Some((Caller { client, ..*call.caller }, lock));
@@ -200,10 +219,10 @@ fn commit(node: &mut Node, caller: &Caller, holder: Holder) -> CommandResult {
     let Some(hold) = node.mesh.holds.all.get_mut(&holder) else { return Ok(()) };
     hold.draft.iter_mut().for_each(|draft| draft.commit(&mut node.data));
     let messages = std::mem::take(&mut hold.messages);
-    crate::effects::pass_on_changes(node, Some(caller));
+    let mut actor = hold.actor(caller, Nesting::Transaction);
+    crate::effects::pass_on_changes(node, Some(&actor));
     for request in messages.iter().flat_map(|message| Request::parse(message.argv())) {
-        let mut caller = caller.nested(Nesting::Transaction);
-        dispatch::execute(node, &mut caller, request, &mut Reply::default());
+        dispatch::execute(node, &mut actor, request, &mut Reply::default());
     }
     Ok(())
 }

@@ -25,7 +25,8 @@ pub(in crate::mesh) fn step(node: &mut Node, call: &mut Call) -> CommandResult {
     let mut hold = holds.all.remove(&holder).ok_or(try_again("the lock has lapsed"))?;
     let spare = || holds.spare_drafts.pop().unwrap_or_else(|| Draft::new(&node.data));
     let mut draft = hold.draft.take().unwrap_or_else(spare);
-    let (caller, protocol) = (call.caller.nested(Nesting::Transaction), call.reply.protocol());
+    let nesting = if checks.in_script { Nesting::Script } else { Nesting::Transaction };
+    let (caller, protocol) = (hold.actor(call.caller, nesting), call.reply.protocol());
 
     let mut step =
         Step { node, hold: &mut hold, draft: &mut draft, caller, protocol, now_ms, checks, room };
@@ -83,6 +84,7 @@ impl Step<'_> {
             }
             Action::Fetch | Action::Probe => {
                 self.include(key)?;
+                self.note_read(key);
                 let pack = if op.action == Action::Fetch { pack } else { pack_stand_in };
                 Ok(Some(self.in_draft(|node, scope| pack(node.data.db(scope).peek_entry(key)))))
             }
@@ -109,6 +111,7 @@ impl Step<'_> {
                 let (borrowed, own): (Vec<_>, Vec<_>) =
                     request.keys().partition(|key| self.draft.is_borrowed(key));
                 own.iter().try_for_each(|key| self.include(key))?;
+                own.iter().filter(|_| action == Action::Run).for_each(|key| self.note_read(key));
                 let growing = if borrowed.is_empty() { &[] } else { &own[..] };
                 self.within_room(growing, |step| {
                     step.run_on_keys(request, action, &mut reply);
@@ -192,6 +195,12 @@ impl Step<'_> {
             memory::make_room(self.node, intent)
         } else {
             Ok(())
+        }
+    }
+
+    fn note_read(&mut self, key: &[u8]) {
+        if self.checks.counts_as_read {
+            crate::tracking::report_read(self.node, &self.caller, key);
         }
     }
 

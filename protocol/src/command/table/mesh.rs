@@ -48,12 +48,18 @@ pub(super) const SPECS: &[Spec] = specs! { Mesh:
         => "command [argument...]", "Runs DBSIZE or KEYS here, and says which slots that covers";
     MeshLock "mesh|lock" -2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR] [] "7.2.0" .route(Refused)
         => "[argument...]", "Locks keys for a coordinator";
+    MeshMonitor "mesh|monitor" 2 [ADMIN HIDDEN NOSCRIPT NO_MULTI LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "", "Shows each command as its session sent it, with that session";
     MeshProxies "mesh|proxies" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "", "Gives what each proxy last said of itself";
     MeshProxy "mesh|proxy" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "address report", "Keeps what a proxy says of itself";
+    MeshReads "mesh|reads" 4 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE] [] "7.2.0"
+        .route(Refused)
+        => "first step", "Reports every key that the scripts of some sessions read";
     MeshResume "mesh|resume" 2 [HIDDEN NOSCRIPT NO_MULTI SKIP_MONITOR LOADING STALE ALLOW_BUSY]
         [] "7.2.0" .route(Refused)
         => "", "Lets a session's requests run again after a refusal";
