@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::Error;
 
-/// How often something that is awaited is looked at.
+/// The interval at which an awaited condition is polled.
 pub(super) const POLL: Duration = Duration::from_millis(20);
 const LONGEST_POLL: Duration = Duration::from_millis(250);
 /// How long gossip may take to carry a change to every node.
@@ -24,7 +24,7 @@ pub struct Progress {
     /// Of the whole plan, from 0 to 1.
     pub fraction: f64,
     pub elapsed_ms: u64,
-    /// `None` until there is something to go by.
+    /// `None` until there is enough progress for an estimate.
     pub remaining_ms: Option<u64>,
 }
 
@@ -85,7 +85,7 @@ pub(super) fn remaining_ms(elapsed: Duration, done: f64, left: f64) -> Option<u6
     (done > 0.0).then(|| (elapsed.as_secs_f64() * 1000.0 * left.max(0.0) / done) as u64)
 }
 
-/// Paces the looks at a condition, and gives up when it has taken too long.
+/// Sets the pace of polling for a condition, and gives up after a time limit.
 pub(super) struct Wait {
     started: Instant,
     patience: Duration,
@@ -96,7 +96,7 @@ impl Wait {
         Self { started: Instant::now(), patience }
     }
 
-    /// Call this each time that `obstacle` is still in the way.
+    /// Call this each time that the condition is still unmet. `obstacle` says why.
     pub(super) async fn pause(&self, obstacle: String) -> Result<(), Error> {
         let waited = self.started.elapsed();
         if waited > self.patience {

@@ -19,7 +19,8 @@ const CATCH_UP: Duration = Duration::from_secs(2);
 pub(super) struct ShardCopy {
     pub(super) peer: Peer,
     pub(super) info: Info,
-    /// Those in the shard's slots. A replica that has changed shards still has its old keys.
+    /// The number of keys in the shard's slots. A replica that has changed shards still has its old
+    /// keys, which do not count.
     pub(super) keys: u64,
     /// Whether it holds the shard's data as of some moment, however long ago.
     pub(super) has_synced: bool,
@@ -72,7 +73,7 @@ impl Shard<'_> {
         Ok(ShardCopy { peer: peer.clone(), info, keys, has_synced })
     }
 
-    /// The copy on the replica `heir`, or a refusal if one of the others is better.
+    /// The copy on `heir`, the replica to be promoted. Refuses if another node has a better copy.
     pub(super) async fn confirm_heir(
         &self,
         heir: &Peer,
@@ -147,7 +148,8 @@ impl ShardCopy {
         }
     }
 
-    /// Compares the offsets, which means something only if one history leads to the other.
+    /// Compares replication offsets, which is valid only if one replication stream continues the
+    /// other.
     fn progress(&self, other: &ShardCopy) -> Option<Ordering> {
         let continues = |later: &ShardCopy, earlier: &ShardCopy| {
             let ([id, former_id], [earlier_id, _]) =

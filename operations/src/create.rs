@@ -10,7 +10,7 @@ use super::survey::ask;
 use super::{Control, Error, Peer, Plan, Slots, Step, refuse};
 use crate::member::{Access, Member};
 
-/// One shard of a cluster to be.
+/// One shard of the planned cluster.
 #[derive(Debug, PartialEq, Eq)]
 pub struct ShardPlan {
     pub slots: RangeInclusive<usize>,
@@ -116,7 +116,7 @@ impl CreatePlan {
         Plan { steps, warnings, members, ..Plan::default() }.checked(access).await
     }
 
-    /// Forms the cluster, and returns once it serves every slot and its replicas are in step.
+    /// Forms the cluster, and returns once it serves every slot and its replicas are in sync.
     pub async fn run(&self, access: &Access) -> Result<(), Error> {
         self.steps(access).await?.run(access, &Control::default()).await
     }
@@ -132,7 +132,8 @@ fn interleave_hosts(addresses: &[Address]) -> Vec<Address> {
     order.into_iter().map(|index| addresses[index].clone()).collect()
 }
 
-/// The last shards to choose can be left with a replica beside its master: trade it away.
+/// The last shards to be assigned can end up with a replica on their master's host. This swaps such
+/// replicas with those of other shards.
 fn separate_from_masters(shards: &mut [ShardPlan]) {
     let places: Vec<(usize, usize)> = shards
         .iter()

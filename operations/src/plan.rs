@@ -47,7 +47,7 @@ pub enum Step {
         from: Peer,
         to: Peer,
     },
-    /// Has the nodes, and all the others, know each other.
+    /// Introduces these nodes to each other and to the rest of the cluster.
     Meet {
         nodes: Vec<Peer>,
     },
@@ -56,7 +56,7 @@ pub enum Step {
         master: Peer,
     },
     Move(SlotMove),
-    /// Ends a node's part in a move by key, and hands any keys that it has to the owner.
+    /// Clears a node's migrating or importing state, and sends any keys it has to the slot's owner.
     Close {
         slots: Slots,
         node: Peer,
@@ -71,7 +71,7 @@ pub enum Step {
     Remove {
         node: Peer,
     },
-    /// Waits until the new cluster serves every slot, and its replicas are in step.
+    /// Waits until the new cluster serves every slot, and its replicas are in sync.
     Settle,
 }
 

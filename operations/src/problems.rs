@@ -132,7 +132,8 @@ impl Survey {
         }
     }
 
-    /// The first way in which a view departs from what the nodes say of themselves.
+    /// The first difference between one node's view and what the other nodes report about
+    /// themselves.
     fn difference(&self, view: &Topology) -> Option<String> {
         self.nodes.iter().find_map(|Surveyed { node, answer }| {
             let what = match view.node(node.id) {
@@ -147,7 +148,7 @@ impl Survey {
     }
 }
 
-/// What a node is running out of, while that costs no write yet.
+/// A resource that a node is running out of, although it does not refuse writes yet.
 fn shortages((node, answer): (&Node, &Answer)) -> Vec<String> {
     if answer.refusal.is_some() && !node.slots.is_empty() {
         return Vec::new();

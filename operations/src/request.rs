@@ -18,7 +18,8 @@ pub enum Request {
         #[serde(default)]
         replicas: usize,
     },
-    /// Finishes or closes open slots, gives unserved ones an owner, and has strangers meet.
+    /// Finishes or cancels open slot moves, assigns unserved slots, and introduces nodes that do
+    /// not know each other.
     Fix {
         /// Gives up the data of failed masters that have no replica.
         #[serde(default)]
@@ -68,15 +69,15 @@ pub enum Measure {
     Traffic,
 }
 
-/// What a failover may do without.
+/// Which safeguards a failover may skip.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Urgency {
     /// The master hands over, and no write is lost.
     #[default]
     Orderly,
-    /// Without the master.
+    /// `CLUSTER FAILOVER FORCE`: does not wait for the master, so its last writes may be lost.
     Force,
-    /// Without the master or an election.
+    /// `CLUSTER FAILOVER TAKEOVER`: also skips the election.
     Takeover,
 }

@@ -12,7 +12,7 @@ use crate::member::{Info, Member};
 /// Each node is introduced to this many others at most; gossip does the rest.
 const MAX_INTRODUCTIONS: usize = 16;
 
-/// Has the nodes meet those of the others that they do not know at their present address.
+/// Introduces nodes that do not know each other, or that know each other by an outdated address.
 pub async fn introduce(members: &mut [Member]) -> Result<(), Error> {
     let mut contacts = Vec::new();
     for member in members.iter_mut() {

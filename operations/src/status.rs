@@ -11,7 +11,7 @@ use super::{MoveRecord, Peer, Problem, Slots, Survey, size};
 pub struct Status {
     /// The masters in the order of their slots, each followed by its replicas.
     pub nodes: Vec<NodeStatus>,
-    /// The whole moves that are running.
+    /// The `CLUSTER MOVESLOTS` moves that are running.
     pub moves: Vec<MoveRecord>,
     pub problems: Vec<Problem>,
     pub warnings: Vec<String>,

@@ -1,4 +1,4 @@
-//! Asks every node of a cluster how things stand.
+//! Asks every node of a cluster for its state and its view of the others.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -14,14 +14,14 @@ use super::{Error, Peer, ProblemKind, refuse};
 use crate::member::{Access, Info, Member, MemberError};
 use crate::refusal::WriteRefusal;
 
-/// Disagreement that ends within this time was only gossip on its way.
+/// Nodes get this long to agree, because a recent change may still be spreading by gossip.
 const GOSSIP_PATIENCE: Duration = Duration::from_secs(10);
 const MIN_ID_PREFIX: usize = 4;
 
 /// What each node of a cluster said, at about one moment.
 pub struct Survey {
     pub(super) access: Access,
-    /// By address. A node that answered is described in its own words.
+    /// Sorted by address. For a node that answered, the entry is what it reports about itself.
     pub(super) nodes: Vec<Surveyed>,
 }
 
@@ -36,7 +36,7 @@ pub(super) struct Surveyed {
 pub(super) struct Answer {
     pub(super) view: Topology,
     pub(super) info: Info,
-    /// The whole move that it is the source of.
+    /// The running `CLUSTER MOVESLOTS` move that it is the source of.
     pub(super) running: Option<MoveRecord>,
     /// `None` on a replica.
     pub(super) refusal: Option<WriteRefusal>,
@@ -108,7 +108,7 @@ impl Survey {
         survey
     }
 
-    /// As [`Self::take`], but gives nodes that disagree a few seconds to stop.
+    /// As [`Self::take`], but waits a few seconds for nodes that disagree to converge.
     pub async fn take_agreed(seeds: &[Address], access: &Access) -> Result<Survey, Error> {
         Survey::take(seeds, access).await?.agreed().await
     }
@@ -167,7 +167,7 @@ impl Survey {
         self.nodes.iter().filter_map(|it| Some((&it.node, it.answer.as_ref().ok()?)))
     }
 
-    /// The masters that answered and belong, which one that is half removed does not.
+    /// The masters that answered. One that has been reset but not yet forgotten is left out.
     pub(super) fn masters(&self) -> impl Iterator<Item = &Surveyed> {
         let belongs = |answer: &Answer| answer.view.nodes.len() > 1 || self.nodes.len() == 1;
         self.nodes

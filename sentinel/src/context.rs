@@ -16,7 +16,7 @@ pub(crate) struct Context {
     pub options: SentinelOptions,
     pub current_epoch: Epoch,
     pub now: Millis,
-    /// When the last stall was seen, while its own timings are not to be trusted.
+    /// When this process last stalled, while it is in TILT mode and does not trust its own timers.
     pub tilt_since: Option<Millis>,
     pub names: Names,
     pub rng: fastrand::Rng,
@@ -61,7 +61,7 @@ impl Context {
         self.current_epoch
     }
 
-    /// Where an address leads, if that is known. If it is not, a look-up is started.
+    /// The resolved form of an address, if it is known. Otherwise a DNS look-up is started.
     pub fn locate(&mut self, address: &Address) -> Option<SocketAddr> {
         if self.names.wants_lookup(&address.host, self.now) {
             self.effects.push(Effect::Resolve(address.host.clone()));
@@ -69,13 +69,14 @@ impl Context {
         Some(SocketAddr::new(self.names.ip(&address.host)?, address.port))
     }
 
-    /// Whether an address that was heard from another can be taken up now.
+    /// Whether an address learned from a server or peer is allowed and already resolved.
     pub fn is_usable(&mut self, address: &Address) -> bool {
         let is_allowed = self.options.resolve_hostnames || Names::is_literal(&address.host);
         is_allowed && self.locate(address).is_some()
     }
 
-    /// Whether two addresses are of one server, though one be a name and the other a number.
+    /// Whether two addresses are of the same server, even if one is a host name and the other an
+    /// IP.
     pub fn is_same(&self, one: &Address, other: &Address) -> bool {
         let ip = |address: &Address| self.names.ip(&address.host);
         one.port == other.port
@@ -83,7 +84,7 @@ impl Context {
                 || ip(one).is_some_and(|one| Some(one) == ip(other)))
     }
 
-    /// An address as others are told it.
+    /// The form of an address that is announced: its IP, unless `announce-hostnames` is on.
     pub fn shown(&self, address: &Address) -> Address {
         let ip = self.names.ip(&address.host).filter(|_| !self.options.announce_hostnames);
         let host = ip.map_or_else(|| address.host.clone(), |ip| ip.to_string());

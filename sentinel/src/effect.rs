@@ -1,4 +1,4 @@
-//! What a sentinel asks of the world.
+//! The I/O that the logic asks its caller to do.
 
 use std::net::SocketAddr;
 

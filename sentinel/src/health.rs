@@ -5,7 +5,7 @@ use slotmesh_protocol::resp::Value;
 use crate::effect::Millis;
 
 pub(crate) struct Health {
-    /// Since when a good reply has been wanted: the first ping without one, or a lost link.
+    /// When the wait for a valid reply began: at the first unanswered ping, or when the link broke.
     pub waiting_since: Option<Millis>,
     pub pinged_at: Option<Millis>,
     pub replied_at: Millis,
@@ -52,7 +52,7 @@ impl Health {
         self.waiting_since.map_or(0, |since| now.saturating_sub(since))
     }
 
-    /// Records a verdict, and names the event if it is news.
+    /// Records whether it is down, and returns the name of the event if that is a change.
     pub fn judge(&mut self, is_down: bool, now: Millis) -> Option<&'static str> {
         if is_down == self.is_down() {
             None

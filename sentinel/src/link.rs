@@ -1,4 +1,4 @@
-//! One connection that is kept open, and the replies that it is owed.
+//! One persistent connection, and the requests on it that await a reply.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -8,12 +8,12 @@ use slotmesh_protocol::topology::Address;
 use crate::context::Context;
 use crate::effect::{Effect, GroupId, LinkId, Millis};
 
-/// A link that is owed this many replies is closed.
+/// A link with this many unanswered requests is closed.
 const MAX_PENDING: usize = 100;
 /// The least time between attempts to connect.
 const RECONNECT_PERIOD_MS: Millis = 250;
 
-/// What a reply will be the answer to.
+/// The request that a pending reply belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Question {
     Ping,
@@ -66,7 +66,7 @@ impl Link {
         self.pending.len()
     }
 
-    /// Whether it is open, and no such question is unanswered.
+    /// Whether the link is open and has no unanswered request of this kind.
     pub fn can_ask(&self, question: &Question) -> bool {
         self.is_open() && self.pending.iter().all(|(pending, _)| pending != question)
     }

@@ -1,4 +1,4 @@
-//! What host names stand for. The logic reads this and never waits for a look-up.
+//! A cache of DNS results, so that the logic never waits for a look-up.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;

@@ -25,7 +25,7 @@ pub(crate) struct Report {
     pub run_id: String,
     pub role: Role,
     pub replicas: Vec<Address>,
-    /// Whether a `FAILOVER` command is at work on it.
+    /// Whether a `FAILOVER` command is in progress on it.
     pub is_handing_over: bool,
     pub has_keys: bool,
     pub uptime_ms: Option<Millis>,
@@ -39,7 +39,8 @@ pub(crate) struct Replication {
     pub is_linked: bool,
     pub link_down_ms: Millis,
     pub has_never_synced: bool,
-    /// Our nodes say this of a master that has restarted without writes that they hold.
+    /// A slotmesh replica reports this when its master restarted without writes that the replica
+    /// has.
     pub master_lost_writes: bool,
     pub priority: u64,
     pub offset: u64,

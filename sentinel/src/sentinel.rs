@@ -1,4 +1,5 @@
-//! The sentinel as a whole: its inputs, its saved state, and TILT.
+//! The sentinel as a whole: its inputs, its saved state, and TILT mode, in which it takes no action
+//! for a while because its own process has stalled.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,7 +16,7 @@ use crate::names::Names;
 
 /// How often [`Sentinel::tick`] is to be called.
 pub const TICK_MS: Millis = 50;
-/// After a gap this long between inputs, silence may be this process's own fault.
+/// A gap this long between inputs means that this process stalled, so it enters TILT mode.
 const TILT_TRIGGER_MS: Millis = 2_000;
 const TILT_PERIOD_MS: Millis = 30_000;
 
@@ -27,8 +28,8 @@ pub struct Sentinel {
 }
 
 impl Sentinel {
-    /// A sentinel that listens on `port` and asks its clients for `password`. All of its chance,
-    /// and its ID if `state` has none, comes from `seed`.
+    /// A sentinel that listens on `port` and asks its clients for `password`. All of its
+    /// randomness, and its ID if `state` has none, comes from `seed`.
     pub fn new(
         state: &SentinelState,
         port: u16,

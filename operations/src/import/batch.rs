@@ -22,8 +22,8 @@ pub(super) struct Command {
     pub(super) words: OwnedArgv,
 }
 
-/// Redis sends a rough trim of a stream as an exact one, and leaves in its `LIMIT`, which then has
-/// no meaning and which a client may not send.
+/// Redis replicates an approximate stream trim (`~`) as an exact one, but keeps its `LIMIT` option.
+/// A client may not send `LIMIT` with an exact trim, so this finds the option for removal.
 fn position_of_void_limit(argv: Argv) -> Option<usize> {
     let is = |at: usize, word: &[u8]| argv.get(at).is_some_and(|it| it.eq_ignore_ascii_case(word));
     let (mut at, mut limit, mut is_exact) = (2, None, false);

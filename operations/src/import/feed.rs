@@ -21,7 +21,8 @@ use super::source::{RdbFile, database};
 use super::{Server, Source};
 use crate::Error;
 
-/// What may wait for the cluster. Beyond it, the source's own buffer for a replica fills.
+/// The most bytes queued for the cluster. When the queue is full, reading stops and the source's
+/// replica output buffer fills.
 const QUEUE_BYTES: usize = 16 << 20;
 const UNIT_OVERHEAD_BYTES: usize = 256;
 /// The largest command or transaction, as Redis's `client-query-buffer-limit` has it.
@@ -144,9 +145,9 @@ impl Outlet {
     }
 }
 
-/// Why a link to the source ended.
+/// Why the connection to the source ended.
 enum Break {
-    /// Another link may go on from the same place.
+    /// A new connection may resume from the same replication offset.
     Link(io::Error),
     Fatal(Error),
 }
@@ -291,7 +292,7 @@ impl<'a> Replica<'a> {
             Some(Cmd::Select) => {
                 self.db = number(&argv[1]).ok_or_else(|| self.failure(&"it sent a bad SELECT"))?;
             }
-            // A message is for those who listen at the source.
+            // A published message is meant for the source's subscribers, so it is not forwarded.
             Some(Cmd::Ping | Cmd::Replconf | Cmd::Publish | Cmd::Spublish) | None => {}
             Some(_) => {
                 commands.extend(command);

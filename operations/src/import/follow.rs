@@ -21,13 +21,13 @@ use crate::control::remaining_ms;
 use crate::member::Member;
 use crate::{Control, Error, Survey};
 
-/// The cluster is in step when it has what the source had this long ago.
+/// The cluster counts as caught up when it lags the source by no more than this.
 const IN_STEP: Duration = Duration::from_secs(1);
 /// A source that has had no write for this long is taken to have no writers.
 const QUIET: Duration = Duration::from_secs(3);
-/// Between two looks at the source, and two acknowledgements.
+/// The interval for polling the source's offset and for sending it acknowledgements.
 const TICK: Duration = Duration::from_millis(100);
-/// The import says that it has fallen behind from this lag on.
+/// From this lag on, the import reports that it has fallen behind.
 const BEHIND: Duration = Duration::from_secs(5);
 /// A round ends at this many commands. With so many waiting, the source's transactions are taken
 /// apart: most of their commands then need no coordinator, which lets the cluster catch up.

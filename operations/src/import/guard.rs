@@ -1,4 +1,4 @@
-//! Keeps an import off what the cluster held before it.
+//! Protects the keys and functions that the cluster held before the import.
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -10,7 +10,7 @@ use super::feed::number;
 use super::quoted;
 use crate::Error;
 
-/// Each takes up to 40 bytes to remember.
+/// The most existing keys that can be tracked. Each takes up to 40 bytes of memory.
 pub(super) const MAX_EXISTING_KEYS: u64 = 50_000_000;
 
 #[derive(Default)]

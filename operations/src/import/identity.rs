@@ -1,4 +1,4 @@
-//! Tells the source of an import from another server that has taken its address.
+//! Detects when another server has taken over the address of an import's source.
 //!
 //! A standalone server has no node ID. It is known by its `run_id`, or by holding the replication
 //! stream that is being followed, as a replica that is promoted behind the same address does.

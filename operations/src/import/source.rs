@@ -60,7 +60,8 @@ fn unreadable(path: &Path, cause: &dyn std::error::Error) -> Error {
     Error::Failed(format!("cannot read {}: {cause}", path.display()))
 }
 
-/// A database's number. One that is absurd stays so, for the cluster to refuse.
+/// Converts a database number. One that is far too large stays too large, so the cluster refuses
+/// it.
 pub(super) fn database(number: u64) -> u32 {
     number.try_into().unwrap_or(u32::MAX)
 }

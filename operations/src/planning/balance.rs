@@ -6,7 +6,7 @@
 
 use slotmesh_protocol::slot::{Slot, SlotSet};
 
-/// A slot is heavy from this part of an average master's load.
+/// A slot counts as heavy if it has at least this fraction of an average master's load.
 const HEAVY_SHARE: f64 = 0.01;
 
 /// One master's slots, and the load that it should carry.
@@ -16,8 +16,8 @@ pub(super) struct Share {
     pub(super) goal: f64,
 }
 
-/// Whole numbers in proportion to the weights, with the sum of `held`. Those who hold more than
-/// their part already are the first to be rounded up.
+/// The slot count for each master: whole numbers in proportion to `weights` that add up to the sum
+/// of `held`. Masters that already hold more than their share are rounded up first.
 pub(super) fn slot_goals(held: &[usize], weights: &[f64]) -> Vec<f64> {
     let total = held.iter().sum::<usize>() as f64;
     let exact = proportional_goals(total, weights);
@@ -85,7 +85,7 @@ impl<L: Fn(Slot) -> f64> Scales<'_, L> {
         }
     }
 
-    /// Slots without load go along only if they lie between two that move.
+    /// A slot without load moves only if it lies between two slots that move.
     fn give_run(&mut self, donor: usize, taker: usize) {
         if self.excess[donor] <= 0.0 || self.excess[taker] >= 0.0 {
             return;

@@ -14,7 +14,7 @@ use crate::{Error, Measure, Plan, ProblemKind, SlotMove, Slots, Step, Survey, Wa
 /// More than this is moved in several steps, so that a cancelled plan loses little.
 const STEP_BYTES: u64 = 1 << 30;
 
-/// A plan in the making, and who owns what once its steps so far are done.
+/// An unfinished plan, and the owner of each slot after the steps added so far.
 pub(super) struct Draft<'a> {
     pub(super) survey: &'a Survey,
     pub(super) plan: Plan,
@@ -68,7 +68,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// As [`Self::resume`], for a cluster that is well enough to move slots in.
+    /// As [`Self::resume`], for a cluster that is healthy enough for slots to move.
     pub(super) async fn begin(survey: &'a Survey, measure: Measure) -> Result<Self, Error> {
         let blocks = |kind| matches!(kind, ProblemKind::Unserved | ProblemKind::Disagreement);
         if let Some(problem) = survey.problems().into_iter().find(|it| blocks(it.kind)) {
@@ -175,7 +175,7 @@ fn check_memory(target: &Surveyed, bytes: u64) -> Result<(), Error> {
     }
 }
 
-/// In a cluster Redis has only database 0, and our nodes have as many as they are set to.
+/// In cluster mode Redis has only database 0, while a slotmesh node has as many as `databases`.
 async fn check_databases(
     survey: &Survey,
     slots: &Slots,

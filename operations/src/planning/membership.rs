@@ -37,7 +37,8 @@ pub(super) async fn add(
         None if as_replica => Some(least_protected(survey, &node, node.id, &[])?),
         None => None,
     };
-    // A soft reset keeps the epochs, and one that was only forgotten still knows the others.
+    // Two signs of a former member: a soft reset keeps the node's epochs, and a node that was
+    // forgotten but not reset still knows the others.
     let is_former_member = member.is_none()
         && (answer.info.number::<u64>("cluster_current_epoch") > 0
             || answer.view.nodes.iter().any(|it| it.id != node.id && survey.get(it.id).is_some()));

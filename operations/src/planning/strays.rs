@@ -1,4 +1,5 @@
-//! Finds the marks and keys that an unfinished move by key has left on the nodes.
+//! Finds the migrating and importing states, and the keys, that an unfinished key-by-key move has
+//! left on the nodes.
 
 use std::collections::BTreeMap;
 
@@ -46,7 +47,7 @@ pub(super) async fn holdings<'a>(
     Ok(holdings)
 }
 
-/// The owners' own marks go first: a slot that is migrating takes no new keys.
+/// The owners' migrating states are cleared first, because a migrating slot takes no new keys.
 pub(super) fn closings(survey: &Survey, strays: BTreeMap<(NodeId, NodeId), Slots>) -> Vec<Step> {
     let mut strays = Vec::from_iter(strays);
     strays.sort_by_key(|((node, owner), _)| node != owner);

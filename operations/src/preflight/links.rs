@@ -14,7 +14,7 @@ const FIRST_VALKEY_FORMAT: u16 = 80;
 /// A payload ends with its RDB version, in two bytes, and a checksum.
 const FOOTER_BYTES: usize = 10;
 
-/// What a node demands of those that it meets on the bus.
+/// What a node requires of its peers on the cluster bus.
 struct BusTerms {
     uses_tls: bool,
     secrets: Vec<String>,
@@ -37,7 +37,7 @@ impl BusTerms {
     }
 }
 
-/// The members talk to each other already, so one of them stands for all.
+/// The existing members already talk to each other, so it is enough to check against one.
 pub(super) async fn check_bus(
     nodes: &[Peer],
     members: &[Peer],
@@ -113,7 +113,8 @@ pub(super) struct Login {
 }
 
 impl Login {
-    /// Tries it at `server`, whose connection is of no further use, for the right to `command`.
+    /// Tries the login at `server`, and checks that the user may run `command`. The connection
+    /// cannot be reused afterwards.
     pub(super) async fn obstacle(
         &self,
         mut server: Party<'_>,
@@ -158,7 +159,8 @@ pub(super) async fn format_obstacle(
     reader: &mut Party<'_>,
 ) -> Result<Option<String>, Error> {
     let is_readable = if writer.info.is_slotmesh() || reader.info.is_valkey() {
-        // Ours write the oldest version that holds the data, and what Valkey reads is a setting.
+        // slotmesh nodes write the oldest RDB version that can hold the data, and the versions that
+        // Valkey accepts depend on its settings.
         true
     } else if reader.info.is_slotmesh() {
         let is_this_version = reader.info.text("slotmesh_version") == env!("CARGO_PKG_VERSION");

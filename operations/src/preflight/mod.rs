@@ -1,7 +1,7 @@
 //! Refuses a plan with a step that is sure to fail, so that a dry run fails as the real one would.
 //!
-//! Nothing here changes a node. What a node will not tell, such as a setting where `CONFIG` is
-//! denied, is taken to be in order: the step itself then fails with the cause.
+//! Nothing here changes a node. A check that cannot be made, such as of a setting where `CONFIG` is
+//! denied, counts as passed. If it would have failed, the step itself fails with the cause.
 
 mod links;
 mod moves;

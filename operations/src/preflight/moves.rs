@@ -113,7 +113,7 @@ async fn stray_keys(
     Ok(stray.map(|(slot, _)| format!("the target has keys of slot {slot}, which it does not own")))
 }
 
-/// A whole move waits until every live replica of the target has the keys.
+/// `CLUSTER MOVESLOTS` waits until every live replica of the target has the keys.
 async fn stalled_replica(
     plan: &Plan,
     target: &Peer,

@@ -19,7 +19,7 @@ pub(super) async fn assign(run: &Run<'_>, slots: &Slots, to: &Peer) -> Result<()
     let mut member = run.connect(to).await?;
     let (view, myself) = member.topology().await?;
     let missing = slots.without(&myself.slots);
-    // A node goes on crediting a slot to an owner that has dropped it.
+    // A node can still list a slot under an owner that has dropped it, so that is deleted first.
     let credited = Slots::from_iter(missing.iter().filter(|&slot| view.owner(slot).is_some()));
     for (command, slots) in [("DELSLOTS", &credited), ("ADDSLOTS", &missing)] {
         if !slots.is_empty() {
@@ -103,8 +103,8 @@ pub(super) async fn promote(
     run.await_views(0.5, "the new master", &has_swapped).await
 }
 
-/// The reset comes first: until the last node has forgotten it, the request can be made again.
-/// Then it takes a new ID, because the others would drop the old one if it came back within a minute.
+/// Resets the node before the others forget it, so that an interrupted removal can be run again.
+/// The node then gets a new ID, because the others ban the old one for a minute.
 pub(super) async fn remove(run: &Run<'_>, node: &Peer) -> Result<(), Error> {
     let mut leaving = None;
     if run.plan.members.contains(node) {
@@ -130,7 +130,8 @@ pub(super) async fn remove(run: &Run<'_>, node: &Peer) -> Result<(), Error> {
         }
     }
     if let Some(mut member) = leaving {
-        // It has left, whatever comes of this, and `add-node` renews an ID that is still the old one.
+        // The node has left even if this fails, and `add-node` replaces an ID that is still the old
+        // one.
         let _ = member.call(&["CLUSTER", "RESET", "HARD"]).await;
     }
     Ok(())

@@ -14,7 +14,8 @@ use super::control::{PATIENCE, Wait, remaining_ms};
 use super::{Control, Error, Peer, Plan, Progress, SlotMove, Step, Way};
 use crate::member::{Access, Member};
 
-/// What takes about as long as moving so many bytes: any step, and a slot that moves by key.
+/// Weights for estimating progress, as the number of bytes that would take as long to move: the
+/// fixed cost of a step, and that of each slot in a key-by-key move.
 const STEP_EFFORT: f64 = 4e6;
 const SLOT_EFFORT: f64 = 1e5;
 

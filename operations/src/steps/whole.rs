@@ -1,4 +1,4 @@
-//! Drives a move between two slotmesh nodes, which do the work themselves.
+//! Drives `CLUSTER MOVESLOTS`, by which two slotmesh nodes move whole slots by themselves.
 
 use slotmesh_protocol::resp::Value;
 

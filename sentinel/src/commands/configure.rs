@@ -1,4 +1,4 @@
-//! The subcommands that change what is watched, and how. Each changes all that it is asked or nothing.
+//! The subcommands that change which masters are monitored, and how. Each applies all or nothing.
 
 use slotmesh_config::{
     MasterAddress, MasterOptions, OptionError, WatchedMaster, is_host, is_master_name,
@@ -11,7 +11,7 @@ use crate::group::Who;
 use crate::names::Names;
 use crate::sentinel::Sentinel;
 
-/// The most masters that `SENTINEL MONITOR` goes up to.
+/// `SENTINEL MONITOR` is refused once this many masters are monitored.
 const MAX_MASTERS: usize = 10_000;
 
 impl Sentinel {
@@ -47,7 +47,7 @@ impl Sentinel {
         }
         let mut master =
             WatchedMaster::new(name, MasterAddress { host: host.into(), port }, options);
-        // It may have been watched before, and voted on in any epoch up to now.
+        // This master may have been monitored before, so assume a vote in every epoch up to now.
         master.leader_epoch = self.cx.current_epoch.0;
         self.watch(&master);
         Ok(self.changed())
@@ -131,7 +131,7 @@ impl Sentinel {
                 }
             })?;
         }
-        // The file would then be one that stops the next start.
+        // A state file with host names does not load while `resolve-hostnames` is off.
         let mut members =
             self.groups.values().flat_map(|it| it.everyone().map(|who| it.member(who)));
         if !options.resolve_hostnames

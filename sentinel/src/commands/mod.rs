@@ -1,4 +1,4 @@
-//! `SENTINEL` and the other commands that concern the logic. Those of a connection are the server's.
+//! `SENTINEL` and `PUBLISH`. Commands about the connection itself are in `server::session`.
 
 mod configure;
 mod describe;
@@ -152,7 +152,8 @@ impl Sentinel {
             return Err("INPROG Failover already in progress".into());
         }
         group.best_replica(cx).ok_or("NOGOODSLAVE No suitable replica to promote")?;
-        // A master is left out of it only if it is known to be down: a doubt must not cost writes.
+        // Bypass the master only if it is known to be down, because doing so can lose its last
+        // writes.
         let is_planned = !is_forced && !group.master.member.health.is_down();
         if is_planned && !group.master_is_sound(cx) {
             let advice = "TRYAGAIN The master is not down, but cannot hand over now. \

@@ -10,7 +10,7 @@ use crate::link::Question;
 use crate::report::Role;
 
 const ASK_PERIOD_MS: Millis = 200;
-/// How long a peer's word that the master is down counts.
+/// For how long a peer's report that the master is down counts towards the quorum.
 const OPINION_LIFE_MS: Millis = 5_000;
 /// How much longer than `down-after-milliseconds` a master may call itself a replica. News of a
 /// failover has time to arrive.
@@ -37,7 +37,7 @@ impl Group {
         self.count_opinions(cx);
     }
 
-    /// Whether a master that answers is of no use all the same.
+    /// Whether the master must be treated as down although it answers.
     fn master_is_unfit(&self, cx: &Context) -> bool {
         let (master, options) = (&self.master, &self.options);
         let is_replica = master.role == Role::Replica
@@ -50,15 +50,17 @@ impl Group {
         is_replica || loads_too_long || self.master_lost_writes(cx)
     }
 
-    /// Our replicas refuse a master that has restarted without their data. Unless one of them is
-    /// promoted, the group stays without that data and without replicas.
+    /// Whether the master restarted without writes that its replicas hold. slotmesh replicas refuse
+    /// to sync from such a master, so one of them must be promoted to restore the data and
+    /// replication.
     fn master_lost_writes(&self, cx: &Context) -> bool {
         let is_witness = |replica: &&Server| {
             replica.member.is_reachable() && replica.follows(cx, &self.master.member.address)
         };
         let witnesses = || self.replicas.iter().filter(is_witness).map(|it| &it.replication);
-        // This sentinel may have been down itself. A replica that brings other data to a master
-        // that has long been running is refused too, and must not depose it.
+        // This sentinel may have missed the restart, so the master's uptime is checked too. A
+        // replica that joins a long-running master with unrelated data also refuses to sync, and
+        // that must not cause a failover.
         let has_restarted_since = |down_ms: Millis| {
             let limit_ms = down_ms.saturating_add(JOINT_RESTART_MS);
             self.master.has_restarted || self.master.uptime_ms.is_some_and(|up| up <= limit_ms)

@@ -109,8 +109,8 @@ impl Group {
         }
     }
 
-    /// The sender's place among the peers. No ID and no address is there twice, for that would
-    /// give one sentinel two votes.
+    /// The index of the hello's sender among the peers. Each ID and each address is listed only
+    /// once, because a duplicate would give one sentinel two votes.
     fn meet_peer(&mut self, cx: &mut Context, hello: &Hello) -> Option<usize> {
         let (id, address) = (hello.sender_id, &hello.sender);
         let holder = self.peers.iter().position(|peer| cx.is_same(&peer.member.address, address));

@@ -10,7 +10,7 @@ use super::{Group, Manner, Vote};
 use crate::context::Context;
 use crate::effect::Millis;
 
-/// Candidates wait a random part of this, so that one of them usually asks first.
+/// Each candidate waits a random time of up to this long, which makes split votes rare.
 const MAX_STAGGER_MS: Millis = 400;
 const MAX_ELECTION_MS: Millis = 10_000;
 /// The pause after an election that nobody won.
@@ -47,14 +47,15 @@ impl Group {
         self.next_attempt = self.next_attempt.max(earliest);
     }
 
-    /// Lets this sentinel stand again soon, as nobody is at work on the master.
+    /// Lets this sentinel run for election again soon, because no failover is in progress.
     pub(super) fn retry_soon(&mut self, cx: &mut Context) {
         self.next_attempt = 0;
         self.wait_to_stand(cx, RETRY_PAUSE_MS);
     }
 
-    /// Gives the vote of an epoch to the first that asks, and says whether that is this one. The
-    /// voter then leaves the candidate time for a whole failover.
+    /// Votes for the first candidate that asks in an epoch, and returns whether `candidate` got the
+    /// vote. After voting, this sentinel does not run itself until a failover has had time to
+    /// finish.
     pub fn consider(&mut self, cx: &mut Context, candidate: NodeId, epoch: Epoch) -> bool {
         cx.learn_epoch(epoch);
         if epoch <= self.vote.epoch.max(self.config_epoch) {

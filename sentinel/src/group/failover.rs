@@ -15,7 +15,7 @@ use crate::report::Role;
 
 /// How long the choice of a replica waits for the offsets of all.
 const MAX_SURVEY_MS: Millis = 1_000;
-/// How often the order to become master is given, in case a link lost it.
+/// How often the promotion command is repeated, in case a broken link lost it.
 const PROMOTION_RETRY_MS: Millis = 1_000;
 /// The longest that a master pauses writes for a replica to catch up.
 const MAX_CATCH_UP_MS: Millis = 5_000;
@@ -28,9 +28,9 @@ const REPOINT_TIMEOUT_MS: Millis = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Manner {
-    /// The master is down, and a majority must agree.
+    /// Automatic: the master is down, and a majority of the sentinels must elect a leader.
     Elected,
-    /// An operator has asked, and the master takes no part.
+    /// An operator asked for it, and the replica is promoted without the master's help.
     Forced,
     /// An operator has asked, and the master hands over.
     Planned,
@@ -61,7 +61,7 @@ impl Failover {
         }
     }
 
-    /// The same, once it is a master.
+    /// The chosen replica, once it has become a master.
     pub fn promoted(&self) -> Option<&Address> {
         self.heir().filter(|_| matches!(self.stage, Stage::Repointing { .. }))
     }
@@ -83,7 +83,7 @@ impl Failover {
 impl Group {
     pub fn begin_failover(&mut self, cx: &mut Context, manner: Manner) {
         let epoch = cx.new_epoch();
-        // Only once the epochs have run out is a new one no higher than the last vote.
+        // The new epoch exceeds the last vote's, unless the epoch counter has reached its maximum.
         if !self.consider(cx, cx.id, epoch) {
             return;
         }
@@ -94,7 +94,7 @@ impl Group {
         self.announce_vote(cx);
     }
 
-    /// The epoch in which this sentinel wants votes, if it does.
+    /// The epoch in which this sentinel is asking for votes, if it is a candidate.
     pub(super) fn candidacy(&self) -> Option<Epoch> {
         let failover = self.failover.as_ref()?;
         (failover.manner == Manner::Elected).then_some(failover.epoch)
@@ -120,7 +120,8 @@ impl Group {
 
     fn abort(&mut self, cx: &mut Context, channel: &'static str) {
         self.announce(cx, channel, Who::Master);
-        // Unless it has voted for another since, an operator's failed attempt holds nothing up.
+        // A failed manual failover does not delay the next election, unless this sentinel has since
+        // voted for another.
         if self.failover.take().is_some_and(|it| it.is_by_operator() && it.epoch == self.vote.epoch)
         {
             self.retry_soon(cx);
@@ -209,7 +210,8 @@ impl Group {
             return self.take_promotion(cx, failover, at);
         }
         if failover.manner == Manner::Planned {
-            // Once the master has stepped down for good, only the heir's word is missing.
+            // Once the master has stepped down, all that remains is for the replica to report its
+            // new role.
             let has_handed_over = self.master.role == Role::Replica && !self.master.is_handing_over;
             let limit =
                 if has_handed_over { self.options.failover_timeout } else { self.catch_up_ms() };

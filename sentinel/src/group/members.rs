@@ -29,14 +29,14 @@ impl Member {
 /// A master or a replica.
 pub(crate) struct Server {
     pub member: Member,
-    /// Hellos have a link of their own. A master that pauses writes holds `PUBLISH` too, and a ping
-    /// behind it would make the master seem dead.
+    /// A separate link for hello messages. A master that pauses writes also blocks `PUBLISH`, and a
+    /// `PING` queued behind that would make the master seem dead.
     pub publisher: Link,
     pub subscription: Link,
     pub run_id: String,
     pub role: Role,
     pub role_since: Millis,
-    /// As it last said while it was a replica.
+    /// What it last reported while it was a replica.
     pub replication: Replication,
     /// Since when it has had this role and master, under the group's present configuration.
     pub settled_since: Millis,
@@ -90,7 +90,7 @@ impl Server {
         }
     }
 
-    /// Drops what was true only under the master before.
+    /// Clears the state that applied only under the previous master.
     pub fn begin_configuration(&mut self, now: Millis) {
         (self.settled_since, self.repointing) = (now, Repointing::NotTold);
         (self.has_restarted, self.loading_since) = (false, None);
@@ -127,7 +127,7 @@ impl Server {
         self.ask_for_info(cx);
     }
 
-    /// Has it write its role to its settings file, if it has one.
+    /// Sends `CONFIG REWRITE`, so that the server keeps its role across a restart.
     pub fn keep_role(&mut self, cx: &mut Context) {
         self.member.link.ask(cx, Question::Courtesy, &["CONFIG", "REWRITE"]);
     }
@@ -147,7 +147,7 @@ impl Server {
     }
 }
 
-/// A sentinel's last vote. Whom it was for is not kept across a restart.
+/// A sentinel's last vote. Only the epoch survives a restart, not the candidate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Vote {
     pub epoch: Epoch,

@@ -35,13 +35,13 @@ pub(crate) struct Group {
     pub agreed_down_since: Option<Millis>,
     /// This sentinel's last vote.
     pub vote: Vote,
-    /// The failover that this sentinel leads, or hopes to.
+    /// The failover that this sentinel leads, or for which it is running for election.
     pub failover: Option<Failover>,
-    /// It does not stand for election before this.
+    /// This sentinel does not run for election before this time.
     next_attempt: Millis,
 }
 
-/// A member of a group, by its place.
+/// Identifies a member of a group: the master, or a replica or peer by its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Who {
     Master,
@@ -112,7 +112,7 @@ impl Group {
         }
     }
 
-    /// Does whatever has become due. In TILT it only gathers news.
+    /// Does the periodic work that is due. In TILT mode it keeps polling, but takes no action.
     pub fn step(&mut self, cx: &mut Context) {
         if !cx.is_tilted() {
             self.detect_failures(cx);

@@ -1,4 +1,4 @@
-//! Keeps the links open, asks the periodic questions, and passes each answer to its concern.
+//! Keeps the links open, sends the periodic requests, and passes each reply to its handler.
 
 use std::net::IpAddr;
 
@@ -43,7 +43,7 @@ impl Group {
             {
                 server.ask_for_info(cx);
             }
-            // This sentinel's own hellos come back to it, so a sound subscription is never quiet.
+            // This sentinel receives its own hellos, so a working subscription is never silent.
             let is_quiet = cx.since(server.subscription.heard_at()) > 3 * HELLO_PERIOD_MS;
             if is_quiet && server.subscription.is_open() {
                 server.subscription.close(cx);
@@ -147,7 +147,8 @@ impl Group {
         }
     }
 
-    /// Takes in what a link has read. A hello is handed back, as it may be about another group.
+    /// Handles a reply or message from a link. A hello is returned to the caller, because it may be
+    /// about another group.
     pub fn receive(&mut self, cx: &mut Context, id: LinkId, value: &Value) -> Option<Hello> {
         let (who, lane) = self.find_link(id)?;
         let Some((question, asked_at)) = self.link(who, lane)?.answered(cx.now) else {

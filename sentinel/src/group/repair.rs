@@ -1,7 +1,8 @@
 //! Brings back servers that do not follow the master, such as an old master that has returned.
 //!
-//! It may be this sentinel that is out of date. So it acts only after a stray has been in sight
-//! for long enough for hellos to have told of a newer failover.
+//! This sentinel's own configuration may be the outdated one. So it reconfigures a server only
+//! after seeing it in the wrong role for long enough to have received any hello about a newer
+//! failover.
 
 use super::polling::HELLO_PERIOD_MS;
 use super::{Group, Server, Who};
@@ -10,7 +11,7 @@ use crate::effect::Millis;
 use crate::report::Role;
 
 const CONVERSION_DELAY_MS: Millis = 4 * HELLO_PERIOD_MS;
-/// A report older than this is no ground for giving orders.
+/// A server is not reconfigured on the basis of an `INFO` reply older than this.
 const MAX_REPORT_AGE_MS: Millis = 3_000;
 
 impl Group {

@@ -32,7 +32,7 @@ impl Group {
     }
 
     fn is_eligible(&self, cx: &Context, replica: &Server) -> bool {
-        // The verdict may have come long after the silence began, as it does after TILT.
+        // The master may have been marked down long after it stopped answering, as after TILT mode.
         let health = &self.master.member.health;
         let master_down_ms =
             health.down_since.map_or(0, |at| cx.since(at)).max(health.silence(cx.now));

@@ -27,7 +27,8 @@ const TOO_MANY: &str = "-ERR max number of clients reached\r\n";
 const PROTECTED: &str = "-DENIED This sentinel has no password and is in protected mode, \
                          so it takes clients on loopback only\r\n";
 
-/// TLS clients beyond `maxclients` that are shaking hands, only to be told of the limit.
+/// How many TLS clients beyond `maxclients` may be in a handshake, which is completed only to send
+/// them the error.
 static SURPLUS: Semaphore = Semaphore::const_new(32);
 static LAST_CLIENT_ID: AtomicU64 = AtomicU64::new(0);
 

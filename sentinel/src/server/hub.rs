@@ -117,7 +117,8 @@ impl Hub {
         inner.sentinel.take_effects().into_iter().for_each(|effect| self.carry_out(inner, effect));
     }
 
-    /// This blocks the runtime, which is what keeps all that follows from overtaking the disk.
+    /// This blocks the runtime on purpose, so that no reply or effect goes out before the state is
+    /// on disk.
     fn save(&self, inner: &mut Inner) {
         let Some(state) = inner.sentinel.unsaved_state() else { return };
         let failure = self.settings.file.save(&state).err().map(|cause| cause.to_string());

@@ -19,7 +19,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(86_400);
 
 /// A link's task, which ends when this is dropped.
 pub(super) struct Connection {
-    /// The logic bounds this: it closes a link that is owed too many replies.
+    /// Bounded by the logic, which closes a link that has too many unanswered requests.
     outbox: mpsc::UnboundedSender<Vec<String>>,
     task: AbortHandle,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotmesh_protocol::monitoring::Metrics;
 
-/// The ends of the buckets. A request that changes the state waits for the disk.
+/// Upper bounds of the latency buckets. A request that changes the state waits for the disk.
 const BOUNDS_SECONDS: [f64; 6] = [0.0001, 0.001, 0.01, 0.1, 1.0, f64::INFINITY];
 
 #[derive(Default)]
