@@ -30,6 +30,7 @@ fn number_at(words: &str, index: usize) -> f64 {
     words.split(' ').nth(index).and_then(|word| word.parse().ok()).unwrap_or_default()
 }
 
+#[cfg_attr(not(feature = "http"), expect(dead_code))]
 pub(super) fn metrics(started: SystemTime) -> Metrics {
     let mut metrics = Metrics::default();
     let version = [("version", env!("CARGO_PKG_VERSION"))];
