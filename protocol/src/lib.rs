@@ -1,27 +1,19 @@
-//! What the roles of slotmesh share: RESP, key slots, the command table, ACLs and topology.
+//! The I/O that the roles of slotmesh share: plain and TLS streams, a small client, metrics, the
+//! clock and the pacing of event loops.
 //!
-//! Nothing here knows which role uses it, and only `stream`, `client` and `monitoring` touch a socket.
+//! It re-exports `slotmesh-core`, which holds the protocols themselves. A crate that does no I/O
+//! depends on that one instead. Nothing here may know which role uses it.
 
-pub mod acl;
 pub mod client;
 pub mod clock;
-pub mod command;
-mod crc16;
 pub mod descriptors;
-pub mod glob;
-pub mod link;
 pub mod listening;
 pub mod monitor;
 pub mod monitoring;
-pub mod number;
 pub mod pace;
-pub mod psync;
-pub mod resp;
-pub mod slot;
 pub mod stream;
 pub mod tls;
-pub mod topology;
-pub mod tracking;
 
-/// The release of Redis that every role answers as.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub use slotmesh_core::{
+    REDIS_VERSION, acl, command, glob, link, number, psync, resp, slot, topology, tracking,
+};

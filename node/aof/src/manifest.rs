@@ -7,7 +7,7 @@
 
 use std::fmt::{self, Write};
 
-use slotmesh_protocol::resp::split_words;
+use slotmesh_core::resp::split_words;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {

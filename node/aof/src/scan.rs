@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser};
+use slotmesh_core::resp::{Argv, RequestLimits, RequestParser};
 
 const READ_BYTES: u64 = 256 * 1024;
 /// How many of the last places that look like the start of a command are tried as one.

@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 
 use fastrand::Rng;
-use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::SlotSet;
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::election::Candidacy;
 use crate::epochs::EpochChoice;

@@ -6,7 +6,7 @@
 //! round trip. Shards that fail together take turns in the order of their masters' IDs, as a
 //! voter refuses an epoch once it has heard of a later one. A lost round is repeated within a second.
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::Event;
 use crate::cluster::Cluster;

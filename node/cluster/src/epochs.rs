@@ -14,7 +14,7 @@
 //! unheard, it could come back and outrank the replica that was elected in its place. A hand-off
 //! needs no epoch of its own either: it asks both shards, and starts again if it meets a later one.
 
-use slotmesh_protocol::topology::Epoch;
+use slotmesh_core::topology::Epoch;
 
 use crate::cluster::{Cluster, Save};
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::{Obstacle, Refusal, State};
 

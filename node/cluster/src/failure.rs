@@ -8,7 +8,7 @@
 //! Both cost seconds. Here a report goes straight to a few collectors, and a replica watches its
 //! master closely and tells the voters when it falls silent, so that their timeouts start together.
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::cluster::Cluster;
 use crate::gossip::Topic;

@@ -1,7 +1,7 @@
 //! PING, PONG and MEET: when they are sent, what they say, and the order in which one is taken in.
 
 use fastrand::Rng;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::cluster::{Cluster, Save};
 use crate::gossip::Topic;

@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ahash::AHashMap;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::Event;
 use crate::cluster::{Action, Cluster, Save};

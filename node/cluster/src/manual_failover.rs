@@ -5,7 +5,7 @@
 //! offset, and the replica stands once it has applied all of it. The master's pause lasts twice as
 //! long as the replica's attempt, so that no write slips in behind a late win.
 
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::cluster::Cluster;
 use crate::gossip::Topic;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::Event;
 use crate::cluster::{Cluster, Save, random_id};

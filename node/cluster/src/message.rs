@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::SlotSet;
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::{Offset, Transit};
 

@@ -5,8 +5,8 @@ use std::ops::{Index, IndexMut};
 use std::sync::{Arc, LazyLock};
 
 use ahash::AHashMap;
-use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::SlotSet;
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::Offset;
 use crate::failure::Health;

@@ -6,7 +6,7 @@ use std::fmt::Write;
 use std::net::IpAddr;
 
 use fastrand::Rng;
-use slotmesh_protocol::topology::{self, Epoch, NodeId, Topology, TopologyError};
+use slotmesh_core::topology::{self, Epoch, NodeId, Topology, TopologyError};
 
 use crate::cluster::{Clock, Cluster};
 use crate::hand_off::HandOff;

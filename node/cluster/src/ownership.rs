@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::{SLOT_COUNT, Slot, SlotSet};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::cluster::{Action, Cluster, Save};
 use crate::links::LinkId;

@@ -1,7 +1,7 @@
 //! A spare replica moves to a master that has lost all of its own.
 
 use ahash::AHashMap;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::cluster::Cluster;
 use crate::node::{MYSELF, Node};

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::cluster::{Cluster, Save};
 use crate::hand_off::HandOff;

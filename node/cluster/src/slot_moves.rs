@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_core::topology::NodeId;
 
 use crate::cluster::{Cluster, Save};
 use crate::node::{Key, MYSELF, Node};

@@ -5,8 +5,8 @@
 //! voters, any of which would have told it of a later owner, and from its replicas. After a restart
 //! it also compares histories, and gives way to a replica that holds more than it loaded.
 
-use slotmesh_protocol::slot::SLOT_COUNT;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::slot::SLOT_COUNT;
+use slotmesh_core::topology::NodeId;
 
 use crate::Event;
 use crate::cluster::Cluster;

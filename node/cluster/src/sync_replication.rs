@@ -15,7 +15,7 @@
 //! When a second node is lost the rules may leave no electable replica. The shard then stays down
 //! until one of them returns or the operator forces a failover.
 
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::cluster::Cluster;
 use crate::gossip::Topic;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::Event;
 use crate::cluster::{Cluster, Save};

@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use slotmesh_protocol::command::Spec;
-use slotmesh_protocol::number::{parse_f64, parse_i64};
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::command::Spec;
+use slotmesh_core::number::{parse_f64, parse_i64};
+use slotmesh_core::resp::Argv;
 
 use crate::{CommandResult, Error};
 

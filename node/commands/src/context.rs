@@ -1,6 +1,6 @@
 //! What a handler is given.
 
-use slotmesh_protocol::resp::{OwnedArgv, Reply, ReplyBudget};
+use slotmesh_core::resp::{OwnedArgv, Reply, ReplyBudget};
 use slotmesh_store::{Kind, Packing};
 
 use crate::{CommandResult, Db, Error};

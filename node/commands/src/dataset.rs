@@ -3,8 +3,8 @@
 use std::cell::{Cell, RefCell};
 
 use ahash::AHashMap;
-use slotmesh_protocol::resp::{Argv, Reply, ReplyBudget};
-use slotmesh_protocol::slot::{Slot, SlotSet};
+use slotmesh_core::resp::{Argv, Reply, ReplyBudget};
+use slotmesh_core::slot::{Slot, SlotSet};
 use slotmesh_store::{Entry, Key, Keyspace, Packing, Reaper};
 
 use crate::{Args, CommandResult, Context, Db, Effects, Handler, UsagePolicy, Wait};

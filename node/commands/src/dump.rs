@@ -1,6 +1,6 @@
 //! `DUMP` and `RESTORE`.
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::handlers::Family;
 use crate::{Args, CommandResult, Context, Error, Event, UsagePolicy};
@@ -93,7 +93,7 @@ fn restore(cx: &mut Context, args: &mut Args) -> CommandResult {
 
 #[cfg(test)]
 mod tests {
-    use slotmesh_protocol::resp::Value;
+    use slotmesh_core::resp::Value;
 
     use crate::testing::Fixture;
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use slotmesh_protocol::resp::{Argv, encode_command};
+use slotmesh_core::resp::{Argv, encode_command};
 
 use crate::Event;
 

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use slotmesh_protocol::resp::ReplyBudget;
+use slotmesh_core::resp::ReplyBudget;
 
 pub type CommandResult<T = ()> = Result<T, Error>;
 

@@ -1,6 +1,6 @@
 //! Finds the function that runs a command of the table.
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::{Args, CommandResult, Context};
 

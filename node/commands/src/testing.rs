@@ -1,7 +1,7 @@
 //! Runs commands in unit tests, and shows their replies and effects as short text.
 
-use slotmesh_protocol::command::lookup;
-use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, Value};
+use slotmesh_core::command::lookup;
+use slotmesh_core::resp::{OwnedArgv, Protocol, Reply, Value};
 
 use crate::{Args, Change, Dataset, Scope, Wait, handler};
 

@@ -4,7 +4,7 @@ use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use slotmesh_protocol::resp::{Argv, OwnedArgv, Protocol, Reply, ReplyBudget};
+use slotmesh_core::resp::{Argv, OwnedArgv, Protocol, Reply, ReplyBudget};
 
 use crate::Error;
 use crate::session::{Code, Session};

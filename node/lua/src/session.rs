@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
+use slotmesh_core::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
 
 use crate::library::Declaration;
 use crate::run::Targets;

@@ -3,7 +3,7 @@
 //! Six bytes of header (total size, count), the elements, and an end byte. Each element is a
 //! string or an integer, followed by its own size for walking backwards.
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 
 use crate::error::{Cause, Parsed, ensure};
 

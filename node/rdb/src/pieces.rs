@@ -4,8 +4,8 @@
 
 use std::convert::Infallible;
 
-use slotmesh_protocol::number::format_f64;
-use slotmesh_protocol::resp::OwnedArgv;
+use slotmesh_core::number::format_f64;
+use slotmesh_core::resp::OwnedArgv;
 use slotmesh_store::stream::StreamRef;
 use slotmesh_store::{Entry, Packing, Stream, Typed, ValueRef};
 

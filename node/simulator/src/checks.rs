@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use slotmesh_cluster::{Cluster, Event, Node, State};
-use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::data::Log;
 use crate::host::{Host, Process};

@@ -1,7 +1,7 @@
 //! A model of the data: each shard has a log of writes, which replicas copy from their master.
 
 use slotmesh_cluster::{Cluster, Data, Duty, Offset, State};
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::checks::Violation;
 use crate::host::Host;

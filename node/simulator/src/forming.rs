@@ -1,7 +1,7 @@
 //! Forms a cluster, and waits for its nodes to agree.
 
-use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
-use slotmesh_protocol::topology::Epoch;
+use slotmesh_core::slot::{SLOT_COUNT, Slot, SlotSet};
+use slotmesh_core::topology::Epoch;
 
 use crate::checks::Violation;
 use crate::world::World;

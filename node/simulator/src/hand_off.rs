@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 
 use slotmesh_cluster::{Cluster, Custody, FailoverMode, Settings, State};
-use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use crate::checks::Violation;
 use crate::faults::Disk;

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use slotmesh_cluster::{Clock, Cluster, Duty, Settings};
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::topology::NodeId;
 
 use crate::data::{Log, Replication};
 use crate::network::Packet;

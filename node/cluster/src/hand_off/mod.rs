@@ -22,8 +22,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use probe::{Probe, Verdict};
-use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_core::topology::{Epoch, NodeId};
 pub use transit::{Side, Transit, describe_ranges};
 
 use crate::Event;

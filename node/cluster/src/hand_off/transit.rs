@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::slot::SlotSet;
+use slotmesh_core::topology::NodeId;
 
 /// What a shard's keys of the moving slots are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +52,7 @@ fn parse_ranges(text: &str) -> Option<SlotSet> {
     for range in text.split_terminator(',') {
         let (first, last) = range.split_once('-')?;
         for number in first.parse::<u16>().ok()?..=last.parse().ok()? {
-            slots.insert(slotmesh_protocol::slot::Slot::new(number)?);
+            slots.insert(slotmesh_core::slot::Slot::new(number)?);
         }
     }
     Some(slots)

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use slotmesh_protocol::slot::SlotSet;
-use slotmesh_protocol::topology::NodeId;
+use slotmesh_core::slot::SlotSet;
+use slotmesh_core::topology::NodeId;
 
 use super::{
     EXTENSION_HEADER_BYTES, GOSSIP_BYTES, HEADER_BYTES, IP_BYTES, Kind, RESERVED, SIGNATURE,

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use slotmesh_protocol::slot::{Slot, SlotSet};
-use slotmesh_protocol::topology::{Epoch, NodeId};
+use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_core::topology::{Epoch, NodeId};
 
 use super::*;
 use crate::Offset;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::Text;
 
 use crate::strings::{clamp_range, pad};

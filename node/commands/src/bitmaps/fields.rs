@@ -1,7 +1,7 @@
 //! `BITFIELD`: integers of any width, at any bit.
 
-use slotmesh_protocol::command::Cmd;
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::command::Cmd;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::Text;
 
 use super::bits::{SETBIT, parse_offset};

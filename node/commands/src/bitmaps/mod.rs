@@ -5,7 +5,7 @@ mod fields;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::handlers::Family;
 

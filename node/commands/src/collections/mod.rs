@@ -6,7 +6,7 @@ pub(crate) mod scan;
 
 use std::ops::Range;
 
-use slotmesh_protocol::resp::ReplyBudget;
+use slotmesh_core::resp::ReplyBudget;
 use slotmesh_store::{Typed, Value};
 
 use crate::{Args, CommandResult, Context, Db, Edit, Error, Event};

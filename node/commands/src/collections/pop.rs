@@ -1,6 +1,6 @@
 //! Pops that choose among keys and may wait: `BLPOP`, `LMPOP`, `BZPOPMIN`, `ZMPOP` and their kin.
 
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::{End, Typed};
 
 use super::NO_KEYS;

@@ -2,7 +2,7 @@
 
 use ahash::AHashSet;
 use fastrand::Rng;
-use slotmesh_protocol::resp::{Reply, ReplyBudget};
+use slotmesh_core::resp::{Reply, ReplyBudget};
 use slotmesh_store::{Member, SetRef, SortedSetRef};
 
 use crate::context::MIN_ITEM_BYTES;

@@ -1,6 +1,6 @@
 //! `HSCAN`, `SSCAN` and `ZSCAN`.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Member;
 
 use crate::keys::scan::{ScanOptions, parse_cursor};

@@ -16,7 +16,7 @@ mod write;
 
 use std::cell::OnceCell;
 
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::{Entry, Key, Keyspace};
 
 use crate::dataset::State;

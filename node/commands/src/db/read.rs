@@ -1,6 +1,6 @@
 //! Looking keys up.
 
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::{Entry, Hash, Key, Typed};
 use smallvec::SmallVec;
 

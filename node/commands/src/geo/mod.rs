@@ -7,9 +7,9 @@ mod shape;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
-use slotmesh_protocol::number::format_f64;
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::command::Cmd;
+use slotmesh_core::number::format_f64;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::{SortedSet, SortedSetRef};
 
 use crate::handlers::Family;

@@ -1,7 +1,7 @@
 //! Finding the members within an area, and replying with them or storing them.
 
-use slotmesh_protocol::number::format_f64;
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::number::format_f64;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::{End, SortedSet, SortedSetRef, Typed};
 
 use super::geohash::Point;

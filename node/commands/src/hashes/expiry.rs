@@ -2,7 +2,7 @@
 //!
 //! They are replicated as `HPEXPIREAT`, `HPERSIST`, `HSET` and `HDEL`, for the fields that changed.
 
-use slotmesh_protocol::resp::{Argv, Reply};
+use slotmesh_core::resp::{Argv, Reply};
 use slotmesh_store::{Hash, Member, Typed};
 
 use super::HSET;

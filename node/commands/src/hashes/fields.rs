@@ -2,8 +2,8 @@
 //!
 //! Redis 7.2 has none of these commands, so their errors are Valkey's.
 
-use slotmesh_protocol::number::parse_i64;
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::number::parse_i64;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::MAX_FIELD_EXPIRY_MS;
 
 use crate::keys::{Clock, invalid_expiry};

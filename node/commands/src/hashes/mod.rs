@@ -8,7 +8,7 @@ mod read;
 mod tests;
 mod write;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::Event;
 use crate::handlers::Family;

@@ -1,6 +1,6 @@
 //! `HRANDFIELD`, which must draw evenly from the live fields of a hash that may hold expired ones.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 
 use crate::collections::sample::{Population, Sample};
 use crate::db::Fields;

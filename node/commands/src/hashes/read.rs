@@ -1,6 +1,6 @@
 //! Reading hashes.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 
 use crate::collections::scan::{Values, scan};
 use crate::context::add_within;

@@ -1,6 +1,6 @@
 //! Setting, changing and deleting fields.
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::Typed;
 
 use super::fields::{MISCOUNTED, parse_fields};

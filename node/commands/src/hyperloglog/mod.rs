@@ -7,7 +7,7 @@ mod sparse;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 use slotmesh_store::Text;
 
 use self::estimate::{Registers, estimate};

@@ -1,4 +1,4 @@
-use slotmesh_protocol::resp::Value;
+use slotmesh_core::resp::Value;
 
 use crate::testing::Fixture;
 

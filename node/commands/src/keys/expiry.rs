@@ -1,6 +1,6 @@
 //! Setting and reading the time at which a key ends.
 
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 
 use crate::{Args, CommandResult, Context, Error, Event, Keyword};
 

@@ -1,7 +1,7 @@
 //! Questions about keys that leave their values alone.
 
-use slotmesh_protocol::command;
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::command;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::{Entry, ValueRef};
 
 use crate::{Args, CommandResult, Context, Error, UsagePolicy};

@@ -11,7 +11,7 @@ mod tests;
 pub(crate) use expiry::{Clock, Conditions, expire_at, invalid_expiry};
 pub use inspect::encoding_of;
 pub(crate) use inspect::help;
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::handlers::Family;
 

@@ -1,6 +1,6 @@
 //! Finding keys without knowing their names, and the options that all `SCAN` commands share.
 
-use slotmesh_protocol::glob;
+use slotmesh_core::glob;
 use slotmesh_store::Entry;
 
 use crate::{Args, CommandResult, Context, Error};

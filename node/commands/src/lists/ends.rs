@@ -1,6 +1,6 @@
 //! Pushing, popping and moving at the ends of lists, with and without waiting.
 
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::{End, Kind, List, Member, Packing, Typed};
 
 use crate::collections::pop::{IfEmpty, MultiPop, first_existing, parse_end};

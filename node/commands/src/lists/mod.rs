@@ -6,7 +6,7 @@ mod read;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 use slotmesh_store::End::{Back, Front};
 
 use crate::handlers::Family;

@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sets.
 
 use ahash::AHashSet;
-use slotmesh_protocol::resp::Argv;
+use slotmesh_core::resp::Argv;
 use slotmesh_store::{Member, Packing, Set, SetRef, Typed};
 
 use super::members::reply_members;

@@ -1,6 +1,6 @@
 //! The commands on the members of one set.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::{Set, SetRef, Typed};
 use smallvec::SmallVec;
 

@@ -5,7 +5,7 @@ mod members;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::handlers::Family;
 use algebra::Operation::{Difference, Intersection, Union};

@@ -7,8 +7,8 @@ mod tests;
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use slotmesh_protocol::command::Cmd;
-use slotmesh_protocol::number::parse_f64;
+use slotmesh_core::command::Cmd;
+use slotmesh_core::number::parse_f64;
 use slotmesh_store::{End, List, Member, Typed, ValueRef};
 
 use crate::collections::{replicate_in_batches, store};

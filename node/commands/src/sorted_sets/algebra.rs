@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sorted sets, and of sets as if each score were one.
 
 use ahash::AHashMap;
-use slotmesh_protocol::number::parse_f64;
+use slotmesh_core::number::parse_f64;
 use slotmesh_store::{Member, SetRef, SortedSetRef, ValueRef};
 
 use super::{Layout, collect};

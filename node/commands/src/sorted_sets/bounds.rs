@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use slotmesh_protocol::number::{parse_f64, parse_i64};
+use slotmesh_core::number::{parse_f64, parse_i64};
 use slotmesh_store::{End, SortedSetRef};
 
 use crate::collections::Indexes;

@@ -1,7 +1,7 @@
 //! The commands on single members of a sorted set, and those that sample or scan it.
 
-use slotmesh_protocol::number::format_f64;
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::number::format_f64;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::{End, SortedSet, SortedSetRef};
 
 use crate::collections::remove_members;

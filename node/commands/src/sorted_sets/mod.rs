@@ -9,8 +9,8 @@ mod range;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::command::Cmd;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::End::{Back, Front};
 use slotmesh_store::{Packing, SortedSet};
 

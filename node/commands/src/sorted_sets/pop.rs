@@ -1,6 +1,6 @@
 //! Popping the lowest or highest members, with and without waiting.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::{End, Member, SortedSet, Typed};
 
 use super::Layout;

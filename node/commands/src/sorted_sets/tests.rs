@@ -1,4 +1,4 @@
-use slotmesh_protocol::resp::Protocol;
+use slotmesh_core::resp::Protocol;
 
 use crate::testing::Fixture;
 

@@ -1,6 +1,6 @@
 //! `XCLAIM` and `XAUTOCLAIM`: taking over entries that another consumer has left.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Stream;
 use slotmesh_store::stream::StreamId;
 

@@ -1,6 +1,6 @@
 //! `XINFO`.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Stream;
 use slotmesh_store::stream::{Consumer, Group, StreamRef};
 

@@ -12,7 +12,7 @@ mod tests;
 mod visit;
 mod write;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 use crate::handlers::Family;
 use crate::keys::help;

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Stream;
 use slotmesh_store::stream::{Consumer, Group, Pending, StreamId};
 

@@ -1,6 +1,6 @@
 //! Reading entries by ID, and the shape of an entry in a reply.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Stream;
 use slotmesh_store::stream::{StreamEntry, StreamRef};
 

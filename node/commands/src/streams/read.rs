@@ -1,6 +1,6 @@
 //! `XREAD` and `XREADGROUP`.
 
-use slotmesh_protocol::resp::{Argv, OpenAggregate, OwnedArgv, Reply};
+use slotmesh_core::resp::{Argv, OpenAggregate, OwnedArgv, Reply};
 use slotmesh_store::stream::{StreamId, StreamRef};
 use slotmesh_store::{Kind, Stream};
 

@@ -3,7 +3,7 @@
 //! What a turn does depends on the clock, so replicas are sent its outcome instead: `XCLAIM` with
 //! the time and count spelt out, `XACK` for entries found deleted, and `XGROUP` for the rest.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::stream::{Group, IdText, StreamId, StreamRef};
 
 use super::groups::{CREATE_CONSUMER, GroupName};

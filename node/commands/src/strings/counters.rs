@@ -1,6 +1,6 @@
 //! Strings as numbers.
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::Text;
 
 use crate::long_double::LongDouble;

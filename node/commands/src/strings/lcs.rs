@@ -1,6 +1,6 @@
 //! `LCS`: the longest common subsequence of two strings.
 
-use slotmesh_protocol::resp::Reply;
+use slotmesh_core::resp::Reply;
 use slotmesh_store::Text;
 
 use crate::{Args, CommandResult, Context, Error};

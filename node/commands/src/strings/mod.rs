@@ -8,7 +8,7 @@ mod set;
 #[cfg(test)]
 mod tests;
 
-use slotmesh_protocol::command::Cmd;
+use slotmesh_core::command::Cmd;
 
 pub(crate) use ranges::{clamp_range, pad};
 

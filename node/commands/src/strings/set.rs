@@ -1,6 +1,6 @@
 //! Writing whole strings.
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 use slotmesh_store::Text;
 
 use crate::keys::{Clock, invalid_expiry};

@@ -1,6 +1,6 @@
 //! A command's RESP reply as a Lua value.
 
-use slotmesh_protocol::number::{parse_f64, parse_i64};
+use slotmesh_core::number::{parse_f64, parse_i64};
 
 use super::{RELAYED, push_error};
 use crate::vm::{Kind, Lua};

@@ -4,8 +4,8 @@ mod from_resp;
 mod register;
 mod to_resp;
 
-use slotmesh_protocol::number::format_f64;
-use slotmesh_protocol::resp::Protocol;
+use slotmesh_core::number::format_f64;
+use slotmesh_core::resp::Protocol;
 
 pub(crate) use to_resp::write_reply;
 
@@ -65,7 +65,7 @@ fn push_common_table(lua: &mut Lua) {
         lua.push_count(level);
         lua.set_field(-2, name);
     }
-    lua.push_bytes(slotmesh_protocol::REDIS_VERSION);
+    lua.push_bytes(slotmesh_core::REDIS_VERSION);
     lua.set_field(-2, "REDIS_VERSION");
     lua.push_count(VERSION_NUMBER);
     lua.set_field(-2, "REDIS_VERSION_NUM");

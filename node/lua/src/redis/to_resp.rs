@@ -1,6 +1,6 @@
 //! A script's result as a RESP reply.
 
-use slotmesh_protocol::resp::{Protocol, Reply, ReplyBudget};
+use slotmesh_core::resp::{Protocol, Reply, ReplyBudget};
 
 use super::{is_relayed_error, trim_newlines, until_nul};
 use crate::vm::numbers::to_integer;

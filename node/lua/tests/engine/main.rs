@@ -5,8 +5,8 @@ mod runs;
 mod sandbox;
 mod stdlib;
 
+use slotmesh_core::resp::{Argv, Protocol, Reply};
 use slotmesh_lua::{Engine, Input, Run, Step};
-use slotmesh_protocol::resp::{Argv, Protocol, Reply};
 
 const MEMORY_LIMIT_BYTES: usize = 32 << 20;
 

@@ -1,7 +1,7 @@
 //! Pausing, resuming and dropping runs, and conversions to and from RESP.
 
+use slotmesh_core::resp::OwnedArgv;
 use slotmesh_lua::{Flags, Targets};
-use slotmesh_protocol::resp::OwnedArgv;
 
 use super::*;
 

@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::io::BufRead;
 
-use slotmesh_protocol::number::parse_i64;
-use slotmesh_protocol::resp::OwnedArgv;
+use slotmesh_core::number::parse_i64;
+use slotmesh_core::resp::OwnedArgv;
 use slotmesh_store::stream::{Group, History, Stream, StreamId};
 use slotmesh_store::{Packing, Typed, Value};
 

@@ -3,7 +3,7 @@
 use std::io::BufRead;
 
 use itoa::Buffer;
-use slotmesh_protocol::number::parse_f64;
+use slotmesh_core::number::parse_f64;
 use slotmesh_store::{Hash, List, Packing, Set, SortedSet, Text, Value};
 
 use super::{Input, compact, stream};

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use crc::{Digest, Table};
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 
 use crate::format::{CRC, prefixes};
 use crate::lzf::Compressor;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 
 use super::either::Either;
 use super::intset::{self, IntSet};

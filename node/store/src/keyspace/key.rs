@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
 
 use ahash::RandomState;
-use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
+use slotmesh_core::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
 
 /// One random hash key for the process, so that tables can move between keyspaces.
 static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);

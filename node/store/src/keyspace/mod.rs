@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use fastrand::Rng;
-use slotmesh_protocol::slot::Slot;
+use slotmesh_core::slot::Slot;
 
 pub use entry::Entry;
 pub use key::Key;

@@ -14,7 +14,7 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use slotmesh_protocol::slot::{Slot, SlotSet};
+use slotmesh_core::slot::{Slot, SlotSet};
 
 use super::key::Position;
 use super::{Entry, Garbage, Key, Keyspace, Table};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use slotmesh_protocol::slot::SlotSet;
+use slotmesh_core::slot::SlotSet;
 
 use super::*;
 use crate::Text;

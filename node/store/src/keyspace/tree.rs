@@ -8,7 +8,7 @@
 
 use std::{array, mem, slice};
 
-use slotmesh_protocol::slot::Slot;
+use slotmesh_core::slot::Slot;
 
 use super::block::prefetch;
 use super::key::Position;

@@ -14,7 +14,7 @@
 
 use std::ops::Range;
 
-use slotmesh_protocol::number::parse_i64;
+use slotmesh_core::number::parse_i64;
 
 use super::StreamId;
 use crate::Packing;

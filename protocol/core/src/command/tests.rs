@@ -151,7 +151,7 @@ The last column says where a proxy sends the command:
 | proxy | The proxy handles it, asking nodes as needed |
 | refused | Nowhere: send it straight to a node |
 
-This page is made from the command table by `UPDATE_DOCS=1 cargo test -p slotmesh-protocol manual`.
+This page is made from the command table by `UPDATE_DOCS=1 cargo test -p slotmesh-core manual`.
 ";
 
 fn manual() -> String {
@@ -182,10 +182,10 @@ fn manual() -> String {
 
 #[test]
 fn the_manual_lists_the_table_as_it_is() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/commands.md");
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/commands.md");
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(path, manual()).unwrap();
     }
     let is_current = std::fs::read_to_string(path).unwrap() == manual();
-    assert!(is_current, "run UPDATE_DOCS=1 cargo test -p slotmesh-protocol manual");
+    assert!(is_current, "run UPDATE_DOCS=1 cargo test -p slotmesh-core manual");
 }
