@@ -8,6 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use slotmesh_protocol::command::{self, Cmd};
+use slotmesh_protocol::resp::{Header, frame_len};
 
 use crate::metrics::Counter;
 use crate::shared::Shared;
@@ -72,6 +73,14 @@ impl Traffic {
     /// Says of a counted error that the proxy gave it without running the command.
     pub(crate) fn note_rejection(&self, cmd: Cmd, error: &[u8]) {
         self.rows[cmd.index()].rejected.add((!is_refusal(error_code(error))).into());
+    }
+
+    /// Counts the commands inside a transaction, if `reply` says that they ran.
+    pub(crate) fn count_within(&self, commands: impl IntoIterator<Item = Cmd>, reply: &[u8]) {
+        let header = Header::parse(reply).ok().flatten().filter(|header| header.kind == b'*');
+        let mut rest = header.map_or(&[][..], |header| &reply[header.len..]);
+        let items = std::iter::from_fn(|| rest.split_off(..frame_len(rest).ok()??));
+        commands.into_iter().zip(items).for_each(|(cmd, item)| self.count(Some(cmd), item));
     }
 }
 

@@ -318,10 +318,15 @@ impl Worker {
             Order::Free | Order::InSlot if !publishes => Order::InSlot,
             _ => Order::Alone,
         };
+        let commands = transaction.for_nodes().map(|(spec, _)| spec.id).collect();
+        self.sessions[client].replies.expect_transaction(commands);
         let flow = self.start(client, Cmd::Exec, request.plan, reach, order, &request.bytes);
         match flow {
             Flow::Taken => self.note_contents(client, &transaction),
-            Flow::Later => self.sessions[client].transaction = Some(transaction),
+            Flow::Later => {
+                self.sessions[client].replies.forget_expected_transaction();
+                self.sessions[client].transaction = Some(transaction);
+            }
         }
         flow
     }
@@ -394,6 +399,8 @@ async fn finish_exec(cx: Cx, request: Request, transaction: Transaction) -> Vec<
     if is_refused && plan.channel == Channel::Pinned {
         reply = cx.reply(Reply::null_array);
     }
+    let counters = cx.with(|worker, _| worker.counters.clone()).await;
+    counters.traffic.count_within(transaction.for_nodes().map(|(spec, _)| spec.id), &reply);
     let (steps, db) = transaction.interleave(&reply).unzip();
     // One that did not run may have left a watch on a node that has since lost the key.
     let ended_watches = plan.channel != Channel::Pinned && steps.is_some();

@@ -43,6 +43,9 @@ impl Worker {
             self.shared.reset_traffic();
         }
         self.counters.traffic.count(cmd, reply);
+        if cmd == Some(Cmd::Exec) {
+            self.counters.traffic.count_within(session.replies.take_transaction(seq), reply);
+        }
         session.order.note_reply(reply.len());
         let sent =
             if reply.len() < LARGE_BYTES { 0 } else { self.send_at_once(client, seq, reply) };

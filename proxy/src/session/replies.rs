@@ -41,6 +41,8 @@ pub(crate) struct Replies {
     /// The bytes that wait their turn, the other parts of their reply, or the end of an `EXEC`.
     pub(crate) waiting_bytes: usize,
     discarding: bool,
+    /// The commands inside each `EXEC` under way, to be counted when its reply shows that they ran.
+    transactions: VecDeque<(Seq, Vec<Cmd>)>,
     /// The bytes to write next.
     pub(crate) output: Output,
 }
@@ -66,6 +68,21 @@ impl Replies {
     pub(crate) fn reserve(&mut self, place: Place) -> Seq {
         self.places.push_back(place);
         self.first.wrapping_add(self.places.len() as Seq - 1)
+    }
+
+    /// Notes the commands inside the `EXEC` that is to take the next place.
+    pub(crate) fn expect_transaction(&mut self, commands: Vec<Cmd>) {
+        self.transactions.push_back((self.first.wrapping_add(self.places.len() as Seq), commands));
+    }
+
+    /// That `EXEC` has not taken a place after all.
+    pub(crate) fn forget_expected_transaction(&mut self) {
+        self.transactions.pop_back();
+    }
+
+    pub(super) fn take_transaction(&mut self, seq: Seq) -> Vec<Cmd> {
+        let index = self.transactions.iter().position(|(other, _)| *other == seq);
+        index.and_then(|index| self.transactions.remove(index)).unwrap_or_default().1
     }
 
     /// How many places are ahead of this one.
@@ -133,6 +150,7 @@ impl Replies {
 
     pub(crate) fn shrink(&mut self) {
         self.places.shrink_to_fit();
+        self.transactions.shrink_to_fit();
     }
 }
 
