@@ -115,6 +115,11 @@ impl Worker {
                 return Flow::Taken;
             }
         }
+        if !self.has_own_messages(client)
+            || (spec.id == Cmd::Reset && !self.has_unsubscribed(client))
+        {
+            return Flow::Later;
+        }
         if let Some(error) = self.objection(client, spec) {
             self.fail_transaction(client);
             self.refuse(client, Some(spec.id), error);
@@ -129,6 +134,7 @@ impl Worker {
             return self.await_routes(client, spec);
         }
         if self.sessions[client].transaction.is_some() && spec.is_queued() {
+            self.expect_own_messages(client, spec, argv);
             return self.queue(client, spec, argv);
         }
         if !self.is_ready_to_track(client, spec) {
@@ -139,6 +145,7 @@ impl Worker {
         let flow = self.route(client, spec, argv, &request);
         self.pools.replies.give(request);
         if flow == Flow::Taken {
+            self.expect_own_messages(client, spec, argv);
             self.track(client, spec, argv);
             self.end_caching_choice(client, Some(spec));
         }

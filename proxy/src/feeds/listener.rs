@@ -14,6 +14,7 @@ use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::Protocol;
 use smallvec::SmallVec;
 
+use super::own_messages::OwnMessages;
 use super::pubsub::{is_keyspace_channel, may_match_keyspace};
 use crate::clock::Moment;
 use crate::link::{LinkKey, Purpose};
@@ -89,7 +90,7 @@ pub(super) struct Feed {
     pub(super) placed: Names,
     /// How many `PING`s are unanswered. The answer to one confirms all that was sent before it.
     pub(super) unconfirmed: usize,
-    needs_ping: bool,
+    pub(super) needs_ping: bool,
     /// Names the node's process, once it has said.
     run_id: Option<String>,
 }
@@ -105,6 +106,7 @@ pub(crate) struct Listener {
     pub(super) monitors_sessions: bool,
     /// The master that last closed a feed, by its run ID, and when.
     cut_by: Option<(String, Moment)>,
+    pub(super) own_messages: OwnMessages,
     /// When to compare what is placed with what is wanted.
     pub(crate) review_at: Option<Moment>,
 }

@@ -7,6 +7,7 @@ mod invalidation;
 mod listener;
 mod monitor;
 mod notices;
+mod own_messages;
 mod pubsub;
 mod script_reads;
 mod tracking;
