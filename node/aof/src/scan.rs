@@ -1,13 +1,14 @@
-//! Splits an AOF into commands, and tells a torn tail from other damage.
+//! Splits an AOF into commands, and tells a torn tail (a last write that was cut short)
+//! from other damage.
 
 use std::io::{self, Read};
 
 use slotmesh_core::resp::{Argv, RequestLimits, RequestParser};
 
 const READ_BYTES: u64 = 256 * 1024;
-/// How many of the last places that look like the start of a command are tried as one.
+/// How many possible starts of a command [`ends_with_commands`] tries, from the end of the file.
 const MAX_TAIL_GUESSES: usize = 64;
-/// So many whole commands before a tear are not taken for part of a value.
+/// This many whole commands before a torn one are taken as real commands, not as part of a value.
 const SEVERAL_COMMANDS: usize = 2;
 const TRANSACTION_ENDS: [&[u8]; 3] = [b"EXEC", b"DISCARD", b"RESET"];
 
@@ -83,7 +84,9 @@ pub fn scan(
     }
 }
 
-/// The file's size is the limit: what was once accepted must load under any settings.
+/// Only the file's size limits a command, so that one which was accepted under earlier settings
+/// still loads.
+#[inline]
 fn limits() -> RequestLimits {
     let most = isize::MAX as usize / 2;
     RequestLimits { max_bulk_bytes: most, max_request_bytes: most, ..RequestLimits::default() }

@@ -2,7 +2,7 @@
 
 /// Whether `text` matches `pattern`, in time proportional at worst to the product of their lengths.
 ///
-/// Only the latest `*` is ever retried: whatever an earlier one could swallow, so can it.
+/// Only the latest `*` is ever retried, because it can match any text that an earlier one could.
 pub fn matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
     if text.is_empty() {
         // Redis lets no pattern match the empty string but the lone star that stands for "all".

@@ -10,9 +10,9 @@ pub const OPEN: [&[u8]; 3] = [b"MESH", b"LINK", VERSION.as_bytes()];
 /// The same, for a link on which a refusal also stops the requests behind it.
 pub const OPEN_FENCED: [&[u8]; 4] = [OPEN[0], OPEN[1], OPEN[2], b"FENCE"];
 
-/// Stands in a link's replies for one that comes later.
+/// A placeholder in a link's replies for a reply that is sent later, out of order.
 pub const DEFERRED: u8 = b'^';
-/// What goes before such a reply when it comes: [`SessionHeader::MARK`] and the session.
+/// The size of the header of such a late reply: [`SessionHeader::MARK`] and the session's ID.
 pub const LATE_HEADER_BYTES: usize = 9;
 
 /// Starts every error which means that nothing was applied, and the request can be sent again.

@@ -1,9 +1,9 @@
-//! What to tell the author of a file whose rule is wrong.
+//! Suggests a correction for an invalid ACL rule.
 
 use super::{BadRule, RuleError};
 use crate::command::{self, Categories, Flags};
 
-/// How alike, from 0 to 1, a right rule must be to be offered in place of a misspelt one.
+/// The least similarity, from 0 to 1, at which a valid rule is suggested for a misspelt one.
 const MIN_LIKENESS: f64 = 0.6;
 /// No rule that could be offered is half this long.
 const MAX_COMPARED_BYTES: usize = 100;
@@ -46,7 +46,7 @@ impl BadRule {
     }
 }
 
-/// The right rule that is most like a wrong one, or like a wrong one inside a selector.
+/// The valid rule that is most similar to an invalid one, which may be inside a selector.
 fn nearest(rule: &[u8]) -> Option<String> {
     let commands = command::all().iter().filter(|spec| !spec.flags.contains(Flags::HIDDEN));
     let categories = Categories::all().names().chain(["all".into()]);

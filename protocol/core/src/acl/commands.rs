@@ -49,7 +49,7 @@ impl Commands {
             (Some(category), _) => {
                 let category = Categories::named(category).ok_or(RuleError::UnknownName)?;
                 let members = command::all().iter().filter(|it| it.categories.contains(category));
-                // A command with subcommands is in a category only for itself.
+                // A parent command's category does not extend to its subcommands.
                 members.for_each(|spec| self.set(spec, allow));
             }
             (None, Some(bar)) if allow => self.allow_with(find(&name[..bar])?, &name, bar)?,
@@ -80,7 +80,7 @@ impl Commands {
     }
 
     fn set(&mut self, spec: &Spec, allow: bool) {
-        // Internal commands follow `@all` alone, so taking a category and giving it back is whole.
+        // Internal commands follow only `@all`, so `-@x +@x` restores exactly the earlier rights.
         if !spec.flags.contains(Flags::HIDDEN) {
             self.allowed[spec.id.index()] = allow;
             self.first_arguments.retain(|(cmd, _)| *cmd != spec.id);

@@ -5,10 +5,10 @@ use std::collections::VecDeque;
 use super::{Occasion, Reason};
 use crate::resp::Reply;
 
-/// A refusal is added to a like one that is among the latest entries and no older than this.
+/// A refusal is merged into a matching entry that is among the latest and no older than this.
 const GROUPING_ENTRIES: usize = 10;
 const GROUPING_MS: u64 = 60_000;
-/// Names are cut here, since a stranger can choose them.
+/// Names are truncated to this length, because an unauthenticated client can choose them.
 const MAX_NAME_BYTES: usize = 1024;
 
 #[derive(Default)]

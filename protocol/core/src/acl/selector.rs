@@ -1,4 +1,5 @@
-//! One set of commands, keys and channels. A request must fit within a single one.
+//! A selector: one set of allowed commands, keys and channels. A request is allowed only if a
+//! single selector allows all of it.
 
 use super::commands::Commands;
 use super::{Denial, RuleError, is_word};

@@ -7,7 +7,7 @@ use crate::resp::{Reply, Value};
 
 /// No name or rule has this byte.
 const SEPARATOR: u8 = b'\n';
-/// A version's last digits count changes, up to this.
+/// A version is `unix_ms * COUNTED_CHANGES + changes % COUNTED_CHANGES`.
 const COUNTED_CHANGES: u64 = 1000;
 
 /// Users by name. The default one is always among them.
@@ -41,8 +41,8 @@ impl Table {
         &self.users[DEFAULT_NAME]
     }
 
-    /// The version of a table that one change makes of this one. The clock keeps the versions of
-    /// two sides of a partition apart, and the later one ahead.
+    /// The version that the table has after one more change. It includes the time, so that changes
+    /// on two sides of a partition get different versions and the later one wins.
     pub fn next_version(&self, unix_ms: u64) -> u64 {
         unix_ms.max(self.version / COUNTED_CHANGES + 1) * COUNTED_CHANGES
             + (self.version + 1) % COUNTED_CHANGES
@@ -67,8 +67,8 @@ impl Table {
         name != DEFAULT_NAME && self.users.remove(name).is_some()
     }
 
-    /// Whether going from these users to `next` would take something from a login: its way in, or
-    /// its having every right. With no password it is that of a client that does not log in.
+    /// Whether replacing this table by `next` would make this login fail, or take away its
+    /// unrestricted rights. A `password` of `None` stands for a client that does not log in.
     pub fn shuts_out(&self, next: &Table, name: &[u8], password: Option<&[u8]>) -> bool {
         let standing = |table: &Table| {
             let lets_in = |user: &&User| password.map_or(user.is_open(), |it| user.accepts(it));
@@ -112,7 +112,7 @@ pub fn read_entry(entry: &[u8]) -> Option<(Vec<u8>, User)> {
     Some((name.into(), User::new(false).changed(lines, false).ok()?))
 }
 
-/// What `ACL SETUSER name rule...` makes of the user `before`. An error is the reply.
+/// The result of applying `ACL SETUSER name rule...` to the user `before`, or the error reply.
 pub fn set_user<'a>(
     name: &[u8],
     before: Option<&User>,

@@ -151,7 +151,7 @@ impl User {
         self.is_enabled && !self.needs_password()
     }
 
-    /// For a user that lacks a command which we do not know.
+    /// Marks the user as restricted, for one that is denied a command which slotmesh does not know.
     pub(super) fn short_of_every_right(self) -> Self {
         User { is_unrestricted: false, ..self }
     }
@@ -162,7 +162,7 @@ impl User {
         self.is_unrestricted
     }
 
-    /// Our internal commands carry other commands, so they take every right.
+    /// Internal commands can carry any other command, so only an unrestricted user may run them.
     pub fn check(&self, spec: &Spec, argv: Argv) -> Result<(), Denial> {
         let mut denial = Denial::Command;
         if spec.flags.contains(Flags::HIDDEN) {
@@ -201,7 +201,7 @@ impl User {
         self.passwords.as_deref().unwrap_or_default()
     }
 
-    /// Whether it asks for a password, and has none of those that `earlier` took.
+    /// Whether it requires a password, and accepts none of the passwords of `earlier`.
     pub fn has_new_passwords(&self, earlier: &User) -> bool {
         self.needs_password()
             && self.passwords != earlier.passwords
@@ -213,7 +213,7 @@ impl User {
         (&self.selectors[0], &self.selectors[1..])
     }
 
-    /// The rules that make this user from a new one, apart by spaces.
+    /// The rules that make this user from a new one, separated by spaces.
     pub fn rules(&self) -> Vec<u8> {
         self.rule_list().join(&b' ')
     }

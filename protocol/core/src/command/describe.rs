@@ -6,7 +6,8 @@ use super::{Categories, Cmd, Flags, KeyFlags, LookupError, Spec, all, find, look
 use crate::glob;
 use crate::resp::{Argv, Reply};
 
-/// Twice what there are, since a request can repeat a name whose description is long.
+/// The most names in one request: about twice the number of commands. The limit is needed because a
+/// request can repeat a name whose description is long.
 const MAX_NAMES: usize = 1024;
 
 /// Answers `COMMAND` or one of its subcommands. `argv` is the whole request.

@@ -4,7 +4,7 @@ use super::table::TABLE;
 use super::{Cmd, Spec};
 use crate::resp::Argv;
 
-/// Few enough names fill this many buckets that most lookups probe once.
+/// The hash table is sparse enough that most lookups probe only one bucket.
 const BUCKET_BITS: u32 = 12;
 const BUCKET_COUNT: usize = 1 << BUCKET_BITS;
 /// No name is longer, so nothing longer is hashed.

@@ -4,7 +4,7 @@ use super::Merge;
 use crate::resp::Value;
 
 impl Merge {
-    /// The merged reply. For a rule that needs more than the replies, it is the first.
+    /// The merged reply. If the rule needs more than the replies, this is just the first reply.
     pub fn apply(self, replies: Vec<Value>) -> Value {
         let is_error = |reply: &Value| matches!(reply, Value::Error(_));
         let decisive = replies.iter().find(|reply| is_error(reply) != (self == Merge::AnyOk));

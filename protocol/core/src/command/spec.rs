@@ -98,7 +98,7 @@ pub enum Merge {
     Concat,
     /// Arrays, joined without repeats.
     Union,
-    /// Arrays of 0 and 1: 1 where all have it.
+    /// Arrays of 0 and 1: the logical AND of each position.
     And,
     /// Names and counts in turn: each name's counts, added.
     SumByName,

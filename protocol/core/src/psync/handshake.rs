@@ -6,7 +6,7 @@ use super::Answer;
 use crate::resp::{Value, encode_command};
 use crate::topology::NodeId;
 
-/// What the replica has to tell.
+/// What the replica tells the master about itself.
 #[derive(Clone, Default)]
 pub struct Introduction {
     /// The arguments of `AUTH`.
@@ -14,13 +14,13 @@ pub struct Introduction {
     pub port: u16,
     pub ip: Option<String>,
     pub node_id: Option<String>,
-    /// The stream and offset that it holds, if it can go on from there.
+    /// The replication ID and offset that it holds, if it can ask for a partial resync.
     pub position: Option<(String, u64)>,
     /// It is the old master in a `FAILOVER`, and tells the other to take over.
     pub hands_over: bool,
-    /// It would rather have no link than lose writes that the master has lost.
+    /// It refuses to sync from a master that has lost writes which this replica holds.
     pub keeps_history: bool,
-    /// It takes a snapshot only with its length first, which the master needs a file for.
+    /// It accepts only a snapshot whose length comes first, so the master must write one to disk.
     pub wants_file: bool,
 }
 
@@ -36,7 +36,7 @@ enum Awaited {
     Pong,
     Auth,
     Identity(NodeId),
-    /// A master may not know an option, and is none the worse for that.
+    /// An error reply is ignored, because the master may not know the option.
     Option,
     Psync,
 }
@@ -77,7 +77,8 @@ impl Handshake {
             }
             (Some(Awaited::Identity(master)), error) => {
                 let reply = error.map_or(Value::Bulk(line.into()), |it| Value::Error(it.into()));
-                // A login with only the rights that Redis asks for a replica has to do.
+                // `NOPERM` is accepted, because a replica's user need not be allowed to ask for the
+                // ID.
                 if let Some(cause) =
                     master.confirm(&reply).err().filter(|it| !it.has_code("NOPERM"))
                 {

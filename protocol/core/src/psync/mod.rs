@@ -47,7 +47,7 @@ pub fn shake_hands_with(
     }
 }
 
-/// What is around a snapshot. It comes after `$length`, or between two copies of the mark in
+/// The framing of a snapshot. It comes after `$length`, or between two copies of the mark in
 /// `$EOF:mark`.
 pub struct Envelope {
     mark: Option<String>,

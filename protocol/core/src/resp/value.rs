@@ -1,4 +1,4 @@
-//! A reply as a tree, for code that looks inside replies and is not in a hurry.
+//! A reply as a tree, for code that inspects replies and is not on a hot path.
 
 use super::scan::line_len;
 use super::{Header, ProtocolError, Reply, frame_len};
