@@ -128,3 +128,18 @@ def test_random_writes_among_expired_fields_answer_as_if_those_were_gone(pair, s
         assert outcomes[0] == outcomes[1], commands
         assert data_difference(master, model) is None, commands
         assert_replica_agrees(master, replica)
+
+
+def test_expired_fields_stay_hidden_when_their_hash_changes_shards(servers):
+    cluster = servers.cluster(3, 0, *FLAGS)
+    for node in cluster.nodes:
+        node.client().execute_command("DEBUG", "SET-ACTIVE-EXPIRE", 0)
+    client = servers.proxy(cluster).client()
+    # These are on the first, second and third shard.
+    for destination in ("b", "c", "a"):
+        fill(client, ["lasting"])
+        assert client.copy("h", destination + "{" + destination + "}")
+        assert client.rename("h", destination)
+        for key in (destination, destination + "{" + destination + "}"):
+            assert client.hincrby(key, "f999") == 1
+            assert client.hgetall(key) == {"lasting": "5", "f999": "1"}
