@@ -1,10 +1,5 @@
-"""The node's own commands, byte for byte beside Redis 7.0 and Valkey.
+"""The node's own commands, byte for byte beside Redis 7.2."""
 
-Redis 7.2 lies between the two. So where they agree we must too, and where they differ we must
-answer as one of them does.
-"""
-
-import re
 import shlex
 import socket
 from urllib.request import urlopen
@@ -104,8 +99,8 @@ SCRIPTS = {
 
 
 @pytest.fixture(scope="module")
-def trio(module_servers):
-    return [module_servers.node(*FLAGS, kind=kind) for kind in ("slotmesh", "redis", "valkey")]
+def pair(module_servers):
+    return [module_servers.node(*FLAGS, kind=kind) for kind in ("slotmesh", "redis-7.2")]
 
 
 def encode(command):
@@ -124,13 +119,6 @@ def exchange(link, step):
     return received.removesuffix(b"$%d\r\n%s\r\n" % (len(END), END))
 
 
-def plain(step, reply):
-    """Redis 7.2 lists the flag sanitize-payload for every user. Neither of these does."""
-    if step == "ACL LIST":
-        return re.sub(rb"\$\d+\r\n| sanitize-payload", b"", reply)
-    return reply
-
-
 def transcript(server, protocol, steps):
     with socket.create_connection((HOST, server.port), PATIENCE_SECONDS) as link:
         exchange(link, f"HELLO {protocol} + FLUSHALL")
@@ -139,36 +127,36 @@ def transcript(server, protocol, steps):
 
 @pytest.mark.parametrize("protocol", [2, 3])
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_replies_are_those_of_redis(trio, name, protocol):
+def test_replies_are_those_of_redis(pair, name, protocol):
     steps = [
         step.strip() for line in SCRIPTS[name].strip().splitlines() for step in line.split(";")
     ]
-    rows = zip(steps, *(transcript(server, protocol, steps) for server in trio), strict=True)
+    rows = zip(steps, *(transcript(server, protocol, steps) for server in pair), strict=True)
     wrong = [
-        f"{step}\n  ours:   {ours!r}\n  redis:  {old!r}\n  valkey: {new!r}"
-        for step, ours, old, new in rows
-        if plain(step, ours) not in (plain(step, old), plain(step, new))
+        f"{step}\n  ours:  {ours!r}\n  redis: {theirs!r}"
+        for step, ours, theirs in rows
+        if ours != theirs
     ]
     assert not wrong, "\n".join(wrong)
 
 
-def test_client_list_has_the_fields_of_redis_in_order(trio):
-    ours, old, _ = (list(server.client().client_list()[0]) for server in trio)
-    assert ours == [*old, "lib-name", "lib-ver"]
+def test_client_list_has_the_fields_of_redis_in_order(pair):
+    ours, theirs = (list(server.client().client_list()[0]) for server in pair)
+    assert ours == theirs
 
 
 @pytest.mark.parametrize("category", ["admin", "dangerous", "connection", "pubsub", "keyspace"])
-def test_acl_categories_hold_the_commands_that_they_do_in_redis(trio, category):
-    ours, old, _ = (set(server.client().acl_cat(category)) for server in trio)
+def test_acl_categories_hold_the_commands_that_they_do_in_redis(pair, category):
+    ours, theirs = (set(server.client().acl_cat(category)) for server in pair)
     known = [
-        {*server.client().acl_cat("fast"), *server.client().acl_cat("slow")} for server in trio
+        {*server.client().acl_cat("fast"), *server.client().acl_cat("slow")} for server in pair
     ]
-    assert ours & known[1] == old & known[0]
+    assert ours & known[1] == theirs & known[0]
 
 
-def test_promtool_accepts_the_metrics(trio):
-    trio[0].client().set("k", "v")
-    with urlopen(f"http://{HOST}:{trio[0].metrics_port}/metrics") as response:
+def test_promtool_accepts_the_metrics(pair):
+    pair[0].client().set("k", "v")
+    with urlopen(f"http://{HOST}:{pair[0].metrics_port}/metrics") as response:
         text = response.read().decode()
     assert "slotmesh_node_command_duration_seconds_bucket" in text
     run("promtool", "check", "metrics", stdin=text)
