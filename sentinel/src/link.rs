@@ -23,6 +23,8 @@ pub(crate) enum Question {
     Opinion(Address),
     /// `FAILOVER TO`.
     Handover,
+    /// The `EXEC` of a transaction that holds `SLAVEOF NO ONE`.
+    Promotion,
     /// The named command, whose failure is logged.
     Order(&'static str),
     /// A command whose outcome does not matter.

@@ -204,6 +204,16 @@ impl Group {
         }
     }
 
+    /// The replica has not become a master, so another can be chosen without waiting for a timeout.
+    pub(super) fn promotion_refused(&mut self, cx: &mut Context, at: usize) {
+        let refuser = Some(&self.replicas[at].member.address);
+        let is_waiting = |it: &Failover| it.heir() == refuser && it.promoted().is_none();
+        if self.failover.as_ref().is_some_and(is_waiting) {
+            self.abort(cx, "-failover-abort-promotion-refused");
+            self.retry_soon(cx);
+        }
+    }
+
     fn await_promotion(&mut self, cx: &mut Context, failover: &Failover, at: usize) {
         let (heir, elapsed) = (&mut self.replicas[at], cx.since(failover.stage_since));
         if heir.role == Role::Master && heir.reported_at >= Some(failover.stage_since) {

@@ -116,12 +116,16 @@ impl Server {
 
     /// Makes it a replica of `master`, or with `None` a master.
     pub fn replicate(&mut self, cx: &mut Context, master: Option<&Address>) {
-        let (host, port) = match master.map(|master| cx.shown(master)) {
-            Some(Address { host, port }) => (host, port.to_string()),
-            None => ("NO".into(), "ONE".into()),
-        };
         // Redis's ACL recipe for sentinels allows the command under its old name only.
-        self.member.link.ask(cx, Question::Order("SLAVEOF"), &["SLAVEOF", &host, &port]);
+        let (link, order) = (&mut self.member.link, Question::Order("SLAVEOF"));
+        if let Some(Address { host, port }) = master.map(|master| cx.shown(master)) {
+            link.ask(cx, order, &["SLAVEOF", &host, &port.to_string()]);
+        } else {
+            // In a transaction, a replica that has diverged since its last `INFO` refuses.
+            link.ask(cx, Question::Courtesy, &["MULTI"]);
+            link.ask(cx, order, &["SLAVEOF", "NO", "ONE"]);
+            link.ask(cx, Question::Promotion, &["EXEC"]);
+        }
         self.keep_role(cx);
         self.evict_clients(cx);
         self.ask_for_info(cx);

@@ -167,6 +167,13 @@ impl Group {
                 self.warn(cx, who, "FAILOVER", cause);
                 self.handover_refused(cx);
             }
+            (Question::Promotion, Who::Replica(at), Value::Array(replies)) => {
+                if let [Value::Error(cause)] = &replies[..] {
+                    self.warn(cx, who, "SLAVEOF", cause);
+                    self.promotion_refused(cx, at);
+                }
+            }
+            (Question::Promotion, _, Value::Error(cause)) => self.warn(cx, who, "EXEC", cause),
             // All of a member's links log in alike, so one warning is enough.
             (Question::Order(order), _, Value::Error(cause)) if lane == Lane::Commands => {
                 self.warn(cx, who, order, cause);

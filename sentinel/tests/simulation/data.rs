@@ -15,6 +15,8 @@ pub struct Data {
     /// Until when it cannot finish a sync.
     pub syncing_until: u64,
     pub sync_ms: u64,
+    /// It fails to apply a write just before the order to become master reaches it.
+    pub diverges_when_chosen: bool,
 }
 
 impl Data {
@@ -29,6 +31,7 @@ impl Data {
             replicas,
             syncing_until: 0,
             sync_ms: 0,
+            diverges_when_chosen: false,
         }
     }
 
@@ -44,6 +47,18 @@ impl Data {
             _ => {}
         }
         Value::Status("OK".into())
+    }
+
+    /// Answers `EXEC`.
+    pub fn execute(&mut self, queue: &[Vec<String>], now: u64) -> Value {
+        let run = |words: &Vec<String>| {
+            if self.diverges_when_chosen && *words == ["SLAVEOF", "NO", "ONE"] {
+                self.priority = 0;
+                return Value::Error("ERR This replica could not apply a write".into());
+            }
+            self.answer(&Vec::from_iter(words.iter().map(String::as_str)), now)
+        };
+        Value::Array(queue.iter().map(run).collect())
     }
 
     fn info(&self, now: u64) -> String {

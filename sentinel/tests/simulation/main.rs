@@ -109,6 +109,19 @@ fn the_choice_is_by_priority_then_offset_then_run_id() {
 }
 
 #[test]
+fn a_replica_that_diverges_after_its_last_report_is_passed_over_at_once() {
+    for seed in seeds(4) {
+        let mut world = World::settled(seed, 3, 2);
+        for host in SERVERS..SERVERS + 3 {
+            world.command(host, "set", &["m", "failover-timeout", "180000"]);
+        }
+        (world.servers[1].priority, world.servers[1].diverges_when_chosen) = (1, true);
+        assert_ne!(replace_master(&mut world), 1);
+        assert_eq!(world.count("-failover-abort-promotion-refused"), 1);
+    }
+}
+
+#[test]
 fn replicas_that_are_down_or_long_disconnected_are_left_out() {
     let mut world = World::settled(1, 3, 2);
     (world.servers[1].priority, world.servers[2].priority) = (1, 1);

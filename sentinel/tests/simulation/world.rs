@@ -49,6 +49,8 @@ struct Wire {
     outward: VecDeque<(u64, Packet)>,
     back: VecDeque<(u64, Packet)>,
     is_subscribed: bool,
+    /// The commands since `MULTI`.
+    transaction: Option<Vec<Vec<String>>>,
 }
 
 pub struct World {
@@ -254,7 +256,15 @@ impl World {
     }
 
     fn serve(&mut self, key: (usize, LinkId), host: usize, words: &[&str]) -> Value {
+        let transaction = &mut self.wires.get_mut(&key).unwrap().transaction;
         match (host < SERVERS, words) {
+            (true, ["MULTI"]) => *transaction = Some(Vec::new()),
+            (true, ["EXEC"]) => {
+                return self.servers[host].execute(&transaction.take().unwrap(), self.now);
+            }
+            (true, _) if transaction.is_some() => {
+                transaction.as_mut().unwrap().push(words.iter().map(|it| (*it).into()).collect());
+            }
             (true, ["SUBSCRIBE", _]) => self.wires.get_mut(&key).unwrap().is_subscribed = true,
             (true, ["PUBLISH", channel, text]) => {
                 let message = ["message", channel, text].map(|it| Value::Bulk(it.into())).to_vec();
@@ -321,7 +331,13 @@ impl World {
         match effect {
             Effect::Connect(link, to) => {
                 let (to, outward) = (host_at(to.ip()), [(arrival, Packet::Open)].into());
-                let wire = Wire { to, outward, back: VecDeque::new(), is_subscribed: false };
+                let wire = Wire {
+                    to,
+                    outward,
+                    back: VecDeque::new(),
+                    is_subscribed: false,
+                    transaction: None,
+                };
                 self.wires.insert((host, link), wire);
             }
             Effect::Send(link, words) => {
@@ -338,6 +354,7 @@ impl World {
                 }
                 self.events.push((self.now, host, channel, text));
             }
+            Effect::Warning(text) if text.contains("could not apply a write") => {}
             Effect::Resolve(_) | Effect::Warning(_) => panic!("unexpected {effect:?}"),
         }
     }
