@@ -133,6 +133,20 @@ def test_a_rough_trim_with_a_limit_is_applied_as_it_is_logged(servers, kind):
     assert client.info("stats")["sync_full"] == 1
 
 
+def test_a_last_id_that_only_redis_7_0_accepts_is_applied(servers):
+    master = servers.redis(*FLAGS)
+    replica = servers.node("--replicaof", HOST, master.port)
+    wait_until("the link", lambda: replica.client().info()["master_link_status"] == "up")
+    client = master.client(single_connection_client=True)
+    client.xadd("stream", {"n": 1}, id="9-0")
+    client.xdel("stream", "9-0")
+    client.execute_command("XSETID", "stream", "1-0")
+    client.xadd("stream", {"n": 2}, id="2-0")
+    assert client.wait(1, 0) == 1
+    assert replica.client().xrange("stream") == [("2-0", {"n": "2"})]
+    assert client.info("stats")["sync_full"] == 1
+
+
 def test_an_import_follows_such_a_trim_too(servers):
     source = servers.redis(*FLAGS, "--stream-node-max-entries", 2)
     [target, *_] = servers.cluster(3, 0).nodes

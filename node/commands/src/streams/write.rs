@@ -184,6 +184,8 @@ pub(super) fn xsetid(cx: &mut Context, args: &mut Args) -> CommandResult {
         Err(Error::text(format!("ERR The {what} specified in XSETID is smaller than {floor}")))
     };
     let (key, last_id) = (args.key()?, ids::exact(args.bytes()?)?);
+    // Redis 7.0 lets the last ID fall below a deleted one, so a master or an AOF may do so.
+    let checks_deleted = !cx.db.is_replay();
     let (mut entries_added, mut max_deleted_id) = (None, StreamId::ZERO);
     while let Some(word) = args.keyword() {
         match word.upper() {
@@ -194,13 +196,13 @@ pub(super) fn xsetid(cx: &mut Context, args: &mut Args) -> CommandResult {
             b"MAXDELETEDID" => max_deleted_id = ids::exact(args.bytes()?)?,
             _ => return Err(Error::SYNTAX),
         }
-        if last_id < max_deleted_id {
+        if last_id < max_deleted_id && checks_deleted {
             return too_small("ID", "the provided max_deleted_entry_id");
         }
     }
     let stream = cx.db.peek::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let mut history = stream.history();
-    if last_id < history.max_deleted_id {
+    if last_id < history.max_deleted_id && checks_deleted {
         return too_small("ID", "current max_deleted_entry_id");
     } else if stream.last().is_some_and(|entry| last_id < entry.id) {
         return too_small("ID", "the target stream top item");
