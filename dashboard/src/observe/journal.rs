@@ -55,12 +55,11 @@ pub(super) struct Journal {
 impl Journal {
     /// Fetches what is new, and says how many entries that was. `None` if the node keeps none.
     pub async fn catch_up(&mut self, member: &mut Member) -> Result<Option<usize>, MemberError> {
+        let asked_ms = unix_ms();
         let reply = member.call(&["MESH", "EVENTS", &self.fetched.to_string()]).await?;
         let rows = reply.as_array().and_then(|it| it.get(1)?.as_array());
         let Some((theirs, rows)) = number_at(&reply, 0).zip(rows) else { return Ok(None) };
-        let ours = unix_ms();
-        let is_skewed = ours.abs_diff(theirs) > CLOCK_TOLERANCE_MS;
-        let skew_ms = if is_skewed { ours.wrapping_sub(theirs) as i64 } else { 0 };
+        let skew_ms = skew_ms(asked_ms, theirs, unix_ms());
         if !rows.is_empty() {
             let mut entries = VecDeque::from_iter(self.after(self.passed.load(Relaxed)).cloned());
             entries.extend(rows.iter().filter_map(|row| Entry::parse(row, skew_ms)));
@@ -75,5 +74,24 @@ impl Journal {
     pub fn after(&self, number: u64) -> impl Iterator<Item = &Entry> {
         self.passed.fetch_max(number, Relaxed);
         self.entries.range(self.entries.partition_point(|entry| entry.number <= number)..)
+    }
+}
+
+/// What to add to a node's times. It read its clock at some moment between the question and the
+/// answer, so a slow answer is no sign of skew.
+fn skew_ms(asked_ms: u64, theirs_ms: u64, answered_ms: u64) -> i64 {
+    let nearest_ms = theirs_ms.max(asked_ms).min(answered_ms);
+    let is_skewed = nearest_ms.abs_diff(theirs_ms) > CLOCK_TOLERANCE_MS;
+    if is_skewed { nearest_ms.wrapping_sub(theirs_ms) as i64 } else { 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_that_is_read_late_is_not_taken_for_a_wrong_clock() {
+        let skews = [10_001, 14_000, 4_000, 20_000].map(|theirs| skew_ms(10_000, theirs, 15_000));
+        assert_eq!(skews, [0, 0, 6_000, -5_000]);
     }
 }

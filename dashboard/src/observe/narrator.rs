@@ -5,6 +5,7 @@
 //! as they have the exact time. Views speak for the nodes that keep none.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::RangeInclusive;
 
 use super::changes::changes;
 use super::journal::Entry;
@@ -27,6 +28,9 @@ struct Told {
     /// The nodes whose journals have flagged it and not yet cleared it.
     flagged_by: BTreeSet<String>,
     cleared_at_ms: u64,
+    /// When it may have been suspected, if its failure was told from a journal that had only heard
+    /// the verdict. The journals of those that suspected it may be read later.
+    untold_suspicion_ms: Option<RangeInclusive<u64>>,
     elected_in: u64,
     /// A journal told that it joined, before any view showed it.
     is_announced: bool,
@@ -234,9 +238,13 @@ impl Told {
         self.flagged_by.insert(witness.id.clone());
         let is_news = flag > self.flag && entry.at_ms >= self.cleared_at_ms;
         if is_news {
+            let skips_suspicion = (self.flag, flag) == (Flag::None, Flag::Fail);
+            self.untold_suspicion_ms = skips_suspicion.then_some(self.cleared_at_ms..=entry.at_ms);
             self.flag = flag;
+            return true;
         }
-        is_news
+        flag == Flag::Pfail
+            && self.untold_suspicion_ms.take_if(|span| span.contains(&entry.at_ms)).is_some()
     }
 
     fn lower(&mut self, witness: &NodeView, entry: &Entry) -> bool {
@@ -293,6 +301,17 @@ mod tests {
             );
             assert!(story(narrator, (&after, &after), &journals).is_empty());
         }
+    }
+
+    #[test]
+    fn a_suspicion_is_told_though_the_verdict_was_read_first() {
+        let view = observe(&[1, 2, 3, 4].map(|node| (node, STEADY)));
+        let (narrator, views) = (&mut Narrator::default(), (&view, &view));
+        let verdict = |by| [(by, 20, "fail", "1"), (by, 30, "recovered", "1")];
+        assert_eq!(story(narrator, views, &verdict(4)).len(), 2);
+        let whole = |by| [&[(by, 10, "pfail", "1")], &verdict(by)[..]].concat();
+        assert_eq!(story(narrator, views, &whole(2)), ["h:1 is suspected (PFAIL), first by h:2"]);
+        assert!(story(narrator, views, &whole(3)).is_empty());
     }
 
     #[test]
