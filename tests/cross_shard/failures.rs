@@ -79,3 +79,13 @@ fn a_master_that_steps_down_keeps_no_link_for_coordinating() {
     cluster.nodes[cluster.replicas_of(0)[0]].client().ok("CLUSTER FAILOVER");
     wait_until("the links to close", || !has_link(&mut former) && !has_link(&mut other));
 }
+
+#[test]
+fn a_coordinator_that_lacks_the_rights_says_so_at_once() {
+    let mesh = Mesh::with(0, &[], &["--failover-hold", "600s"]);
+    let ([a, b, _], mut client) = (mesh.keys("key"), mesh.client());
+    client.ok("ACL SETUSER replica on >pw +ping +replconf +psync");
+    mesh.cluster.nodes[0].client().ok("CONFIG SET masteruser replica masterauth pw");
+    let reply = client.text(&format!("RENAME {a} {b}"));
+    assert!(reply.starts_with("-CROSSSLOT") && reply.contains("NOPERM"), "{reply}");
+}

@@ -57,3 +57,17 @@ fn a_full_shard_takes_nothing_even_after_a_deletion_but_can_be_emptied() {
     client.check(&format!("EXISTS {list} {set} {own} {target}"), "3");
     client.ok(&format!("RENAME {own} {list}"));
 }
+
+#[test]
+fn the_values_of_one_transaction_must_fit_together() {
+    let mesh = Mesh::start();
+    let (mut client, mut node) = (mesh.client(), mesh.cluster.nodes[1].client());
+    let renames = ["x", "y", "z"].map(|prefix| {
+        let [from, to, _] = mesh.keys(prefix);
+        client.call(&format!("SETRANGE {from} 7999999 x"));
+        format!("RENAME {from} {to}")
+    });
+    node.ok("CONFIG SET maxmemory 15mb maxmemory-policy allkeys-lru");
+    check_refused(&transact(&mut client, &renames));
+    client.check("DBSIZE", "3");
+}

@@ -1,5 +1,7 @@
 //! What becomes of the waiting requests of a client that leaves or is disconnected.
 
+use std::net::Shutdown;
+
 use slotmesh_harness::{Client, Server, wait_until};
 
 use crate::Setup;
@@ -56,4 +58,29 @@ fn the_deferred_requests_of_a_dropped_client_are_freed_and_never_run() {
     setup.cluster.nodes[0].client().ok("CLIENT UNPAUSE");
     client.ok("SET {b}after 1");
     client.check("EXISTS b", "0");
+}
+
+#[test]
+fn a_client_that_has_only_stopped_writing_still_pops_behind_work_across_shards() {
+    let setup = Setup::new(&[]);
+    let mut client = setup.client();
+    client.pipeline(["SET a 1", "RPUSH c job"]);
+    client.send_bytes(b"RENAME a b\r\nBLPOP c 1\r\nSET z 1\r\n");
+    client.connection.stream().shutdown(Shutdown::Write).unwrap();
+    ["OK", "[c, job]", "OK"].iter().for_each(|reply| client.check_next(reply));
+}
+
+#[test]
+fn a_split_write_of_a_client_that_is_killed_stays_whole() {
+    let setup = Setup::new(&["--threads", "1"]);
+    let (mut node, mut client) = (setup.cluster.nodes[0].client(), setup.client());
+    node.ok("CLIENT PAUSE 600000 WRITE");
+    let mut leaver = leaver(&setup.proxy);
+    let id = leaver.integer("CLIENT ID");
+    leaver.send("MSET a 1 b 1");
+    wait_until("the write to wait", || node.text("CLIENT LIST").contains("cmd=mset"));
+    client.check(&format!("CLIENT KILL ID {id}"), "1");
+    client.check("GET b", "(nil)");
+    node.ok("CLIENT UNPAUSE");
+    client.check_eventually("MGET a b", "[1, 1]");
 }

@@ -150,7 +150,7 @@ fn plan_next(node: &mut Node, id: ClientId, has_more: bool) {
         (Unread::Ended, Some(Suspension::Mesh)) if client.last_command.is_some_and(may_block) => {
             close(node, id);
         }
-        (Unread::Ended, Some(Suspension::Mesh | Suspension::Work)) => {
+        (Unread::Ended, Some(Suspension::Mesh)) => {
             node.clients[id].presence = mesh::Presence::Left;
         }
         _ if has_more => node.clients.make_ready(id),

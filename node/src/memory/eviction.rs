@@ -87,8 +87,9 @@ pub(crate) fn make_room(node: &mut Node, intent: Intent) -> CommandResult {
 pub(crate) struct Room(usize);
 
 impl Room {
-    /// `None` if there is no limit. The running request's `request_bytes` will soon be freed.
-    pub(crate) fn of(node: &Node, request_bytes: usize) -> Option<Room> {
+    /// `None` if there is no limit. The running request's `request_bytes` will soon be freed,
+    /// and the `drafted_bytes` that its operation has stored so far cannot be evicted.
+    pub(crate) fn of(node: &Node, request_bytes: usize, drafted_bytes: usize) -> Option<Room> {
         let limit = Some(node.settings.maxmemory as usize).filter(|limit| *limit > 0)?;
         let keyspace = node.data.keyspace();
         let can_evict = match node.settings.maxmemory_policy {
@@ -99,7 +100,7 @@ impl Room {
             }
         };
         let used = heap::used_bytes().saturating_sub(uncounted_bytes(node) + request_bytes);
-        Some(Room(if can_evict { limit } else { limit.saturating_sub(used) }))
+        Some(Room(limit.saturating_sub(if can_evict { drafted_bytes } else { used })))
     }
 
     /// Refuses with `OOM` what does not fit.

@@ -105,11 +105,16 @@ pub(super) fn has_left(client: &Client) -> bool {
     client.presence != Presence::Here
 }
 
-fn is_abandoned(presence: &mut Presence, next: Argv) -> bool {
-    if *presence == Presence::Left && Request::parse(next).is_ok_and(|it| it.has(Flags::BLOCKING)) {
-        *presence = Presence::Abandoned;
+fn is_abandoned(client: &mut Client, next: Argv) -> bool {
+    // A socket is seen to be closed when its request blocks, so only a pop must be stopped before.
+    let stops_it = match client.socket() {
+        Some(_) => Flags::BLOCKING | Flags::WRITE,
+        None => Flags::BLOCKING,
+    };
+    if Request::parse(next).is_ok_and(|request| request.spec.flags.contains(stops_it)) {
+        client.presence = Presence::Abandoned;
     }
-    *presence == Presence::Abandoned
+    client.presence == Presence::Abandoned
 }
 
 #[inline]
@@ -129,7 +134,7 @@ pub(crate) fn switch_session(node: &mut Node, id: ClientId, header: SessionHeade
 #[inline]
 pub(crate) fn queue_behind_deferred(node: &mut Node, id: ClientId, argv: Argv) -> bool {
     let client = &mut node.clients[id];
-    if has_left(client) && is_abandoned(&mut client.presence, argv) {
+    if has_left(client) && is_abandoned(client, argv) {
         client.output.reply.error("ERR the client has left");
         return true;
     }

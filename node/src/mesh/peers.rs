@@ -9,8 +9,8 @@ use std::mem::take;
 use std::time::Instant;
 
 use ahash::AHashMap;
-use slotmesh_protocol::link::{DEFERRED, OPEN, SessionHeader};
-use slotmesh_protocol::resp::{Argv, ReplyScanner, encode_command};
+use slotmesh_protocol::link::{Decoder, Frame, OPEN, SessionHeader};
+use slotmesh_protocol::resp::{Argv, encode_command};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::topology::{NodeId, WHO_ARE_YOU};
 
@@ -32,7 +32,31 @@ const PINGS_PER_LEASE: u32 = 8;
 pub(super) struct PeerId(usize);
 
 /// A reply, or why there will be none.
-pub(super) type Answer = Result<Vec<u8>, String>;
+pub(super) type Answer = Result<Vec<u8>, Loss>;
+
+/// Why a link has closed.
+#[derive(Clone)]
+pub(super) enum Loss {
+    /// A later link may work.
+    Broken(String),
+    /// The master turned it down with this error: it is not one of ours, or does not accept our login.
+    Refused(String),
+}
+
+impl Loss {
+    fn broken(cause: impl ToString) -> Loss {
+        Loss::Broken(cause.to_string())
+    }
+
+    fn with_master(&self, master: NodeId) -> Loss {
+        match self {
+            Loss::Broken(cause) => Loss::Broken(format!("lost {master}: {cause}")),
+            Loss::Refused(error) => {
+                Loss::Refused(format!("lost {master}: it refused the link: {error}"))
+            }
+        }
+    }
+}
 
 enum Channel {
     Socket(Stream),
@@ -57,7 +81,7 @@ struct Peer {
     /// Where the handshake ends in `output`. Nothing past it is sent until the ID is confirmed.
     unconfirmed_after: Option<usize>,
     input: Vec<u8>,
-    scanner: ReplyScanner,
+    decoder: Decoder,
     /// Who gets each answer that is to come, and the session that asked.
     pending: VecDeque<(u64, Recipient)>,
     deferred: AHashMap<u64, VecDeque<Recipient>>,
@@ -102,7 +126,7 @@ pub(super) fn connect(node: &mut Node, master: NodeId) -> Result<PeerId, String>
         sent: 0,
         unconfirmed_after: None,
         input: Vec::new(),
-        scanner: ReplyScanner::default(),
+        decoder: Decoder::default(),
         pending: VecDeque::new(),
         deferred: AHashMap::new(),
         silent_since: now,
@@ -138,7 +162,8 @@ pub(super) fn send(
     resolver: Option<Resolver<Answer>>,
 ) {
     let Some(peer) = node.mesh.peers.all.get_mut(&id) else {
-        let task = resolver.map(|it| it.resolve(Err("the link to a shard has closed".into())));
+        let task =
+            resolver.map(|it| it.resolve(Err(Loss::broken("the link to a shard has closed"))));
         return task.into_iter().for_each(|task| node.mesh.tasks.wake(task));
     };
     peer.output.extend(header.encode());
@@ -161,7 +186,7 @@ pub(super) fn flush(node: &mut Node) {
             node.clients.get_mut(client).into_iter().for_each(|it| it.input.feed(&bytes));
             clients::serve(node, client);
         } else if let Err(cause) = peer.write() {
-            close(node, id, &cause.to_string());
+            close(node, id, Loss::broken(cause));
         }
     }
 }
@@ -179,7 +204,7 @@ pub(super) fn collect_own(node: &mut Node) {
     else {
         node.mesh.peers.own = None;
         clients::close(node, client);
-        return close(node, id, "the link was closed");
+        return close(node, id, Loss::broken("the link was closed"));
     };
     peer.input.extend_from_slice(link.output.sendable());
     link.output.advance(link.output.sendable().len());
@@ -197,7 +222,7 @@ pub(crate) fn on_event(node: &mut Node, index: usize) {
     // After the answers, since one of them may have confirmed the ID.
     let write = |()| node.mesh.peers.all.get_mut(&id).map_or(Ok(()), Peer::write);
     if let Err(cause) = outcome.and_then(write) {
-        close(node, id, &cause.to_string());
+        close(node, id, Loss::broken(cause));
     }
 }
 
@@ -205,18 +230,20 @@ fn deliver(node: &mut Node, id: PeerId) {
     let Some(peer) = node.mesh.peers.all.get_mut(&id) else { return };
     let tasks = &mut node.mesh.tasks;
     if let Err(cause) = peer.parse(|resolver, reply| tasks.wake(resolver.resolve(Ok(reply)))) {
-        close(node, id, &cause);
+        close(node, id, cause);
     }
 }
 
-fn close(node: &mut Node, id: PeerId, cause: &str) {
+fn close(node: &mut Node, id: PeerId, loss: Loss) {
     let Some(peer) = node.mesh.peers.all.remove(&id) else { return };
     node.mesh.peers.by_master.remove(&peer.master);
-    tracing::debug!(master = %peer.master, cause, "Closed a coordinator's link");
+    let loss = loss.with_master(peer.master);
+    let (Loss::Broken(cause) | Loss::Refused(cause)) = &loss;
+    tracing::debug!(cause, "Closed a coordinator's link");
     let pending = peer.pending.into_iter().map(|(_, recipient)| recipient);
     for recipient in pending.chain(peer.deferred.into_values().flatten()) {
         if let Recipient::Task(resolver) = recipient {
-            node.mesh.tasks.wake(resolver.resolve(Err(format!("lost {}: {cause}", peer.master))));
+            node.mesh.tasks.wake(resolver.resolve(Err(loss.clone())));
         }
     }
 }
@@ -231,14 +258,14 @@ pub(super) fn tick(node: &mut Node) {
             continue;
         }
         if cluster::is_failed(node, peer.master) {
-            close(node, id, "it has failed");
+            close(node, id, Loss::broken("it has failed"));
         } else if !peer.pending.is_empty() && now - peer.silent_since > lease {
-            close(node, id, "it does not answer");
+            close(node, id, Loss::broken("it does not answer"));
         } else if node.mesh.tasks.len() == 0
             && peer.pending.is_empty()
             && !cluster::are_masters(node, peer.master)
         {
-            close(node, id, "only masters need one");
+            close(node, id, Loss::broken("only masters need one"));
         } else if node.mesh.tasks.len() > 0 && now - peer.last_sent > lease / PINGS_PER_LEASE {
             let ping = super::wire::Message::new(&[b"MESH", b"WAIT", b"PING"]);
             send(node, id, SessionHeader::default(), ping.0.argv(), None);
@@ -299,40 +326,42 @@ impl Peer {
     }
 
     /// Hands out every whole answer.
-    fn parse(&mut self, mut give: impl FnMut(Resolver<Answer>, Vec<u8>)) -> Result<(), String> {
-        const UNASKED: &str = "it sent a reply that nothing asked for";
+    fn parse(&mut self, mut give: impl FnMut(Resolver<Answer>, Vec<u8>)) -> Result<(), Loss> {
+        let unasked = || Loss::broken("it sent a reply that nothing asked for");
         let mut position = 0;
-        while let Some(&first) = self.input.get(position) {
-            if first == DEFERRED {
-                let (session, recipient) = self.pending.pop_front().ok_or(UNASKED)?;
-                self.deferred.entry(session).or_default().push_back(recipient);
-                position += 1;
-                continue;
-            }
-            let (session, rest) = match self.input[position + 1..].split_first_chunk() {
-                _ if first != SessionHeader::MARK => (None, &self.input[position..]),
-                Some((session, rest)) => (Some(u64::from_le_bytes(*session)), rest),
-                None => break,
+        while let Some((len, frame)) =
+            self.decoder.next(&self.input[position..]).map_err(Loss::broken)?
+        {
+            position += len;
+            let (session, reply) = match frame {
+                Frame::Reply(reply) => (None, reply.to_vec()),
+                Frame::Late { session, reply } => (Some(session), reply.to_vec()),
+                Frame::Deferred => {
+                    let (session, recipient) = self.pending.pop_front().ok_or_else(unasked)?;
+                    self.deferred.entry(session).or_default().push_back(recipient);
+                    continue;
+                }
             };
-            let Some(len) = self.scanner.scan(rest).map_err(|error| error.to_string())? else {
-                break;
-            };
-            let reply = rest[..len].to_vec();
-            position = self.input.len() - rest.len() + len;
-            match self.next_recipient(session).ok_or(UNASKED)? {
+            match self.next_recipient(session).ok_or_else(unasked)? {
                 Recipient::Task(resolver) => give(resolver, reply),
-                Recipient::Identity => {
-                    self.master.confirm_encoded(&reply).map_err(|cause| cause.to_string())?;
-                    self.unconfirmed_after = None;
-                }
-                Recipient::Handshake if reply.starts_with(b"-") => {
-                    return Err(format!("{REFUSED}{}", reply[1..].trim_ascii().escape_ascii()));
-                }
+                Recipient::Identity => self.confirm(&reply)?,
+                Recipient::Handshake if reply.starts_with(b"-") => return Err(refusal(&reply)),
                 Recipient::Handshake | Recipient::Nobody => {}
             }
         }
         self.input.drain(..position);
         self.input.shrink_to(KEPT_BYTES.max(2 * self.input.len()));
+        Ok(())
+    }
+
+    fn confirm(&mut self, reply: &[u8]) -> Result<(), Loss> {
+        match self.master.confirm_encoded(reply) {
+            Ok(()) => self.unconfirmed_after = None,
+            Err(cause) if cause.has_code("NOAUTH") || cause.has_code("NOPERM") => {
+                return Err(refusal(reply));
+            }
+            Err(cause) => return Err(Loss::broken(cause)),
+        }
         Ok(())
     }
 
@@ -347,9 +376,9 @@ impl Peer {
     }
 }
 
-/// In the cause of a loss that trying again will not mend: the master is not one of ours, or
-/// does not accept our password.
-pub(super) const REFUSED: &str = "it refused the link: ";
+fn refusal(error_reply: &[u8]) -> Loss {
+    Loss::Refused(error_reply[1..].trim_ascii().escape_ascii().to_string())
+}
 
 fn is_not_ready(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::NotConnected)

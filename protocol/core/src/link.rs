@@ -1,6 +1,6 @@
 //! What both ends of a link to a slotmesh node agree on. `docs/proxy-link.md` tells how it is used.
 
-use crate::resp::Protocol;
+use crate::resp::{Protocol, ProtocolError, ReplyScanner};
 use crate::slot::Slot;
 
 /// The version that [`OPEN`] asks for.
@@ -59,9 +59,69 @@ impl SessionHeader {
     }
 }
 
+/// One thing that a node sends on a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Frame<'a> {
+    /// The reply to the oldest request that has had no answer.
+    Reply(&'a [u8]),
+    /// That request's reply comes later.
+    Deferred,
+    /// The reply to the oldest deferred request of a session.
+    Late { session: u64, reply: &'a [u8] },
+}
+
+/// Finds the frames in what a node sends. It remembers how far it has read into an incomplete one, so
+/// the next call must start at the same byte.
+#[derive(Default)]
+pub struct Decoder(ReplyScanner);
+
+impl Decoder {
+    /// Whether a frame with this first byte is anything but a [`Frame::Reply`].
+    #[inline]
+    pub fn is_mark(byte: u8) -> bool {
+        matches!(byte, DEFERRED | SessionHeader::MARK)
+    }
+
+    /// The frame at the front of `input` and its length, or `None` if it is incomplete.
+    pub fn next<'a>(&mut self, input: &'a [u8]) -> Result<Option<(usize, Frame<'a>)>, ProtocolError> {
+        Ok(match input {
+            [DEFERRED, ..] => Some((1, Frame::Deferred)),
+            [SessionHeader::MARK, rest @ ..] => {
+                let Some((session, rest)) = rest.split_first_chunk() else { return Ok(None) };
+                let session = u64::from_le_bytes(*session);
+                let late = |len| (LATE_HEADER_BYTES + len, Frame::Late { session, reply: &rest[..len] });
+                self.next_plain(rest)?.map(late)
+            }
+            _ => self.next_plain(input)?.map(|len| (len, Frame::Reply(&input[..len]))),
+        })
+    }
+
+    /// The length of the reply at the front of `input`, where no mark can come.
+    #[inline(always)]
+    pub fn next_plain(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
+        self.0.scan(input)
+    }
+
+    /// How long the incomplete reply is known to be.
+    pub fn wanted_len(&self) -> usize {
+        self.0.wanted_len()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_frame_is_found_once_its_last_byte_has_come() {
+        let late = Frame::Late { session: 7, reply: b":1\r\n" };
+        let frames = [(&b"^"[..], Frame::Deferred), (b"+a\r\n", Frame::Reply(b"+a\r\n")), (b"@\x07\0\0\0\0\0\0\0:1\r\n", late)];
+        let mut decoder = Decoder::default();
+        for (bytes, frame) in frames {
+            (0..bytes.len()).for_each(|len| assert_eq!(decoder.next(&bytes[..len]), Ok(None)));
+            assert_eq!(decoder.next(bytes), Ok(Some((bytes.len(), frame))));
+        }
+    }
 
     #[test]
     fn a_header_has_the_documented_bytes() {

@@ -118,6 +118,7 @@ impl Worker {
         }
         let session = &mut self.sessions[client];
         if session.has_left()
+            && Effect::of(spec) == Effect::Write
             && (session.has_waited || self.now.since(session.last_active) > PROMPT_REPLY)
         {
             // It left while an earlier request waited. Redis would not have come to this one.

@@ -8,7 +8,8 @@ use super::wire::{Heard, Progress, Request};
 use super::{End, Link, LinkKey, Owner, Purpose};
 use crate::buffer::{self, Received};
 use crate::clock::Moment;
-use crate::forward::{Call, Refusal};
+use crate::forward::{Call, Refusal, Ticket};
+use crate::session::Awaiting;
 use crate::worker::Worker;
 
 /// How many times one link is read in a turn, so that clients are written to in between.
@@ -93,16 +94,7 @@ impl Worker {
                 Heard::Reply { owner: Owner::Client(call), reply, request } => {
                     self.take_reply(key, call, reply, request);
                 }
-                Heard::Deferred { client, .. } if self.sessions[client].is_dropped() => {
-                    let session = self.context_of(client).session;
-                    self.links[key].wire.forget_deferred_requests(session);
-                }
-                Heard::Deferred { client, bytes } => {
-                    let session = &mut self.sessions[client];
-                    (session.deferred_bytes, session.has_waited) =
-                        (session.deferred_bytes + bytes, true);
-                    self.touch(client);
-                }
+                Heard::Deferred { ticket, bytes } => self.note_deferred(key, ticket, bytes),
                 Heard::Nothing | Heard::Reply { owner: Owner::Nobody, .. } => {}
                 Heard::Reply { owner, reply, .. } => self.take_greeting(key, owner, reply)?,
                 Heard::Unasked(frame) => match self.links[key].purpose {
@@ -113,6 +105,20 @@ impl Worker {
                 },
             }
         }
+    }
+
+    fn note_deferred(&mut self, key: LinkKey, ticket: Ticket, bytes: usize) {
+        let context = self.context_of(ticket.client);
+        let session = &mut self.sessions[ticket.client];
+        if session.is_dropped() {
+            return self.links[key].wire.forget_deferred_requests(context.session);
+        }
+        session.deferred_bytes += bytes;
+        // What may span shards is deferred as a matter of course, with nothing in its way.
+        let place = session.replies.place(ticket.seq);
+        session.has_waited |= matches!(place.awaiting, Awaiting::Parts(_))
+            || place.cmd.is_some_and(|cmd| cmd.spec().only_key().is_some());
+        self.touch(ticket.client);
     }
 
     /// Takes replies for as long as they are of the kind that nearly all are.

@@ -6,8 +6,8 @@
 use std::collections::VecDeque;
 
 use ahash::{AHashMap, AHashSet};
-use slotmesh_protocol::link::{DEFERRED, LATE_HEADER_BYTES, SessionHeader};
-use slotmesh_protocol::resp::{ProtocolError, ReplyScanner};
+use slotmesh_protocol::link::{Decoder, Frame, SessionHeader};
+use slotmesh_protocol::resp::ProtocolError;
 
 use super::outbox::{Outbox, Piece};
 use crate::buffer::Pool;
@@ -55,7 +55,7 @@ pub(crate) enum Heard<'a> {
     Nothing,
     /// A client's request of this size will be answered out of turn.
     Deferred {
-        client: ClientKey,
+        ticket: Ticket,
         bytes: usize,
     },
     Reply {
@@ -94,7 +94,7 @@ pub(crate) struct Wire {
     greeting_end: Option<u64>,
     asked: VecDeque<Asked>,
     deferred: AHashMap<u64, VecDeque<(Owner, Vec<u8>)>>,
-    scanner: ReplyScanner,
+    decoder: Decoder,
     /// How many of the replies before the front request's own have come.
     preamble_seen: u32,
     /// The first error among them.
@@ -192,7 +192,7 @@ impl Wire {
     }
 
     pub(super) fn wanted_len(&self) -> usize {
-        self.scanner.wanted_len()
+        self.decoder.wanted_len()
     }
 
     #[inline]
@@ -279,12 +279,11 @@ impl Wire {
     #[inline(always)]
     pub(super) fn peek_plain(&mut self, input: &[u8]) -> Option<(usize, Ticket)> {
         let Owner::Client(call) = &self.asked.front()?.owner else { return None };
-        if call.plan.preamble > 0
-            || matches!(*input.first()?, b'-' | DEFERRED | SessionHeader::MARK)
-        {
+        let first = *input.first()?;
+        if call.plan.preamble > 0 || first == b'-' || Decoder::is_mark(first) {
             return None;
         }
-        Some((self.scanner.scan(input).ok()??, call.ticket))
+        Some((self.decoder.next_plain(input).ok()??, call.ticket))
     }
 
     #[inline(always)]
@@ -298,13 +297,18 @@ impl Wire {
         &mut self,
         input: &'a [u8],
     ) -> Result<(usize, Heard<'a>), ProtocolError> {
-        match input.first() {
-            Some(&DEFERRED) if self.multiplexed => return self.defer(),
-            Some(&SessionHeader::MARK) if self.multiplexed => return self.hear_late(input),
-            _ => {}
-        }
-        let Some(len) = self.scanner.scan(input)? else { return Ok((0, Heard::Incomplete)) };
-        let reply = &input[..len];
+        let frame = match self.multiplexed {
+            true => self.decoder.next(input)?,
+            false => self.decoder.next_plain(input)?.map(|len| (len, Frame::Reply(&input[..len]))),
+        };
+        let (len, reply) = match frame {
+            None => return Ok((0, Heard::Incomplete)),
+            Some((len, Frame::Deferred)) => return Ok((len, self.defer()?)),
+            Some((len, Frame::Late { session, reply })) => {
+                return Ok((len, self.hear_late(session, reply)?));
+            }
+            Some((len, Frame::Reply(reply))) => (len, reply),
+        };
         let Some(&Asked { owner, start, end, .. }) = self.asked.front() else {
             return Ok((len, Heard::Unasked(reply)));
         };
@@ -324,32 +328,24 @@ impl Wire {
         Ok((len, Heard::Reply { owner, reply, request: Request::Queued { start, end } }))
     }
 
-    fn defer(&mut self) -> Result<(usize, Heard<'static>), ProtocolError> {
+    fn defer(&mut self) -> Result<Heard<'static>, ProtocolError> {
         let asked = self.asked.pop_front().ok_or(ProtocolError::MalformedReply)?;
         let request = self.slice(asked.start, asked.end).to_vec();
         let heard = match asked.owner {
-            Owner::Client(call) => {
-                Heard::Deferred { client: call.ticket.client, bytes: request.len() }
-            }
+            Owner::Client(call) => Heard::Deferred { ticket: call.ticket, bytes: request.len() },
             _ => Heard::Nothing,
         };
         self.deferred.entry(asked.session).or_default().push_back((asked.owner, request));
-        Ok((1, heard))
+        Ok(heard)
     }
 
-    fn hear_late<'a>(&mut self, input: &'a [u8]) -> Result<(usize, Heard<'a>), ProtocolError> {
-        let Some((session, rest)) = input[1..].split_first_chunk() else {
-            return Ok((0, Heard::Incomplete));
-        };
-        let Some(len) = self.scanner.scan(rest)? else { return Ok((0, Heard::Incomplete)) };
-        let session = u64::from_le_bytes(*session);
+    fn hear_late<'a>(&mut self, session: u64, reply: &'a [u8]) -> Result<Heard<'a>, ProtocolError> {
         let waiting = self.deferred.get_mut(&session).ok_or(ProtocolError::MalformedReply)?;
         let (owner, request) = waiting.pop_front().ok_or(ProtocolError::MalformedReply)?;
         if waiting.is_empty() {
             self.deferred.remove(&session);
         }
-        let heard = Heard::Reply { owner, reply: &rest[..len], request: Request::Copied(request) };
-        Ok((LATE_HEADER_BYTES + len, heard))
+        Ok(Heard::Reply { owner, reply, request: Request::Copied(request) })
     }
 
     /// Stops waiting for a client's calls, which have no preamble, and says how many there were.

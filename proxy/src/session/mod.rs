@@ -34,6 +34,9 @@ const MAX_BACKLOG_BYTES: usize = 1 << 20;
 /// Or this part of its waiting requests, if that is more: most writes are far larger than their replies.
 const BACKLOG_DIVISOR: usize = 4;
 
+/// Up to this much of a disconnected client's waiting requests is kept, so that they all run.
+const MAX_ORPHANED_BYTES: usize = 1 << 20;
+
 /// A client's place among its worker's sessions.
 pub(crate) type ClientKey = usize;
 
@@ -108,7 +111,7 @@ pub(crate) struct Session {
     pub(crate) calls_in_flight: usize,
     /// The size of those that a node has deferred, of which a link keeps a copy.
     pub(crate) deferred_bytes: usize,
-    /// Whether one of the requests that it sent last was deferred or held.
+    /// Whether one of the requests that it sent last was held, or waited for a pause or a lock.
     pub(crate) has_waited: bool,
     pub(crate) recovery: Recovery,
     /// Its [buffers](Self::buffered_bytes), as they last counted towards `max-total-buffer`.
@@ -285,6 +288,18 @@ impl Session {
     /// Whether nobody is left to wait for a blocking command.
     pub(crate) fn has_left(&self) -> bool {
         self.life != Life::Open || self.readiness.hung_up
+    }
+
+    /// Whether to give up the waiting requests of a client that is being disconnected.
+    ///
+    /// Other shards may have run the rest of a split command or of a pipeline. So unless a single
+    /// request waits, that is done only to free much memory.
+    pub(crate) fn may_give_up_requests(&self) -> bool {
+        // Any other task changes several nodes, which must not be left to differ.
+        let may_stop = self.task.is_none() || self.last_command == Some(Cmd::Exec);
+        let is_alone = self.replies.len() == 1 && !self.replies.awaits_parts();
+        may_stop
+            && (is_alone || self.deferred_bytes + self.recovery.held_bytes > MAX_ORPHANED_BYTES)
     }
 
     /// Whether the client was disconnected, and its waiting requests are given up.

@@ -63,6 +63,11 @@ impl Replies {
         self.output.len() + self.waiting_bytes
     }
 
+    /// Whether the oldest request without a reply is a split command.
+    pub(crate) fn awaits_parts(&self) -> bool {
+        matches!(self.places.front(), Some(Place { awaiting: Awaiting::Parts(_), .. }))
+    }
+
     /// Gives a request the next place.
     #[inline]
     pub(crate) fn reserve(&mut self, place: Place) -> Seq {

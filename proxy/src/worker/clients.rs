@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use mio::Interest;
 use mio::unix::SourceFd;
-use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::RequestLimits;
 use slotmesh_protocol::stream::Stream;
 
@@ -221,7 +220,7 @@ impl Worker {
         }
     }
 
-    /// Closes the socket now, and gives up the requests that wait. The session stays until the
+    /// Closes the socket now, and may give up the requests that wait. The session stays until the
     /// nodes have answered what they were sent.
     pub(crate) fn disconnect(&mut self, client: ClientKey) {
         let session = &mut self.sessions[client];
@@ -233,9 +232,7 @@ impl Worker {
             session.transaction = None;
             session.agenda.clear();
             session.replies.discard_all();
-            // Any other task changes several nodes, which must not be left to differ.
-            let may_give_up = session.task.is_none() || session.last_command == Some(Cmd::Exec);
-            if may_give_up && !session.is_settled() {
+            if session.may_give_up_requests() {
                 session.recovery.revoke();
                 self.drop_deferred(client);
             }

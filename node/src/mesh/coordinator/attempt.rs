@@ -18,7 +18,7 @@ use crate::dispatch::{Caller, Nesting, Request};
 use crate::mesh::barrier;
 use crate::mesh::layout::{self, Layout, Shard};
 use crate::mesh::locks::Footprint;
-use crate::mesh::peers::{self, Answer, PeerId};
+use crate::mesh::peers::{self, Answer, Loss, PeerId};
 use crate::mesh::port::{Port, Promise};
 use crate::mesh::wire::{Action, Checks, Ending, Lock, Manner, Message, Op, Verdict};
 use crate::node::Node;
@@ -40,6 +40,8 @@ pub(super) enum Abort {
     Refused(String),
     /// A node cannot be reached, or no longer has the keys.
     Lost(String),
+    /// A node does not accept a link from this one, which trying again will not mend.
+    Uncoordinated(String),
     Unknown(String),
 }
 
@@ -377,7 +379,9 @@ impl Attempt {
         let unlock = self.unlock(Ending::Abort, matches!(abort, Abort::Refused(_)));
         self.links.values().for_each(|link| drop(self.send(*link, unlock.clone())));
         Err(match abort {
-            Abort::Lost(cause) | Abort::Refused(cause) if self.is_irrevocable => {
+            Abort::Lost(cause) | Abort::Uncoordinated(cause) | Abort::Refused(cause)
+                if self.is_irrevocable =>
+            {
                 Abort::Unknown(cause)
             }
             abort => abort,
@@ -392,7 +396,10 @@ impl Attempt {
             let links =
                 self.links.iter().filter(|(shard, _)| self.layout.is_me(**shard) == is_own_turn);
             for answer in Vec::from_iter(links.map(|(_, link)| self.send(*link, unlock.clone()))) {
-                if let Err(Abort::Lost(cause) | Abort::Refused(cause)) = accepted(answer.await) {
+                if let Err(
+                    Abort::Lost(cause) | Abort::Uncoordinated(cause) | Abort::Refused(cause),
+                ) = accepted(answer.await)
+                {
                     failure = Some(if self.may_write {
                         Abort::Unknown(cause)
                     } else {
@@ -427,7 +434,10 @@ pub(super) fn send(
 /// A participant's reply, unless it says that the attempt cannot go on.
 pub(super) fn accepted(answer: Answer) -> Result<Encoded, Abort> {
     const PASSING: [&str; 5] = ["LOADING ", "READONLY ", "MOVED ", "CLUSTERDOWN ", "UNBLOCKED "];
-    let reply = answer.map_err(Abort::Lost)?;
+    let reply = answer.map_err(|loss| match loss {
+        Loss::Broken(cause) => Abort::Lost(cause),
+        Loss::Refused(cause) => Abort::Uncoordinated(cause),
+    })?;
     if !is_error(&reply) {
         return Ok(reply);
     }

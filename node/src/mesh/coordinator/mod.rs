@@ -33,7 +33,7 @@ use super::locks::Footprint;
 use super::port::Port;
 use super::reach;
 use super::wire::{Action, Manner, Verdict};
-use super::{barrier, layout, peers};
+use super::{barrier, layout};
 use crate::clients::{self, Client, Suspension, Transport};
 use crate::dispatch::{Caller, Nesting, Request};
 use crate::node::Node;
@@ -209,7 +209,7 @@ fn explain(port: &Port, job: &Job, abort: Abort, reply: &mut Reply) {
                 "UNKNOWN A shard failed part-way, so the command may have run in part ({cause})"
             )
         }
-        Abort::Lost(cause) if cause.contains(peers::REFUSED) => {
+        Abort::Uncoordinated(cause) => {
             format!("CROSSSLOT Keys in request lie on a node that cannot be coordinated ({cause})")
         }
         Abort::Lost(cause) => format!("{TRY_AGAIN}{cause}"),

@@ -35,6 +35,8 @@ struct Hold {
     /// The request to answer when the lock is granted.
     asked: Option<(Caller, Lock)>,
     draft: Option<Draft>,
+    /// By how much values from other shards have grown the draft. Counted only under `maxmemory`.
+    received_bytes: usize,
     /// Messages to publish once the writes are real.
     messages: Vec<OwnedArgv>,
 }
@@ -110,6 +112,7 @@ pub(super) fn lock(node: &mut Node, call: &mut Call) -> CommandResult {
                 author: lock.watcher,
                 asked: None,
                 draft: None,
+                received_bytes: 0,
                 messages: Vec::new(),
             };
             if !is_granted {

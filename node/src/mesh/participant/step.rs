@@ -20,12 +20,12 @@ use crate::pubsub::{self, Space};
 pub(in crate::mesh) fn step(node: &mut Node, call: &mut Call) -> CommandResult {
     let (holder, now_ms) = (holder(call.caller)?, call.args.count()? as u64);
     let checks = Checks::parse(&mut call.args)?;
-    let room = Room::of(node, call.args.argv().iter().map(<[u8]>::len).sum());
     let holds = &mut node.mesh.holds;
     let mut hold = holds.all.remove(&holder).ok_or(try_again("the lock has lapsed"))?;
     let spare = || holds.spare_drafts.pop().unwrap_or_else(|| Draft::new(&node.data));
     let mut draft = hold.draft.take().unwrap_or_else(spare);
     let nesting = if checks.in_script { Nesting::Script } else { Nesting::Transaction };
+    let room = Room::of(node, call.args.argv().iter().map(<[u8]>::len).sum(), hold.received_bytes);
     let (caller, protocol) = (hold.actor(call.caller, nesting), call.reply.protocol());
 
     let mut step =
@@ -172,6 +172,7 @@ impl Step<'_> {
         let before = self.drafted_bytes(keys);
         work(self)?;
         let growth = self.drafted_bytes(keys).saturating_sub(before);
+        self.hold.received_bytes += growth;
         self.room.as_mut().map_or(Ok(()), |room| room.take(growth))
     }
 

@@ -77,12 +77,13 @@ impl Handshake {
             }
             (Some(Awaited::Identity(master)), error) => {
                 let reply = error.map_or(Value::Bulk(line.into()), |it| Value::Error(it.into()));
-                // `NOPERM` is accepted, because a replica's user need not be allowed to ask for the
-                // ID.
-                if let Some(cause) =
-                    master.confirm(&reply).err().filter(|it| !it.has_code("NOPERM"))
-                {
-                    return Err(cause.to_string());
+                match master.confirm(&reply) {
+                    Ok(()) => {}
+                    // A login with only the rights that Redis requires of a replica must still work.
+                    Err(cause) if cause.has_code("NOPERM") => tracing::warn!(
+                        "Cannot confirm the master's node ID; give masteruser +cluster|myid"
+                    ),
+                    Err(cause) => return Err(cause.to_string()),
                 }
             }
             (Some(Awaited::Psync), _) => return self.on_psync_answer(line),
