@@ -11,7 +11,8 @@ const ROLES: &[&str] =
 
 /// From the bottom up. A crate may depend only on crates in lower layers.
 const LAYERS: &[&[&str]] = &[
-    &["slotmesh-core"],
+    &["slotmesh-core", "slotmesh-host"],
+    &["slotmesh-net"],
     &["slotmesh-aof", "slotmesh-cluster", "slotmesh-lua", "slotmesh-protocol", "slotmesh-store"],
     &["slotmesh-config", "slotmesh-rdb"],
     &["slotmesh-commands", "slotmesh-operations"],
@@ -26,6 +27,7 @@ const PURE: &[&str] = &[
     "slotmesh-cluster",
     "slotmesh-commands",
     "slotmesh-core",
+    "slotmesh-host",
     "slotmesh-lua",
     "slotmesh-rdb",
     "slotmesh-store",

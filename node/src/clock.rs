@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
 use slotmesh_protocol::clock::unix_time;
 
 pub(crate) struct Clock {
@@ -13,7 +14,7 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn new() -> Self {
-        let now = Instant::now();
+        let now = time::now();
         let mut clock = Clock { now, unix_ms: 0, anchor: (now, Duration::ZERO) };
         clock.follow_system_time();
         clock
@@ -34,7 +35,7 @@ impl Clock {
     /// Reads the monotonic clock, and leaves Unix time standing.
     #[inline]
     pub(crate) fn read(&mut self) -> Instant {
-        self.now = Instant::now();
+        self.now = time::now();
         self.now
     }
 

@@ -7,7 +7,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use mio::event::Event;
+use slotmesh_net::poll::Event;
 
 use crate::net::{self, Source};
 use crate::node::Node;

@@ -4,6 +4,7 @@
 //! checked and run by [`dispatch`], and what it wrote is passed on by [`effects`]. Every other
 //! module is a concern that those call at fixed points. This crate knows nothing of the proxy's or
 //! the dashboard's insides, and the commands on keys live in `slotmesh-commands`.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod access;
 mod admin;
@@ -15,6 +16,7 @@ mod dispatch;
 mod effects;
 mod error;
 mod event_loop;
+mod host;
 mod insight;
 mod memory;
 mod mesh;
@@ -33,6 +35,7 @@ mod transaction;
 
 pub use error::Error;
 use slotmesh_config::NodeSettings;
+use slotmesh_host::process;
 pub use slotmesh_store::heap::{self, Allocator};
 
 /// Finds what is wrong with the settings, or the ACL file and certificates that they name, without
@@ -40,7 +43,7 @@ pub use slotmesh_store::heap::{self, Allocator};
 pub fn check(settings: &NodeSettings) -> Result<(), Error> {
     // Its paths begin with `dir` already, which may be relative.
     settings.tls().check()?;
-    std::env::set_current_dir(&settings.dir).map_err(|cause| Error::file(&settings.dir, cause))?;
+    process::enter_directory(&settings.dir).map_err(|cause| Error::file(&settings.dir, cause))?;
     net::check_settings(settings)?;
     access::check_files(settings)?;
     cluster::check_settings(settings)

@@ -2,6 +2,7 @@
 
 use slotmesh_commands::{Dataset, ExpiredKeys, Scope, UsagePolicy};
 use slotmesh_config::{KeyspaceEvents, MaxmemoryPolicy, NodeSettings};
+use slotmesh_host::{process, random};
 use slotmesh_store::Packing;
 
 use crate::clock::Clock;
@@ -42,10 +43,8 @@ pub(crate) struct Node {
 impl Node {
     pub(crate) fn new(mut settings: NodeSettings) -> Result<Self, Error> {
         let dir = &settings.dir;
-        std::env::set_current_dir(dir).map_err(|cause| Error::file(dir, cause))?;
-        settings.dir = std::env::current_dir()?;
-        let seed = getrandom::u64().map_err(|cause| std::io::Error::other(cause.to_string()))?;
-        let mut rng = fastrand::Rng::with_seed(seed);
+        settings.dir = process::enter_directory(dir).map_err(|cause| Error::file(dir, cause))?;
+        let mut rng = fastrand::Rng::with_seed(random::seed()?);
         let mut node = Node {
             clock: Clock::new(),
             net: net::Net::open(&mut settings)?,

@@ -3,20 +3,16 @@
 //! Writes are paused, a master of a cluster hands over to a replica, replicas catch up, and the
 //! data is saved. All but the last end at `shutdown-timeout`. If the save fails, the node stays up.
 
-use std::io::{self, Read};
-use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::net::UnixStream;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::ShutdownFlags;
+use slotmesh_host::process;
 use slotmesh_protocol::command::Cmd;
 
 use crate::clients::{self, ClientId, Suspension};
 use crate::dispatch::{Call, Family, Intent};
+use crate::host::Signal;
 use crate::node::Node;
 use crate::pause::{self, Extent, Purpose};
 use crate::{cluster, mesh, persistence, replication, scripting};
@@ -49,40 +45,11 @@ impl Shutdown {
     }
 }
 
-/// Turns SIGTERM and SIGINT into an event of the loop.
-pub(crate) struct Signals {
-    pipe: UnixStream,
-    last: Arc<AtomicUsize>,
-}
-
-impl Signals {
-    pub(crate) fn install() -> io::Result<Self> {
-        let ((pipe, writer), last) = (UnixStream::pair()?, Arc::default());
-        pipe.set_nonblocking(true)?;
-        for signal in [SIGTERM, SIGINT] {
-            signal_hook::flag::register_usize(signal, Arc::clone(&last), signal as usize)?;
-            signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-        }
-        Ok(Signals { pipe, last })
-    }
-
-    fn take(&mut self) -> i32 {
-        while self.pipe.read(&mut [0; 64]).is_ok_and(|count| count > 0) {}
-        self.last.swap(0, Ordering::SeqCst) as i32
-    }
-}
-
-impl AsRawFd for Signals {
-    fn as_raw_fd(&self) -> RawFd {
-        self.pipe.as_raw_fd()
-    }
-}
-
 pub(crate) fn on_signals(node: &mut Node) {
     let flags = match node.net.signals.take() {
-        SIGTERM => node.settings.shutdown_on_sigterm,
-        SIGINT => node.settings.shutdown_on_sigint,
-        _ => return,
+        Some(Signal::Terminate) => node.settings.shutdown_on_sigterm,
+        Some(Signal::Interrupt) => node.settings.shutdown_on_sigint,
+        None => return,
     };
     tracing::info!("Received a signal to shut down");
     begin(node, flags, None);
@@ -168,7 +135,7 @@ pub(crate) fn turn_meanwhile(node: &mut Node) {
     {
         let _ = persistence::close(node, ShutdownFlags { save: Some(false), ..flags });
         tracing::info!("Shut down without saving");
-        std::process::exit(0);
+        process::exit(0);
     }
 }
 

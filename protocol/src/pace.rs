@@ -11,6 +11,8 @@
 use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
+use slotmesh_host::{thread, time};
+
 /// The load of each period of this length decides whether the next is paced.
 const PERIOD: Duration = Duration::from_millis(10);
 /// How many different clients make a crowd.
@@ -71,8 +73,8 @@ impl Pace {
     /// Sleeps out the window, for a loop that has nothing left to do but wait for its sockets.
     #[inline]
     pub fn rest(&self) {
-        if let Some(time) = self.time_to_rest(Instant::now) {
-            std::thread::sleep(time);
+        if let Some(time) = self.time_to_rest(time::now) {
+            thread::sleep(time);
         }
     }
 

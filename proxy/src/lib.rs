@@ -6,22 +6,20 @@
 //! of several steps. What nodes send unasked arrives through `feeds`.
 //!
 //! The proxy knows nothing of how a node stores data, and keeps nothing that outlives a client.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod access;
-mod activation;
 mod buffer;
 mod clock;
 mod commands;
 mod control;
 mod feeds;
 mod forward;
-mod handover;
+mod host;
 mod link;
-mod listeners;
 mod metrics;
 mod reload;
 mod routes;
-mod send_queue;
 mod session;
 mod shared;
 mod task;
@@ -29,22 +27,23 @@ mod traffic;
 mod worker;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 
 use slotmesh_config::{Consistency, ProxySettings, ReadFrom};
+use slotmesh_host::thread::{self, JoinHandle};
+use slotmesh_net::poll::Poll;
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::listening::{self, Clash};
 use slotmesh_protocol::tls::Tls;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control::Control;
-use crate::handover::Predecessor;
-use crate::listeners::Listeners;
+use crate::host::handover::Predecessor;
+use crate::host::listeners::Listeners;
+use crate::host::{activation, handover, listeners};
 use crate::shared::Shared;
-use crate::worker::{Mailbox, Worker};
+use crate::worker::{MAX_EVENTS_PER_TURN, Mailbox, Worker};
 
 /// Why the proxy could not start.
 #[derive(Debug, thiserror::Error)]
@@ -82,23 +81,7 @@ pub fn run_reloading(
     settings: ProxySettings,
     read_again: impl Fn() -> Result<ProxySettings, slotmesh_config::Error>,
 ) -> Result<(), Error> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut hangup = signal(SignalKind::hangup())?;
-        let proxy = Proxy::start(settings)?;
-        loop {
-            tokio::select! {
-                _ = hangup.recv() => proxy.hang_up(read_again()),
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
-                _ = proxy.shared.end_of_service() => break,
-            }
-        }
-        tracing::info!("the proxy drains");
-        proxy.stop();
-        Ok(())
-    })
+    host::run_until_signalled(settings, read_again)
 }
 
 /// A running proxy, on threads of its own. Dropping it stops it.
@@ -120,7 +103,7 @@ impl Proxy {
         let descriptors = Descriptors::raise_limit();
         settings.max_clients = descriptors.fit("max-clients", settings.max_clients);
         if settings.threads == 0 {
-            settings.threads = thread::available_parallelism()?.get();
+            settings.threads = host::cores()?;
         }
 
         let (predecessor, mut listeners) = inherit(&settings)?;
@@ -132,7 +115,7 @@ impl Proxy {
             settings.handover_socket.as_ref().map(|path| handover::listen(path, &mut listeners));
         let successors = successors.transpose().map_err(Error::handover(&path))?;
         let sockets = listeners.finish();
-        settings.metrics_listen = metrics.as_ref().map(TcpListener::local_addr).transpose()?;
+        settings.metrics_listen = metrics.as_ref().and_then(slotmesh_net::socket::local_address);
 
         let mut proxy = Proxy::start_threads(settings, first_settings, descriptors, tls)?;
         if let Some(predecessor) = &predecessor {
@@ -157,16 +140,17 @@ impl Proxy {
         descriptors: Descriptors,
         tls: Option<Tls>,
     ) -> io::Result<Proxy> {
-        let polls: Vec<_> =
-            (0..settings.threads).map(|_| mio::Poll::new()).collect::<io::Result<_>>()?;
+        let polls: Vec<_> = (0..settings.threads)
+            .map(|_| Poll::new(MAX_EVENTS_PER_TURN))
+            .collect::<io::Result<_>>()?;
         let mailboxes = polls.iter().map(Mailbox::new).collect::<io::Result<_>>()?;
         let shared = Arc::new(Shared::new(settings, descriptors, tls, mailboxes));
         let control = Control::start(shared.clone())?;
         let mut proxy = Proxy { shared, first_settings, control, threads: Vec::new() };
         for (index, poll) in polls.into_iter().enumerate() {
             let shared = proxy.shared.clone();
-            let thread = thread::Builder::new().name(format!("proxy-{index}"));
-            proxy.threads.push(thread.spawn(move || Worker::new(index, poll, shared).run())?);
+            let work = move || Worker::new(index, poll, shared).run();
+            proxy.threads.push(thread::spawn(format!("proxy-{index}"), work)?);
         }
         Ok(proxy)
     }

@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use slotmesh_config::ProxySettings;
+use slotmesh_host::random;
+use slotmesh_host::time;
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::tls::Tls;
 use tokio::sync::watch;
@@ -73,8 +75,8 @@ impl Shared {
             phase: watch::Sender::new(Phase::Serving),
             descriptors,
             tls,
-            started: Instant::now(),
-            instance: getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)) >> 1,
+            started: time::now(),
+            instance: random::seed().unwrap_or_else(|_| random::generator().u64(..)) >> 1,
             routes: ArcSwap::default(),
             doubt: watch::Sender::new(()),
             catalog: Catalog::default(),

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
 use slotmesh_protocol::command::{self, Cmd};
 use slotmesh_protocol::resp::{Header, frame_len};
 
@@ -198,11 +199,11 @@ impl Shared {
     /// Call it every few seconds.
     pub(crate) fn sample_traffic(&self) {
         let mut samples = lock(&self.history.samples);
-        if samples.back().is_none_or(|(at, _)| at.elapsed() >= MIN_SAMPLE_INTERVAL) {
+        if samples.back().is_none_or(|(at, _)| time::since(*at) >= MIN_SAMPLE_INTERVAL) {
             if samples.len() == SAMPLES {
                 samples.pop_front();
             }
-            samples.push_back((Instant::now(), Totals::since_start(self).rated()));
+            samples.push_back((time::now(), Totals::since_start(self).rated()));
         }
     }
 
@@ -210,7 +211,7 @@ impl Shared {
     pub(crate) fn traffic_rates(&self) -> [f64; 3] {
         let oldest = lock(&self.history.samples).front().copied();
         let (at, old) = oldest.unwrap_or((self.started, [0; 3]));
-        let (new, seconds) = (Totals::since_start(self).rated(), at.elapsed().as_secs_f64());
+        let (new, seconds) = (Totals::since_start(self).rated(), time::since(at).as_secs_f64());
         [0, 1, 2].map(|it| new[it].saturating_sub(old[it]) as f64 / seconds.max(f64::EPSILON))
     }
 }

@@ -3,6 +3,7 @@
 //!
 //! The caller supplies the bytes. This crate must not know about paths, the keyspace or what a
 //! command does: `node/src/persistence/aof` opens the files, replays them and appends to them.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod manifest;
 mod scan;

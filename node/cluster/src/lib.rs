@@ -7,6 +7,7 @@
 //! 2. [`Cluster::receive`], the other calls about links, and the operator's commands feed it.
 //! 3. [`Cluster::take_output`] says what to save, and then what to do.
 //! 4. [`Cluster::duty`], [`Cluster::state`] and their like say how the node must now behave.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod cluster;
 mod election;

@@ -1,7 +1,7 @@
 //! A spare replica moves to a master that has lost all of its own.
 
-use ahash::AHashMap;
 use slotmesh_core::topology::NodeId;
+use std::collections::BTreeMap;
 
 use crate::cluster::Cluster;
 use crate::node::{MYSELF, Node};
@@ -40,7 +40,7 @@ impl Cluster {
         if own_count <= self.settings.migration_barrier {
             return None;
         }
-        let mut counts: AHashMap<NodeId, usize> = AHashMap::new();
+        let mut counts: BTreeMap<NodeId, usize> = BTreeMap::new();
         healthy().filter_map(Node::master_id).for_each(|id| *counts.entry(id).or_default() += 1);
         let rank = |node: &Node| Some((counts[&node.master_id()?], std::cmp::Reverse(node.id)));
         if healthy().filter_map(rank).max() != rank(self.myself()) {

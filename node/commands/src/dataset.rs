@@ -2,9 +2,9 @@
 
 use std::cell::{Cell, RefCell};
 
-use ahash::AHashMap;
 use slotmesh_core::resp::{Argv, Reply, ReplyBudget};
 use slotmesh_core::slot::{Slot, SlotSet};
+use slotmesh_host::hash::HashMap;
 use slotmesh_store::{Entry, Key, Keyspace, Packing, Reaper};
 
 use crate::{Args, CommandResult, Context, Db, Effects, Handler, UsagePolicy, Wait};
@@ -103,7 +103,7 @@ pub struct Counters {
 }
 
 /// The first state of each key that has been written since [`Dataset::begin_trial`].
-pub(crate) type Undo = AHashMap<(usize, Vec<u8>), Option<Entry>>;
+pub(crate) type Undo = HashMap<(usize, Vec<u8>), Option<Entry>>;
 
 /// The part of a [`Dataset`] that a [`Db`] changes.
 pub(crate) struct State {

@@ -9,7 +9,7 @@
 
 use std::mem::{swap, take};
 
-use ahash::{AHashMap, AHashSet};
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_store::{Entry, Key, Keyspace, Packing, ValueRef};
 
 use crate::{Change, CommandResult, Dataset, Effects, Error, Event};
@@ -28,9 +28,9 @@ pub struct Draft {
     /// The items changed in the draft; while it stands in for the dataset, the dataset's count.
     changed_items: u64,
     /// The node's own keys that have been copied, from every database.
-    included: AHashSet<Vec<u8>>,
+    included: HashSet<Vec<u8>>,
     /// Other nodes' keys, here for one command, and whether it has changed them.
-    borrowed: AHashMap<Place, bool>,
+    borrowed: HashMap<Place, bool>,
 }
 
 impl Draft {
@@ -41,8 +41,8 @@ impl Draft {
             displaced: Effects::default(),
             displaced_keeps_log: false,
             changed_items: 0,
-            included: AHashSet::new(),
-            borrowed: AHashMap::new(),
+            included: HashSet::default(),
+            borrowed: HashMap::default(),
         }
     }
 
@@ -93,7 +93,7 @@ impl Draft {
 
     /// Replicas lack the borrowed keys, so they are sent what a command made, not the command.
     fn keep_results(&mut self, effects: &Effects) {
-        let mut logged = AHashSet::new();
+        let mut logged = HashSet::default();
         for change in effects.changes() {
             let Change::Key { db, key, mut event } = change else { continue };
             if let Some(is_changed) = self.borrowed.get_mut(&(db, key.to_vec())) {
@@ -137,7 +137,7 @@ impl Draft {
 
     /// Makes the writes real, and adds their effects to the dataset's. The draft is empty after.
     pub fn commit(&mut self, data: &mut Dataset) {
-        let mut moved = AHashSet::new();
+        let mut moved = HashSet::default();
         for change in self.effects.changes() {
             let Change::Key { db, key, .. } = change else { continue };
             if self.included.contains(key) && moved.insert((db, key)) {

@@ -3,6 +3,7 @@
 //! A handler sees its arguments, one database and a reply. It knows nothing of sockets, replicas
 //! or files: every write goes through [`Db`], which records its [`Effects`] for the
 //! server to pass on.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod args;
 mod collections;

@@ -1,5 +1,7 @@
 //! The 24 bits in which a key remembers how it has been used, for eviction.
 
+use slotmesh_host::random;
+
 /// The recency clock counts seconds, and wraps after 194 days.
 const CLOCK_MASK: u32 = (1 << 24) - 1;
 /// A new key starts above zero, so that it is not the first to be evicted.
@@ -33,7 +35,10 @@ impl UsagePolicy {
         };
         let count = self.frequency(usage, now_ms);
         let odds = u64::from(count.saturating_sub(INITIAL_FREQUENCY)) * u64::from(log_factor);
-        Self::with_frequency(count.saturating_add(u8::from(fastrand::u64(0..=odds) == 0)), now_ms)
+        Self::with_frequency(
+            count.saturating_add(u8::from(random::generator().u64(0..=odds) == 0)),
+            now_ms,
+        )
     }
 
     /// The count of accesses, less its decay since the last one.

@@ -6,6 +6,7 @@
 //! `pcall` too, and any number of runs can be paused at once.
 //!
 //! Nothing here depends on unwinding, so it works under `panic = "abort"`.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod flags;
 mod jobs;

@@ -2,9 +2,10 @@
 
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotmesh_core::resp::{Argv, OwnedArgv, Protocol, Reply, ReplyBudget};
+use slotmesh_host::time;
 
 use crate::Error;
 use crate::session::{Code, Session};
@@ -142,9 +143,9 @@ impl Run {
     ) -> Result<Option<Run>, Error> {
         let (none, protocol) = (Argv::default(), Protocol::Resp2);
         let input = Input { keys: none, arguments: none, protocol, memory_limit_bytes };
-        let (mut run, started) = (Run::start(pool, job, code, b"", input)?, Instant::now());
+        let (mut run, started) = (Run::start(pool, job, code, b"", input)?, time::now());
         while run.step() != Step::Done {
-            if timeout.is_some_and(|timeout| started.elapsed() > timeout) {
+            if timeout.is_some_and(|timeout| time::since(started) > timeout) {
                 return Ok(None);
             }
         }

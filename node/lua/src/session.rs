@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use slotmesh_core::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
+use slotmesh_host::random;
 
 use crate::library::Declaration;
 use crate::run::Targets;
@@ -71,7 +72,7 @@ impl Session {
         self.is_cancelled.set(false);
         self.relays_error.set(false);
         self.error_position.borrow_mut().clear();
-        self.random_state.set(fastrand::u64(..));
+        self.random_state.set(random::generator().u64(..));
         self.json.reset();
     }
 }

@@ -3,6 +3,7 @@
 //! It reads what Redis 6.2 to 7.4 and Valkey 9 write, and writes what Redis 7.0 reads wherever
 //! the data allows. It knows nothing of paths, threads or the clock. No length in the input is
 //! believed until the bytes are there.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 mod error;
 mod format;

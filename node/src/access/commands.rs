@@ -1,6 +1,7 @@
 //! The `ACL` subcommands that show and change users.
 
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::random;
 use slotmesh_protocol::acl::{self, DEFAULT_NAME, DEFAULT_STAYS};
 use slotmesh_protocol::command::{self, Categories, Flags};
 use slotmesh_protocol::resp::Reply;
@@ -92,7 +93,7 @@ pub(super) fn generate_password(_: &mut Node, call: &mut Call) -> CommandResult 
         )));
     }
     let mut digits = vec![0; (bits as usize).div_ceil(4)];
-    getrandom::fill(&mut digits).map_err(|cause| Error::text(format!("ERR {cause}")))?;
+    random::fill(&mut digits).map_err(|cause| Error::text(format!("ERR {cause}")))?;
     digits.iter_mut().for_each(|it| *it = b"0123456789abcdef"[usize::from(*it & 15)]);
     call.reply.bulk(digits);
     Ok(())

@@ -6,8 +6,8 @@
 
 use std::rc::Rc;
 
-use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::acl;
 use slotmesh_protocol::command::{Cmd, Group};
 use slotmesh_protocol::resp::{Argv, OwnedArgv};
@@ -36,7 +36,7 @@ pub(super) struct Deputy {
 
 #[derive(Default)]
 pub(super) struct Mandates {
-    by_text: AHashMap<Box<[u8]>, Rc<Mandate>>,
+    by_text: HashMap<Box<[u8]>, Rc<Mandate>>,
     bytes: usize,
 }
 

@@ -83,7 +83,8 @@ pub(super) fn list(node: &mut Node, call: &mut Call) -> CommandResult {
         let class = Class::parse(args.bytes()?)?;
         clients.retain(|client| Class::of(client) == class);
     } else if args.len() >= 2 && args.accept("ID") {
-        let (all, mut seen) = (std::mem::take(&mut clients), std::collections::HashSet::new());
+        let (all, mut seen) =
+            (std::mem::take(&mut clients), slotmesh_host::hash::HashSet::default());
         while !args.is_empty() {
             let number = args.integer().map_err(|_| Error::new("ERR Invalid client ID"))?;
             let found = all.binary_search_by_key(&number, |client| client.id.number() as i64);

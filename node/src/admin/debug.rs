@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use slotmesh_commands::{CommandResult, Error, Event, Expiry, UsagePolicy};
+use slotmesh_host::thread;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::number::parse_f64;
 use slotmesh_protocol::resp::Reply;
@@ -57,7 +58,7 @@ fn help(_: &mut Node, call: &mut Call) -> CommandResult {
 /// `DEBUG SLEEP seconds`, which stops the whole node.
 fn sleep(_: &mut Node, call: &mut Call) -> CommandResult {
     let seconds = parse_f64(only_argument(call)?).unwrap_or_default();
-    std::thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default());
+    thread::sleep(Duration::try_from_secs_f64(seconds).unwrap_or_default());
     call.reply.ok();
     Ok(())
 }

@@ -3,12 +3,11 @@
 //! HTTP and the encoding are done on other threads. They put a question to the node's thread,
 //! which copies out its figures between two requests, so the request path shares nothing.
 
-use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 
-use mio::Waker;
+use slotmesh_net::poll::Waker;
 use slotmesh_protocol::monitoring::{self, MetricFamily, Metrics, Probe};
 
 use super::parts::PARTS;
@@ -34,7 +33,7 @@ impl NodeProbe {
         let (answer, answers) = sync_channel(1);
         self.questions.try_send(Box::new(move |node| drop(answer.send(read(node))))).ok()?;
         self.waker.wake().ok()?;
-        answers.recv_timeout(PATIENCE).ok()
+        slotmesh_host::thread::receive_within(&answers, PATIENCE).ok()
     }
 }
 
@@ -62,8 +61,8 @@ impl Probe for NodeProbe {
 pub(super) fn start(node: &mut Node) -> Result<(), Error> {
     let Some(address) = node.settings.metrics_listen else { return Ok(()) };
     let refusal = |cause| Error::Listen { address, setting: "metrics-listen", cause };
-    let listener = TcpListener::bind(address).map_err(refusal)?;
-    node.admin.metrics_address = Some(listener.local_addr()?);
+    let (listener, address) = crate::host::listen_http(address).map_err(refusal)?;
+    node.admin.metrics_address = Some(address);
     let (questions, inbox) = sync_channel(MAX_WAITING_QUESTIONS);
     node.admin.questions = Questions(Some(inbox));
     Ok(monitoring::spawn(listener, Arc::new(NodeProbe { questions, waker: node.net.waker() }))?)

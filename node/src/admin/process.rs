@@ -1,11 +1,13 @@
 //! The node as a process: what it is, how long it has run and what it has cost.
 
-use std::fs;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use slotmesh_commands::CommandResult;
 use slotmesh_config::NodeSettings;
+use slotmesh_host::fs;
+use slotmesh_host::process::enter_directory;
+use slotmesh_host::time;
 use slotmesh_protocol::REDIS_VERSION;
 use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::command::describe;
@@ -13,6 +15,7 @@ use slotmesh_protocol::monitoring::CpuTime;
 
 use super::{Info, Part, Section};
 use crate::dispatch::Call;
+use crate::host;
 use crate::node::Node;
 
 pub(super) const PART: Part = Part { info, reconfigure, ..Part::NONE };
@@ -26,7 +29,7 @@ pub(super) struct Process {
 
 impl Default for Process {
     fn default() -> Self {
-        Process { started: Instant::now(), run_id: String::new(), pid_file: None }
+        Process { started: time::now(), run_id: String::new(), pid_file: None }
     }
 }
 
@@ -41,7 +44,7 @@ impl Drop for Process {
 pub(super) fn start(node: &mut Node) {
     node.admin.process.run_id = (0..40).map(|_| node.rng.digit(16)).collect();
     if let Some(path) = &node.settings.pidfile {
-        match fs::write(path, format!("{}\n", std::process::id())) {
+        match fs::write(path, format!("{}\n", host::process_id())) {
             Ok(()) => node.admin.process.pid_file = Some(node.settings.dir.join(path)),
             Err(cause) => tracing::warn!(?path, %cause, "Cannot write the pidfile"),
         }
@@ -90,8 +93,7 @@ fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
         "loglevel" => node.settings.loglevel.make_current(),
         "log-format" => node.settings.log_format.make_current(),
         "dir" => {
-            let entered = std::env::set_current_dir(&node.settings.dir);
-            let dir = entered.and_then(|()| std::env::current_dir());
+            let dir = enter_directory(&node.settings.dir);
             node.settings.dir = dir.map_err(|cause| cause.to_string())?;
         }
         _ => {}
@@ -110,24 +112,22 @@ fn info(node: &Node, section: Section, info: &mut Info) {
 
 fn server_info(node: &Node, info: &mut Info) {
     let (settings, process) = (&node.settings, &node.admin.process);
-    let system = rustix::system::uname();
-    let os = [system.sysname(), system.release(), system.machine()].map(|it| it.to_string_lossy());
     let now = unix_time();
-    let uptime = process.started.elapsed().as_secs();
+    let uptime = time::since(process.started).as_secs();
     info.field("redis_version", REDIS_VERSION);
     info.field("slotmesh_version", env!("CARGO_PKG_VERSION"));
     info.field("redis_git_sha1", "00000000");
     info.field("redis_git_dirty", 0);
     info.field("redis_build_id", 0);
     info.field("redis_mode", mode(node));
-    info.field("os", os.join(" "));
+    info.field("os", host::system_name());
     info.field("arch_bits", usize::BITS);
     info.field("monotonic_clock", "POSIX clock_gettime");
     info.field("multiplexing_api", "epoll");
     info.field("atomicvar_api", "rust-std");
     // What Redis says when another compiler built it.
     info.field("gcc_version", "0.0.0");
-    info.field("process_id", std::process::id());
+    info.field("process_id", host::process_id());
     info.field("process_supervised", "no");
     info.field("run_id", &process.run_id);
     info.field("tcp_port", if settings.port == 0 { settings.tls_port } else { settings.port });
@@ -137,7 +137,7 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("hz", settings.ticks_per_second());
     info.field("configured_hz", settings.ticks_per_second());
     info.field("lru_clock", now.as_secs() % (1 << 24));
-    info.field("executable", std::env::current_exe().unwrap_or_default().display());
+    info.field("executable", host::executable().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
     if let Some(left) = node.shutdown.time_left(node.clock.now()) {

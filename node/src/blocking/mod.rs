@@ -6,10 +6,10 @@
 mod queues;
 mod remote;
 
-use ahash::{AHashMap, AHashSet};
 use queues::{Queues, Ticket};
 pub(crate) use remote::{arm_remote, end_remote, forget_link};
 use slotmesh_commands::{Change, Error, Wait};
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_protocol::command::Spec;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
 use slotmesh_store::Key;
@@ -43,10 +43,10 @@ impl Waiter {
 
 #[derive(Default)]
 pub(crate) struct Blocking {
-    waiters: AHashMap<Ticket, Waiter>,
+    waiters: HashMap<Ticket, Waiter>,
     /// The waiters whose clients are suspended.
-    tickets: AHashMap<ClientId, Ticket>,
-    remote: AHashMap<remote::Name, Ticket>,
+    tickets: HashMap<ClientId, Ticket>,
+    remote: HashMap<remote::Name, Ticket>,
     last_ticket: Ticket,
     queues: Queues,
     reservations: Vec<remote::Reservation>,
@@ -76,7 +76,7 @@ impl Blocking {
     pub(crate) fn count_keys_waking_on_loss(&self) -> usize {
         let waiters = self.waiters.values().filter(|waiter| waiter.wait.wakes_on_loss);
         let keys = waiters.flat_map(|it| it.wait.keys.argv().iter().map(|key| (it.caller.db, key)));
-        AHashSet::from_iter(keys).len()
+        HashSet::from_iter(keys).len()
     }
 
     fn add(&mut self, place: Option<Ticket>, caller: Caller, work: Work, wait: Wait) -> Ticket {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::resp::OwnedArgv;
 
 /// A waiter's place in every line that it stands in. An earlier waiter has a lower one.
@@ -19,7 +19,7 @@ struct Line {
 #[derive(Default)]
 pub(super) struct Queues {
     /// By database, as far as one has had a waiter.
-    lines: Vec<AHashMap<Vec<u8>, Line>>,
+    lines: Vec<HashMap<Vec<u8>, Line>>,
     /// Keys whose waiters are to be looked at.
     ready: VecDeque<(usize, Vec<u8>)>,
     /// Counts the changes to keys with waiters, so that a waiter can tell what it has seen.
@@ -37,7 +37,7 @@ impl Queues {
 
     pub(super) fn join(&mut self, ticket: Ticket, db: usize, keys: &OwnedArgv) {
         if self.lines.len() <= db {
-            self.lines.resize_with(db + 1, AHashMap::new);
+            self.lines.resize_with(db + 1, HashMap::default);
         }
         for key in keys.argv() {
             self.lines[db].entry(key.to_vec()).or_default().tickets.insert(ticket);

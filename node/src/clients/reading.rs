@@ -5,7 +5,7 @@
 
 use std::mem::{swap, take};
 
-use mio::event::Event;
+use slotmesh_net::poll::Event;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::{Argv, Protocol, RequestLimits, RequestParser};
@@ -49,7 +49,7 @@ pub(crate) fn on_event(node: &mut Node, index: usize, event: &Event) {
     let unread = &mut client.input.unread;
     match *unread {
         Unread::Ended => {}
-        _ if event.is_read_closed() || event.is_error() => *unread = Unread::UpToEnd,
+        _ if event.has_ended() => *unread = Unread::UpToEnd,
         Unread::Nothing if event.is_readable() => *unread = Unread::Some,
         _ => {}
     }

@@ -5,15 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use ahash::AHashMap;
-use mio::event::Event;
-use rustix::io::Errno;
 use slotmesh_cluster::message::Message;
 use slotmesh_cluster::{Closure, LinkId};
 use slotmesh_config::NodeSettings;
+use slotmesh_host::hash::HashMap;
+use slotmesh_host::time;
+use slotmesh_net::poll::Event;
+use slotmesh_net::socket::{self, Socket};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::tls::Tls;
-use socket2::{Domain, Socket, Type};
 
 use super::link::{Link, Parcel, Progress};
 use super::secret::Secrets;
@@ -55,7 +55,7 @@ pub(super) struct Bus {
     last_complaint: Option<Instant>,
     /// The listening addresses that are not wildcards.
     own_addresses: Vec<IpAddr>,
-    links: AHashMap<LinkId, Link>,
+    links: HashMap<LinkId, Link>,
     pub(super) strangers: Vec<LinkId>,
     /// Connections may be waiting that no event will announce.
     pub(super) has_backlog: bool,
@@ -75,7 +75,7 @@ impl Bus {
     ) -> Result<Bus, Error> {
         let listeners = net::listen_on_all(settings, port, "cluster-port")?;
         listeners.iter().try_for_each(|socket| net.register(socket, Source::Bus(0)))?;
-        let bound = listeners.iter().filter_map(|socket| socket.local_addr().ok()?.as_socket());
+        let bound = listeners.iter().filter_map(socket::local_address);
         Ok(Bus {
             own_addresses: bound.map(|it| it.ip()).filter(|ip| !ip.is_unspecified()).collect(),
             listeners,
@@ -83,7 +83,7 @@ impl Bus {
             last_complaint: None,
             // As in Redis, `tls-auth-clients` does not open the bus.
             tls: tls.as_ref().map(Tls::for_members),
-            links: AHashMap::new(),
+            links: HashMap::default(),
             strangers: Vec::new(),
             has_backlog: false,
             to_read: Vec::new(),
@@ -120,10 +120,10 @@ impl Bus {
         self.has_backlog = self.strangers.len() >= MAX_STRANGERS;
         for listener in &self.listeners {
             while !self.has_backlog {
-                match listener.accept() {
+                match socket::accept(listener) {
                     Ok((socket, peer)) => {
-                        let own = socket.local_addr().ok().and_then(|own| own.as_socket());
-                        if let Some((peer, own)) = peer.as_socket().zip(own)
+                        let own = socket::local_address(&socket);
+                        if let Some((peer, own)) = peer.zip(own)
                             && let Ok(stream) = Stream::accepted(socket, self.tls.as_ref())
                         {
                             return Some((stream, peer.ip(), own.ip()));
@@ -143,7 +143,6 @@ impl Bus {
 
     pub(super) fn add(&mut self, id: LinkId, link: Link, net: &Net) -> io::Result<()> {
         let socket = link.socket.socket();
-        socket.set_nonblocking(true)?;
         socket.set_tcp_nodelay(true)?;
         socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
         net.register(&link.socket, Source::Bus(id.0 as usize))?;
@@ -161,20 +160,12 @@ impl Bus {
         unix_ms: u64,
     ) -> Result<(), Closure> {
         let mut open = || {
-            let socket = Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None)?;
             let suits = |ip: &&IpAddr| {
                 (ip.is_ipv4(), ip.is_loopback()) == (to.is_ipv4(), to.ip().is_loopback())
             };
-            if let Some(&ip) = self.own_addresses.iter().find(suits) {
-                socket.bind(&SocketAddr::new(ip, 0).into())?;
-            }
-            match socket.connect(&to.into()) {
-                Err(cause) if Errno::from_io_error(&cause) != Some(Errno::INPROGRESS) => Err(cause),
-                _ => {
-                    let stream = Stream::outgoing(socket, self.tls.as_ref(), &to.ip().to_string())?;
-                    self.add(id, Link::outgoing(stream, &self.secrets, unix_ms)?, net)
-                }
-            }
+            let socket = socket::connect(to, self.own_addresses.iter().find(suits).copied())?;
+            let stream = Stream::outgoing(socket, self.tls.as_ref(), &to.ip().to_string())?;
+            self.add(id, Link::outgoing(stream, &self.secrets, unix_ms)?, net)
         };
         open().map_err(|cause| {
             tracing::debug!(%to, %cause, "Cannot connect to the cluster bus");
@@ -190,17 +181,17 @@ impl Bus {
         let Some(link) = self.links.get_mut(&id) else { return News::None };
         let mut news = News::None;
         if link.is_connecting {
-            if let Ok(Some(cause)) | Err(cause) = link.socket.socket().take_error() {
-                return News::Closed(closure_of(&cause));
-            }
-            match link.socket.peer_address().map(|peer| link.socket.local_address() == Some(peer)) {
+            match socket::check_connected(&link.socket) {
+                Err(cause) if cause.kind() == ErrorKind::WouldBlock => return News::None,
+                Err(cause) => return News::Closed(closure_of(&cause)),
                 // TCP lets a socket whose port happens to be the one that it calls reach itself.
-                Some(true) => return News::Closed(Closure::Refused),
-                Some(false) => (link.is_connecting, news) = (false, News::Connected),
-                None => return News::None,
+                Ok(()) if link.socket.local_address() == link.socket.peer_address() => {
+                    return News::Closed(Closure::Refused);
+                }
+                Ok(()) => (link.is_connecting, news) = (false, News::Connected),
             }
         }
-        link.is_ending |= event.is_read_closed() || event.is_error();
+        link.is_ending |= event.has_ended();
         if event.is_writable() && link.unsent_bytes() > 0 {
             note(&mut self.to_write, id);
         }
@@ -244,8 +235,8 @@ impl Bus {
 
     /// Logs that a peer is kept off the bus.
     pub(super) fn complain(&mut self, peer: &str, cause: &str) {
-        if self.last_complaint.is_none_or(|last| last.elapsed() >= COMPLAINT_INTERVAL) {
-            self.last_complaint = Some(Instant::now());
+        if self.last_complaint.is_none_or(|last| time::since(last) >= COMPLAINT_INTERVAL) {
+            self.last_complaint = Some(time::now());
             tracing::warn!(%peer, "Dropping a link of the cluster bus: {cause}");
         }
     }
@@ -258,7 +249,7 @@ impl Bus {
 
     /// Whether another machine could join with no credentials.
     pub(super) fn is_exposed(&self) -> bool {
-        let mut bound = self.listeners.iter().filter_map(|it| it.local_addr().ok()?.as_socket());
+        let mut bound = self.listeners.iter().filter_map(socket::local_address);
         !self.is_guarded() && bound.any(|address| !address.ip().is_loopback())
     }
 

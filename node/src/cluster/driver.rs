@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use mio::event::Event;
 use slotmesh_cluster::wire::{self, Frame, Kind, WireError};
 use slotmesh_cluster::{Action, Clock, Closure, Data, Duty, LinkId, Offset, State};
+use slotmesh_net::poll::Event;
 use slotmesh_protocol::slot::{Slot, SlotSet};
 
 use super::bus::{Bus, Endpoint, News};

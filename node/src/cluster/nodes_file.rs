@@ -3,14 +3,17 @@
 //! What must be on disk before it is sent, such as a vote, is written on the node's thread: it is
 //! rare, and nothing may overtake it. All else is gathered for a moment and left to another thread.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::TryLockError;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use slotmesh_cluster::{Cluster, Save};
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
+use slotmesh_host::thread::{self, JoinHandle};
+use slotmesh_host::time;
 
 const GATHER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
@@ -34,7 +37,9 @@ struct Writer {
 impl NodesFile {
     /// Locks the file, creating it if need be, and returns its text.
     pub(super) fn open(path: &Path) -> io::Result<(NodesFile, String)> {
-        let mut locked = File::options().read(true).append(true).create(true).open(path)?;
+        let mut locked =
+            OpenOptions { read: true, append: true, create: true, ..Default::default() }
+                .open(path)?;
         lock(&locked)?;
         let mut text = String::new();
         locked.read_to_string(&mut text)?;
@@ -63,7 +68,7 @@ impl NodesFile {
             self.owed = Some((wish, if wish == Save::First { now } else { now + GATHER }));
         }
         if let Some(finished) = self.background.take_if(|thread| thread.is_finished()) {
-            let outcome = finished.join().unwrap_or_else(|_| Err(io::Error::other("it panicked")));
+            let outcome = finished.join().flatten();
             self.note_outcome(&outcome, Save::Soon);
         }
         match self.owed? {
@@ -89,7 +94,7 @@ impl NodesFile {
     }
 
     fn save_in_background(&mut self, view: &Cluster) {
-        match std::thread::Builder::new().name("nodes.conf".into()).spawn(self.job(view)) {
+        match thread::spawn("nodes.conf", self.job(view)) {
             Ok(thread) => self.background = Some(thread),
             Err(cause) => self.note_outcome(&Err(cause), Save::Soon),
         }
@@ -108,7 +113,7 @@ impl NodesFile {
             if self.failure.is_none() {
                 tracing::error!(%cause, "Cannot save the cluster's state; trying again every second");
             }
-            self.owed = self.owed.max(Some((urgency, Instant::now() + RETRY)));
+            self.owed = self.owed.max(Some((urgency, time::now() + RETRY)));
         }
         self.failure = failure;
     }

@@ -1,10 +1,12 @@
 //! Looks up the host names of unreachable peers, off the node's thread.
 
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use mio::Waker;
+use slotmesh_host::thread;
+use slotmesh_net::poll::Waker;
+use slotmesh_net::socket;
 use slotmesh_protocol::topology::NodeId;
 
 /// Each look-up has a thread, so that a name that hangs holds up no other.
@@ -30,12 +32,12 @@ impl Resolver {
         }
         let (answers, waker) = (self.answers.0.clone(), Arc::clone(&self.waker));
         let look_up = move || {
-            let found = (hostname.as_str(), 0).to_socket_addrs().into_iter().flatten();
+            let found = socket::resolve(&hostname, 0).into_iter().flatten();
             if answers.send((id, found.map(|address| address.ip()).collect())).is_ok() {
                 let _ = waker.wake();
             }
         };
-        if std::thread::Builder::new().name("resolver".into()).spawn(look_up).is_ok() {
+        if thread::spawn("resolver", look_up).is_ok() {
             self.pending.push(id);
         }
     }

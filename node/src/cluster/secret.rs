@@ -12,6 +12,7 @@ use std::rc::Rc;
 
 use aws_lc_rs::hmac;
 use slotmesh_config::NodeSettings;
+use slotmesh_host::random;
 
 /// No packet begins with its first byte.
 const MAGIC: &[u8; 8] = b"SMkey001";
@@ -214,7 +215,7 @@ fn key(secret: &str) -> hmac::Key {
 
 fn nonce() -> Result<[u8; NONCE_BYTES], Mismatch> {
     let mut nonce = [0; NONCE_BYTES];
-    getrandom::fill(&mut nonce).map_err(|_| Mismatch::NoRandomness)?;
+    random::fill(&mut nonce).map_err(|_| Mismatch::NoRandomness)?;
     Ok(nonce)
 }
 

@@ -7,8 +7,9 @@
 
 use std::time::{Duration, Instant};
 
-use ahash::AHashMap;
 use slotmesh_commands::CommandResult;
+use slotmesh_host::hash::HashMap;
+use slotmesh_host::time;
 use slotmesh_protocol::command::Flags;
 
 use super::{KeyName, LISTED_KEYS};
@@ -34,7 +35,7 @@ pub(super) struct HotKeys {
     countdown: u32,
     stride: f64,
     period: Period,
-    candidates: AHashMap<KeyName, Counts>,
+    candidates: HashMap<KeyName, Counts>,
     /// The time that the counts cover, faded as they are, up to the start of the period.
     seconds: f64,
 }
@@ -60,8 +61,8 @@ impl Counts {
 
 impl Default for HotKeys {
     fn default() -> Self {
-        let period = Period { started: Instant::now(), samples: 0, requests: 0.0 };
-        HotKeys { countdown: 1, stride: 1.0, period, candidates: AHashMap::new(), seconds: 0.0 }
+        let period = Period { started: time::now(), samples: 0, requests: 0.0 };
+        HotKeys { countdown: 1, stride: 1.0, period, candidates: HashMap::default(), seconds: 0.0 }
     }
 }
 

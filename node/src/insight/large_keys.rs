@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use slotmesh_commands::CommandResult;
+use slotmesh_host::time;
 use slotmesh_store::{Entry, Key, Keyspace};
 
 use super::{KeyName, LISTED_KEYS};
@@ -58,8 +59,8 @@ impl Found {
 impl Walk {
     /// Works for a moment, and says whether the walk has ended.
     fn advance(&mut self, keyspace: &Keyspace) -> bool {
-        let started = Instant::now();
-        while self.db < keyspace.databases() && started.elapsed() < SLICE {
+        let started = time::now();
+        while self.db < keyspace.databases() && time::since(started) < SLICE {
             self.cursor = keyspace.scan(self.db, self.cursor, BATCH, |entry| self.measure(entry));
             self.db += usize::from(self.cursor == 0);
         }

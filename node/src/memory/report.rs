@@ -82,7 +82,6 @@ pub(super) fn info(node: &Node, section: Section, info: &mut Info) {
 
 fn memory_info(node: &Node, info: &mut Info) {
     let (it, lua, reaper) = (Figures::of(node), scripting::memory_bytes(node), node.data.reaper());
-    let system = rustix::system::sysinfo();
     info.bytes("used_memory", it.used as u64);
     info.bytes("used_memory_rss", it.resident as u64);
     info.bytes("used_memory_peak", it.peak as u64);
@@ -94,7 +93,7 @@ fn memory_info(node: &Node, info: &mut Info) {
     info.field("allocator_allocated", it.used);
     info.field("allocator_active", it.resident);
     info.field("allocator_resident", it.resident);
-    info.bytes("total_system_memory", system.totalram * u64::from(system.mem_unit));
+    info.bytes("total_system_memory", crate::host::total_memory_bytes());
     info.bytes("used_memory_lua", lua as u64);
     info.bytes("used_memory_vm_total", lua as u64);
     info.bytes("maxmemory", node.settings.maxmemory);

@@ -3,8 +3,8 @@
 //! A proxy sends a refused request again later. If the requests behind it ran meanwhile, they would
 //! have passed it. So on a link that asks for this, they are refused too, until `MESH RESUME`.
 
-use ahash::AHashSet;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashSet;
 use slotmesh_protocol::command::{Cmd, Spec};
 use slotmesh_protocol::link::{BACKED_UP, TRY_AGAIN};
 use slotmesh_protocol::resp::is_refusal;
@@ -17,7 +17,7 @@ use crate::dispatch::{Call, Caller, Origin, Request};
 use crate::node::Node;
 
 /// The sessions of a link whose requests are being refused.
-pub(super) type Fenced = AHashSet<u64>;
+pub(super) type Fenced = HashSet<u64>;
 
 #[inline]
 fn fenced(node: &mut Node, link: ClientId) -> Option<&mut Fenced> {

@@ -4,8 +4,8 @@
 //! does the session get a client of its own, which holds its later requests too and goes away when
 //! it has answered them all. `docs/proxy-link.md` has the bytes.
 
-use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::link::{DEFERRED, SessionHeader, VERSION};
 use slotmesh_protocol::resp::{Argv, Reply};
@@ -31,7 +31,7 @@ pub(crate) enum Presence {
 pub(crate) struct Link {
     session: u64,
     /// The clients of the sessions that have deferred requests.
-    deferred: AHashMap<u64, ClientId>,
+    deferred: HashMap<u64, ClientId>,
     /// The running request has been deferred.
     owes_mark: bool,
     /// `None` unless the link has asked for fences.

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 
 pub(super) type Ticket = u64;
 
@@ -51,7 +51,7 @@ struct Claim<Owner> {
 
 pub(super) struct Locks<Owner> {
     claims: BTreeMap<Ticket, Claim<Owner>>,
-    lines: AHashMap<Vec<u8>, VecDeque<Ticket>>,
+    lines: HashMap<Vec<u8>, VecDeque<Ticket>>,
     /// The claims on everything.
     barriers: BTreeSet<Ticket>,
     /// Claims that may have become grantable.
@@ -65,7 +65,7 @@ impl<Owner> Default for Locks<Owner> {
     fn default() -> Self {
         Locks {
             claims: BTreeMap::new(),
-            lines: AHashMap::new(),
+            lines: HashMap::default(),
             barriers: BTreeSet::new(),
             candidates: BTreeSet::new(),
             draining: VecDeque::new(),

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind, Read};
 use std::mem::take;
 use std::time::Instant;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::link::{Decoder, Frame, OPEN, SessionHeader};
 use slotmesh_protocol::resp::{Argv, encode_command};
 use slotmesh_protocol::stream::Stream;
@@ -84,7 +84,7 @@ struct Peer {
     decoder: Decoder,
     /// Who gets each answer that is to come, and the session that asked.
     pending: VecDeque<(u64, Recipient)>,
-    deferred: AHashMap<u64, VecDeque<Recipient>>,
+    deferred: HashMap<u64, VecDeque<Recipient>>,
     /// Since when an answer has been owed and nothing heard.
     silent_since: Instant,
     last_sent: Instant,
@@ -92,8 +92,8 @@ struct Peer {
 
 #[derive(Default)]
 pub(super) struct Peers {
-    all: AHashMap<PeerId, Peer>,
-    by_master: AHashMap<NodeId, PeerId>,
+    all: HashMap<PeerId, Peer>,
+    by_master: HashMap<NodeId, PeerId>,
     /// The link to this node itself, and its other end.
     own: Option<(PeerId, ClientId)>,
     last_id: usize,
@@ -128,7 +128,7 @@ pub(super) fn connect(node: &mut Node, master: NodeId) -> Result<PeerId, String>
         input: Vec::new(),
         decoder: Decoder::default(),
         pending: VecDeque::new(),
-        deferred: AHashMap::new(),
+        deferred: HashMap::default(),
         silent_since: now,
         last_sent: now,
     };

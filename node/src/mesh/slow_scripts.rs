@@ -8,7 +8,7 @@
 
 use std::time::{Duration, Instant};
 
-use ahash::AHashSet;
+use slotmesh_host::hash::HashSet;
 use slotmesh_protocol::command::Cmd;
 
 use super::exec::requests_within;
@@ -22,7 +22,7 @@ const MAX_SLOW_SCRIPTS: usize = 1024;
 
 /// Hashes of the text, SHA-1 or function name by which each slow script was called.
 #[derive(Default)]
-pub(super) struct SlowScripts(AHashSet<u64>);
+pub(super) struct SlowScripts(HashSet<u64>);
 
 impl SlowScripts {
     fn names_in(&self, request: Request) -> Vec<u64> {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 
 use super::port::{Port, Resolver};
 use crate::clients::{self, ClientId, Interruption};
@@ -27,7 +27,7 @@ struct Task {
 
 #[derive(Default)]
 pub(super) struct Tasks {
-    all: AHashMap<TaskId, Task>,
+    all: HashMap<TaskId, Task>,
     runnable: VecDeque<TaskId>,
     alarms: BTreeSet<(Instant, TaskId)>,
 }

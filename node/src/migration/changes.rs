@@ -8,8 +8,9 @@
 use std::collections::VecDeque;
 use std::mem::take;
 
-use ahash::AHashSet;
 use slotmesh_commands::Effects;
+use slotmesh_host::hash::HashSet;
+use slotmesh_host::simulation::is_sabotaged;
 use slotmesh_protocol::command::{Cmd, KeyFlags};
 use slotmesh_protocol::resp::{RequestLimits, RequestParser, encode_command};
 use slotmesh_protocol::slot::{Slot, SlotSet};
@@ -32,7 +33,7 @@ pub(super) struct Changes {
     slots: SlotSet,
     full: VecDeque<Vec<u8>>,
     open: Chunk,
-    stale: AHashSet<Place>,
+    stale: HashSet<Place>,
     stale_bytes: usize,
     parser: RequestParser,
 }
@@ -40,7 +41,9 @@ pub(super) struct Changes {
 /// Takes in the log of a unit that has just ended.
 #[inline]
 pub(crate) fn on_log(node: &mut Node, effects: &Effects) {
-    if let Some(changes) = &mut node.migration.changes {
+    if let Some(changes) = &mut node.migration.changes
+        && !is_sabotaged("move-changes")
+    {
         changes.note_all(node.data.keyspace(), effects);
     }
 }

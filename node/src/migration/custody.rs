@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use slotmesh_cluster::Custody;
+use slotmesh_host::time;
 use slotmesh_protocol::resp::OwnedArgv;
 use slotmesh_protocol::slot::{Slot, SlotSet};
 use slotmesh_store::Key;
@@ -94,14 +95,14 @@ fn clean_up(node: &mut Node) {
 
 /// Deletes hidden keys for a moment, and gives the slot at which to go on, if any.
 fn delete_some(node: &mut Node, from: u16) -> Option<Slot> {
-    let (hidden, started) = (node.data.rules.hidden.clone()?, Instant::now());
+    let (hidden, started) = (node.data.rules.hidden.clone()?, time::now());
     let keyspace = node.data.keyspace();
     let used = Vec::from_iter(keyspace.databases_in_use());
     for slot in hidden.iter().filter(|slot| slot.get() >= from) {
         for &db in &used {
             while node.data.keyspace().slot_len(db, slot) > 0 {
                 unlink_some(node, db, slot);
-                if started.elapsed() > SLICE {
+                if time::since(started) > SLICE {
                     return Some(slot);
                 }
             }

@@ -4,9 +4,9 @@
 //! doubt. A request that names one is postponed. A coordinator is told to try again instead, as it
 //! may hold locks elsewhere.
 
-use ahash::AHashSet;
 use slotmesh_cluster::Custody;
 use slotmesh_commands::Change;
+use slotmesh_host::hash::HashSet;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::slot::Slot;
 
@@ -18,7 +18,7 @@ use crate::{blocking, cluster, mesh, tracking};
 #[derive(Default)]
 pub(super) struct Freeze {
     /// The names that `MIGRATE` is carrying, in whichever database.
-    pub(super) keys: AHashSet<Vec<u8>>,
+    pub(super) keys: HashSet<Vec<u8>>,
     /// Whether the export has paused its slots.
     pub(super) is_paused: bool,
     had_frozen_slots: bool,

@@ -138,7 +138,7 @@ fn room_below_maxmemory(node: &Node) -> Option<usize> {
 }
 
 fn room_on_machine() -> Option<usize> {
-    let text = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let text = String::from_utf8(slotmesh_host::fs::read("/proc/meminfo").ok()?).ok()?;
     let line = text.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;
     line.split_whitespace().next()?.parse::<usize>().ok()?.checked_mul(1024)
 }

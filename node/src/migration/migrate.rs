@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use slotmesh_commands::{Args, CommandResult, Error, Event, ExpiredKeys, Scope};
+use slotmesh_host::thread;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, Reply};
@@ -164,7 +164,7 @@ fn send_off(node: &mut Node, call: &mut Call, order: Order, copies: bool) -> Com
         let _ = outbox.send(order.deliver(connection));
         let _ = waker.wake();
     };
-    (thread::Builder::new().name("migrate".into()).spawn(work))
+    thread::spawn("migrate", work)
         .map_err(|cause| Error::text(format!("ERR MIGRATE cannot start a thread: {cause}")))?;
     node.migration.freeze.keys.extend(keys.iter().cloned());
     let client = clients::suspend(node, call.caller, Suspension::Work, None);

@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
-use std::thread;
 use std::time::{Duration, Instant};
 
-use mio::Waker;
+use slotmesh_host::thread;
+use slotmesh_host::time;
+use slotmesh_net::poll::Waker;
 use slotmesh_protocol::client::BlockingConnection;
 use slotmesh_protocol::resp::{OwnedArgv, Value, encode_command};
 use slotmesh_protocol::tls::Tls;
@@ -88,7 +89,7 @@ impl Sender {
         let (queued, keys_done, bytes_done, is_stopped, ending) = Default::default();
         let shared = Arc::new(Shared { queued, keys_done, bytes_done, is_stopped, ending, waker });
         let theirs = Arc::clone(&shared);
-        thread::Builder::new().name("slot-move".into()).spawn(move || {
+        thread::spawn("slot-move", move || {
             let report = |report| {
                 // Nobody listens once the move has ended.
                 let _ = outbox.send(report);
@@ -190,7 +191,7 @@ impl<'a> Link<'a> {
             Unconfirmed::Refused(error) => rejected(&error),
             cause => lost(cause.into()),
         })?;
-        let (chunk, stage, paid_until) = (Chunk::default(), Stage::Copying, Instant::now());
+        let (chunk, stage, paid_until) = (Chunk::default(), Stage::Copying, time::now());
         Ok(Link { connection, plan, shared, chunk, unanswered: 0, unsynced: 0, stage, paid_until })
     }
 
@@ -207,10 +208,10 @@ impl<'a> Link<'a> {
     }
 
     fn begin(&mut self) -> Sent {
-        let (opening, started) = (take(&mut self.plan.opening), Instant::now());
+        let (opening, started) = (take(&mut self.plan.opening), time::now());
         loop {
             let reply = self.call(b"BEGIN", &Vec::from_iter(opening.argv().iter()))?;
-            if put_off(&reply).is_none() || started.elapsed() > BEGIN_PATIENCE {
+            if put_off(&reply).is_none() || time::since(started) > BEGIN_PATIENCE {
                 return accepted(reply).map(drop);
             }
             thread::sleep(LONGEST_POLL);
@@ -221,7 +222,7 @@ impl<'a> Link<'a> {
     fn carry(&mut self, inbox: &Receiver<Parcel>, report: &impl Fn(Report)) -> Sent {
         report(Report::Ready);
         loop {
-            let parcel = match inbox.recv_timeout(KEEP_ALIVE) {
+            let parcel = match thread::receive_within(inbox, KEEP_ALIVE) {
                 Ok(parcel) => parcel,
                 Err(RecvTimeoutError::Timeout) => {
                     self.keep_alive()?;
@@ -279,11 +280,11 @@ impl<'a> Link<'a> {
             return Ok(());
         }
         // Time in which nothing was sent earns no more than a short burst.
-        let earliest = Instant::now().checked_sub(KEEP_ALIVE).unwrap_or(self.paid_until);
+        let earliest = time::now().checked_sub(KEEP_ALIVE).unwrap_or(self.paid_until);
         let price = Duration::from_secs_f64(bytes as f64 / self.plan.rate as f64);
         self.paid_until = self.paid_until.max(earliest) + price;
         loop {
-            let debt = self.paid_until.saturating_duration_since(Instant::now());
+            let debt = self.paid_until.saturating_duration_since(time::now());
             if debt < LONGEST_POLL {
                 return Ok(());
             }

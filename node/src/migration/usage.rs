@@ -1,9 +1,10 @@
 //! How many keys, how much memory and how much traffic each slot has.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotmesh_commands::CommandResult;
+use slotmesh_host::time;
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::Reply;
 use slotmesh_protocol::slot::{SLOT_COUNT, Slot, SlotSet};
@@ -46,12 +47,12 @@ impl Survey {
 
     /// Works for a moment, and says whether every slot has been measured.
     pub(super) fn advance(&mut self, node: &mut Node) -> bool {
-        let (keyspace, started) = (node.data.keyspace(), Instant::now());
+        let (keyspace, started) = (node.data.keyspace(), time::now());
         let used = Vec::from_iter(keyspace.databases_in_use());
         while let Some(slot) = self.remaining.pop() {
             let amounts = used.iter().map(|&db| measure(keyspace, db, slot, self.sample));
             self.found.push((slot, sum(amounts)));
-            if started.elapsed() > SLICE {
+            if time::since(started) > SLICE {
                 node.net.wake_at(started);
                 break;
             }

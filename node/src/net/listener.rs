@@ -1,23 +1,23 @@
 //! Listens for clients, and lets them in.
 
-use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use slotmesh_config::NodeSettings;
+use slotmesh_host::fs;
+use slotmesh_net::socket::{self, Families, Socket};
 use slotmesh_protocol::descriptors::Descriptors;
 use slotmesh_protocol::listening;
 use slotmesh_protocol::stream::Stream;
-use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+use socket2::TcpKeepalive;
 
 use super::Source;
 use crate::clients::{self, Client, Transport};
 use crate::node::Node;
-use crate::{Error, access};
+use crate::{Error, access, host};
 
 /// So that a flood of connections cannot keep the loop from its clients.
 const MAX_ACCEPTS_PER_TURN: usize = 1000;
@@ -50,7 +50,8 @@ impl Listeners {
         }
         let tls = plain..sockets.len();
         if let Some(path) = &settings.unixsocket {
-            sockets.push(listen_unix(path, settings).map_err(|cause| Error::file(path, cause))?);
+            let socket = host::listen_unix(path, settings.unixsocketperm, settings.tcp_backlog);
+            sockets.push(socket.map_err(|cause| Error::file(path, cause))?);
         }
         if sockets.is_empty() {
             return Err(Error::Settings(NOTHING_TO_LISTEN_ON.into()));
@@ -103,7 +104,7 @@ pub(crate) fn listen_on_all(
     let mut sockets = Vec::new();
     for bind in &settings.bind {
         let address = SocketAddr::new(bind.ip, port);
-        match listen_tcp(address, settings.tcp_backlog) {
+        match socket::listen(address, Families::OwnOnly, settings.tcp_backlog) {
             Ok(socket) => sockets.push(socket),
             Err(cause) if bind.optional && cause.kind() != ErrorKind::AddrInUse => {
                 tracing::debug!(%address, %cause, "Skipping an optional address");
@@ -114,30 +115,6 @@ pub(crate) fn listen_on_all(
     Ok(sockets)
 }
 
-fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(backlog)?;
-    Ok(socket)
-}
-
-fn listen_unix(path: &Path, settings: &NodeSettings) -> io::Result<Socket> {
-    if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-        fs::remove_file(path)?;
-    }
-    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
-    if settings.unixsocketperm != 0 {
-        fs::set_permissions(path, Permissions::from_mode(settings.unixsocketperm))?;
-    }
-    socket.listen(settings.tcp_backlog)?;
-    Ok(socket)
-}
-
 /// The most clients that the limit on open files allows.
 pub(crate) fn room_for_clients(node: &Node) -> usize {
     node.net.listeners.descriptors.room_for_clients()
@@ -145,9 +122,9 @@ pub(crate) fn room_for_clients(node: &Node) -> usize {
 
 pub(crate) fn accept(node: &mut Node, listener: usize) {
     for _ in 0..MAX_ACCEPTS_PER_TURN {
-        match node.net.listeners.sockets[listener].accept() {
+        match socket::accept(&node.net.listeners.sockets[listener]) {
             Ok((socket, peer)) => {
-                if let Err(cause) = admit(node, listener, socket, peer.as_socket()) {
+                if let Err(cause) = admit(node, listener, socket, peer) {
                     tracing::debug!(%cause, "Lost a new connection");
                 }
             }
@@ -174,7 +151,6 @@ fn admit(
     socket: Socket,
     peer: Option<SocketAddr>,
 ) -> io::Result<()> {
-    socket.set_nonblocking(true)?;
     let tls = node.net.tls.as_ref().filter(|_| node.net.listeners.tls.contains(&listener));
     let stream = Stream::accepted(socket, tls)?;
     let has_room = node.net.listeners.descriptors.admits_client(&stream);

@@ -11,16 +11,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use listener::{accept, check_settings, listen_on_all, room_for_clients, tick};
-use mio::event::Event;
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Waker};
 use slotmesh_config::NodeSettings;
+use slotmesh_host::time;
+use slotmesh_net::poll::{Event, Poll, Waker};
 use slotmesh_protocol::pace::Pace;
 use slotmesh_protocol::tls::Tls;
 pub(crate) use source::Source;
 
 use crate::Error;
-use crate::shutdown::Signals;
+use crate::host::Signals;
 
 const EVENTS_PER_POLL: usize = 1024;
 
@@ -33,7 +32,6 @@ pub(crate) struct Net {
     pub(crate) signals: Signals,
     pub(crate) pace: Pace,
     wake_time: Option<Instant>,
-    polled: Events,
     /// A socket is reported only once. So the rest of a poll waits here, where it can be found from
     /// inside a long script that one of its events has started.
     unhandled: VecDeque<Event>,
@@ -43,15 +41,14 @@ pub(crate) struct Net {
 
 impl Net {
     pub(crate) fn open(settings: &mut NodeSettings) -> Result<Self, Error> {
-        let poll = Poll::new()?;
+        let poll = Poll::new(EVENTS_PER_POLL)?;
         let net = Net {
-            waker: Arc::new(Waker::new(poll.registry(), Source::Waker.token())?),
+            waker: Arc::new(poll.waker(Source::Waker.token())?),
             tls: Tls::load(settings.tls())?,
             listeners: listener::Listeners::open(settings)?,
             signals: Signals::install()?,
-            pace: Pace::new(Instant::now()),
+            pace: Pace::new(time::now()),
             wake_time: None,
-            polled: Events::with_capacity(EVENTS_PER_POLL),
             unhandled: VecDeque::new(),
             put_off: Vec::new(),
             poll,
@@ -65,8 +62,7 @@ impl Net {
 
     /// Reports a non-blocking socket whenever it becomes readable or writable, until it is closed.
     pub(crate) fn register(&self, socket: &impl AsRawFd, source: Source) -> io::Result<()> {
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), source.token(), interest)
+        self.poll.register(socket, source.token())
     }
 
     /// Lets another thread make the loop take a turn.
@@ -88,12 +84,7 @@ impl Net {
         if !timeout.is_zero() {
             self.pace.rest();
         }
-        match self.poll.poll(&mut self.polled, Some(timeout)) {
-            Ok(()) => self.unhandled.extend(self.polled.iter().cloned()),
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
-            Err(_) => {}
-        }
-        Ok(())
+        self.poll.wait(timeout, &mut self.unhandled)
     }
 
     #[inline]
@@ -102,11 +93,11 @@ impl Net {
     }
 
     pub(crate) fn put_off(&mut self, event: &Event) {
-        let state = |it: &Event| (it.token(), it.is_readable(), it.is_read_closed());
+        let state = |it: &Event| (it.token(), it.is_readable(), it.has_ended());
         if !self.put_off.iter().any(|other| state(other) == state(event)) {
-            self.put_off.push(event.clone());
+            self.put_off.push(*event);
         }
-        self.wake_at(Instant::now());
+        self.wake_at(time::now());
     }
 
     pub(crate) fn recall_put_off(&mut self) {

@@ -1,6 +1,6 @@
 //! Says whose socket an event is about.
 
-use mio::Token;
+use slotmesh_net::poll::Token;
 
 const INDEX_BITS: u32 = usize::BITS - 4;
 

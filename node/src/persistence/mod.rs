@@ -17,6 +17,7 @@ pub(crate) use aof::{Place, buffered_bytes, feed, fsynced_offset, note_may_fail,
 pub(crate) use load::{Loaded, Loader, StreamPosition, install};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::ShutdownFlags;
+use slotmesh_host::process;
 use slotmesh_protocol::command::{Cmd, Flags};
 pub(crate) use snapshot::{Feed, Header, SnapshotJob};
 
@@ -74,8 +75,7 @@ struct Loading {
 
 /// Loads the AOF if it is turned on and exists, and otherwise the RDB file.
 pub(crate) fn start(node: &mut Node) -> Result<(), crate::Error> {
-    // With a handler, a write past `ulimit -f` fails as on a full disk, and does not end the process.
-    signal_hook::flag::register(signal_hook::consts::SIGXFSZ, std::sync::Arc::default())?;
+    crate::host::survive_file_size_limit()?;
     let mut position = None;
     if node.settings.appendonly && aof::load_at_start(node, &mut position)? {
         (node.persistence.is_from_aof, node.persistence.loaded_position) = (true, position);
@@ -177,7 +177,7 @@ pub(crate) fn turn(node: &mut Node) {
         && let Err(cause) = check_disk(node)
     {
         tracing::error!(%cause, "Exiting, as replica-ignore-disk-write-errors is no");
-        std::process::exit(1);
+        process::exit(1);
     }
 }
 

@@ -1,11 +1,11 @@
 //! The RDB file: saving it on command, at save points and at shutdown, and loading it.
 
-use std::fs::File;
 use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::fs::File;
 
 use super::history::History;
 use super::load::{self, Loaded, Loader};
@@ -162,7 +162,7 @@ pub(super) fn load_at_start(node: &mut Node) -> Result<(), crate::Error> {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(()),
         file => file.map_err(|cause| crate::Error::file(&path, cause))?,
     };
-    super::begin_loading(node, file.metadata()?.len());
+    super::begin_loading(node, file.size()?);
     let source = BufReader::with_capacity(READ_BUFFER_BYTES, file);
     let loaded = loader.read(source, |offset| super::serve_while_loading(node, offset));
     let mut loaded = loaded.map_err(|cause| crate::Error::file(&path, cause))?;

@@ -7,11 +7,11 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
-use std::thread::{self, JoinHandle};
 
-use mio::Waker;
 use slotmesh_commands::UsagePolicy;
 use slotmesh_config::MaxmemoryPolicy;
+use slotmesh_host::thread::{self, JoinHandle};
+use slotmesh_net::poll::Waker;
 use slotmesh_protocol::slot::SlotSet;
 use slotmesh_rdb::{Format, Options, Usage, Writer};
 use slotmesh_store::{Batch, Entry, SnapshotId, heap};
@@ -122,7 +122,7 @@ impl Keys for Feed {
         self,
         mut visit: impl FnMut(usize, &Entry) -> io::Result<()>,
     ) -> io::Result<()> {
-        while let Ok(batch) = self.batches.recv() {
+        while let Ok(batch) = thread::receive(&self.batches) {
             if self.shared.is_cancelled.load(Ordering::SeqCst) {
                 break;
             }
@@ -162,7 +162,7 @@ impl<T: Send + 'static> SnapshotJob<T> {
         let waker = node.net.waker();
         let shared = Arc::new(Shared { queued: 0.into(), is_cancelled: false.into(), waker });
         let (feed, waker) = (Feed { batches: receiver, shared: shared.clone() }, node.net.waker());
-        let thread = thread::Builder::new().name("snapshot".into()).spawn(move || {
+        let thread = thread::spawn("snapshot", move || {
             // Nobody listens once the job is cancelled.
             let _ = report.send(work(feed));
             let _ = waker.wake();

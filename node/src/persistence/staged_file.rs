@@ -1,8 +1,10 @@
 //! A file that takes its name only once it is whole and on disk.
 
-use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
 
 /// With incremental syncing, at most this much waits in the kernel, so that the final sync does
 /// not hold up the disk.
@@ -27,9 +29,10 @@ impl StagedFile {
 
     pub(super) fn create(target: PathBuf, syncs_incrementally: bool) -> io::Result<Self> {
         let staging = Self::staging_path(&target);
-        let file = File::options().write(true).create(true).truncate(false).open(&staging)?;
+        let file =
+            OpenOptions { write: true, create: true, ..Default::default() }.open(&staging)?;
         // Nodes that are set to share a file must not interleave their saves.
-        if matches!(file.try_lock(), Err(fs::TryLockError::WouldBlock)) {
+        if matches!(file.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
             return Err(io::Error::other(format!(
                 "another process is writing {}",
                 staging.display()
@@ -47,7 +50,7 @@ impl StagedFile {
         fs::rename(&self.staging, &self.target)?;
         self.staging.clear();
         sync_directory_of(&self.target)?;
-        Ok(self.file.metadata()?.len())
+        self.file.size()
     }
 }
 

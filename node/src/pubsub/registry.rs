@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 
 use crate::clients::{Client, ClientId};
 
@@ -65,7 +65,7 @@ impl Subscriptions {
 
 #[derive(Default)]
 pub(super) struct Registry {
-    by_kind: [AHashMap<Rc<[u8]>, BTreeSet<ClientId>>; 3],
+    by_kind: [HashMap<Rc<[u8]>, BTreeSet<ClientId>>; 3],
 }
 
 impl Registry {

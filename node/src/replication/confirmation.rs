@@ -8,8 +8,9 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use ahash::AHashSet;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashSet;
+use slotmesh_host::simulation::is_sabotaged;
 
 use super::is_replica;
 use crate::clients::{ClientId, Role};
@@ -34,7 +35,7 @@ enum Protection {
 #[derive(Default)]
 pub(super) struct Confirmation {
     /// The clients with replies held.
-    holders: AHashSet<ClientId>,
+    holders: HashSet<ClientId>,
     protection: Protection,
     /// The offset of a write that has timed out, until it is confirmed after all.
     overdue: Option<u64>,
@@ -72,6 +73,7 @@ pub(crate) fn hold_reply(node: &mut Node, id: ClientId, range: Range<usize>) {
     let has_run = !range.is_empty() && client.transaction.is_none();
     let offset = replication.last_write_offset;
     if has_run
+        && !is_sabotaged("replica-confirmation")
         && offset > replication.confirmation.confirmed
         && !matches!(client.role, Role::Loader)
     {

@@ -18,7 +18,6 @@ mod waits;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ahash::AHashMap;
 use backlog::Backlog;
 pub(crate) use confirmation::{count_writes, hold_reply};
 pub(crate) use divergence::has_diverged;
@@ -27,6 +26,8 @@ pub(crate) use report::PART;
 use roles::become_replica;
 pub(crate) use roles::{follow, lead, start};
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashMap;
+use slotmesh_host::simulation::is_sabotaged;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::encode_command;
 use slotmesh_protocol::topology::NodeId;
@@ -78,7 +79,7 @@ pub(crate) struct Replication {
     /// `None` on a master.
     upstream: Option<replica::Upstream>,
     replicas: Vec<master::Replica>,
-    greetings: AHashMap<ClientId, master::Greeting>,
+    greetings: HashMap<ClientId, master::Greeting>,
     /// How many replicas are being sent a snapshot.
     transfers: usize,
     last_replica_left: Option<Instant>,
@@ -189,7 +190,9 @@ pub(crate) fn feed(node: &mut Node, db: usize, command: &[u8]) {
         replication.append(&select);
         replication.must_select = false;
     }
-    replication.append(command);
+    if !(is_sabotaged("replica-stream") && replication.history.offset.is_multiple_of(31)) {
+        replication.append(command);
+    }
     replication.last_write_offset = replication.history.offset;
 }
 

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::time;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
 
@@ -98,7 +99,7 @@ impl Watchdog {
 
     pub(super) fn stop(self, node: &mut Node) {
         if let Some(busy) = node.scripting.busy.take() {
-            let elapsed_ms = self.started.elapsed().as_millis();
+            let elapsed_ms = time::since(self.started).as_millis();
             tracing::warn!(elapsed_ms, killed = busy.is_killed, "The slow script has ended");
         }
     }
@@ -152,6 +153,6 @@ pub(super) fn describe_function(node: &Node, reply: &mut Reply) -> CommandResult
     reply.array(argv.len());
     argv.iter().for_each(|word| reply.bulk(word));
     reply.bulk("duration_ms");
-    reply.count(busy.started.elapsed().as_millis() as usize);
+    reply.count(time::since(busy.started).as_millis() as usize);
     Ok(())
 }

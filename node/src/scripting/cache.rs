@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::collections::VecDeque;
 
-use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::HashMap;
 use slotmesh_lua::{Engine, Script, Sha};
 
 use super::{accept_flush_mode, refusal};
@@ -25,7 +25,7 @@ struct Entry {
 #[derive(Default)]
 pub(super) struct Cache {
     engine: Engine,
-    entries: AHashMap<Sha, Entry>,
+    entries: HashMap<Sha, Entry>,
     /// The scripts that came by `EVAL`, the next candidate for eviction first.
     evictable: VecDeque<Sha>,
     source_bytes: usize,

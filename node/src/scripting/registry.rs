@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use ahash::{AHashMap, AHashSet};
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_lua::{Function, Library};
 use smallvec::SmallVec;
 
@@ -14,7 +14,7 @@ use crate::node::Node;
 pub(super) struct Registry {
     libraries: BTreeMap<String, Library>,
     /// By name in lower case: a function's name, unlike a library's, is the same in either.
-    functions: AHashMap<Vec<u8>, Function>,
+    functions: HashMap<Vec<u8>, Function>,
 }
 
 fn key_of(function: &Function) -> Vec<u8> {
@@ -46,7 +46,8 @@ impl Registry {
     /// Adds a library, in place of any of its name. On an error nothing has changed.
     pub(super) fn insert(&mut self, library: Library) -> CommandResult {
         let old = self.libraries.get(library.name()).map_or(&[][..], Library::functions);
-        let (freed, mut taken) = (old.iter().map(key_of).collect::<AHashSet<_>>(), AHashSet::new());
+        let (freed, mut taken) =
+            (old.iter().map(key_of).collect::<HashSet<_>>(), HashSet::default());
         for function in library.functions() {
             let key = key_of(function);
             if self.functions.contains_key(&key) && !freed.contains(&key) || !taken.insert(key) {

@@ -1,7 +1,7 @@
 //! Who watches which keys, and whether they have changed.
 
-use ahash::{AHashMap, AHashSet};
 use slotmesh_commands::{Change, Event};
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_store::Key;
 
 use crate::clients::ClientId;
@@ -31,14 +31,14 @@ struct Watch {
     /// The connection with which the watch ends.
     holder: ClientId,
     /// Each key, and whether it had a value when it was first watched.
-    keys: AHashMap<Place, bool>,
+    keys: HashMap<Place, bool>,
     is_broken: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Watches {
-    by_watcher: AHashMap<Watcher, Watch>,
-    by_key: AHashMap<Vec<u8>, AHashSet<(usize, Watcher)>>,
+    by_watcher: HashMap<Watcher, Watch>,
+    by_key: HashMap<Vec<u8>, HashSet<(usize, Watcher)>>,
 }
 
 impl Watches {
@@ -77,7 +77,7 @@ pub(super) fn watch(node: &mut Node, caller: &Caller, key: &[u8]) {
         Origin::Session { link, .. } => link,
         _ => caller.client,
     };
-    let new = || Watch { holder, keys: AHashMap::new(), is_broken: false };
+    let new = || Watch { holder, keys: HashMap::default(), is_broken: false };
     let watch = node.watches.by_watcher.entry(watcher).or_insert_with(new);
     watch.keys.entry((caller.db, key.to_vec())).or_insert(has_value);
     node.watches.by_key.entry(key.to_vec()).or_default().insert((caller.db, watcher));

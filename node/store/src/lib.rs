@@ -1,6 +1,7 @@
 //! The keyspace of a node: its tables, the values in them, and snapshots of both.
 //!
 //! It knows nothing of commands, replies, files or the clock.
+#![cfg_attr(not(test), deny(clippy::disallowed_methods))]
 
 pub mod collections;
 pub mod heap;

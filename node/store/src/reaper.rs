@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Sender};
-use std::thread;
+
+use slotmesh_host::thread;
 
 use crate::Entry;
 
@@ -31,8 +32,8 @@ impl Reaper {
         let counts = Arc::new(Counts::default());
         let shared = Arc::clone(&counts);
         // If the thread cannot start, the queue is closed and `discard` frees in place.
-        let _ = thread::Builder::new().name("reaper".into()).spawn(move || {
-            for object in doomed {
+        let _ = thread::spawn("reaper", move || {
+            for object in thread::messages(doomed) {
                 drop(object);
                 shared.freed.fetch_add(1, Relaxed);
                 shared.pending.fetch_sub(1, Relaxed);
@@ -78,11 +79,11 @@ impl Default for Reaper {
 mod tests {
     use super::*;
 
-    struct Witness(Sender<thread::ThreadId>);
+    struct Witness(Sender<std::thread::ThreadId>);
 
     impl Drop for Witness {
         fn drop(&mut self) {
-            self.0.send(thread::current().id()).unwrap();
+            self.0.send(std::thread::current().id()).unwrap();
         }
     }
 
@@ -90,6 +91,6 @@ mod tests {
     fn objects_are_dropped_on_another_thread() {
         let (sender, dropped_on) = mpsc::channel();
         Reaper::new().discard(Witness(sender));
-        assert_ne!(dropped_on.recv().unwrap(), thread::current().id());
+        assert_ne!(thread::receive(&dropped_on).unwrap(), std::thread::current().id());
     }
 }

@@ -83,13 +83,17 @@ impl Decoder {
     }
 
     /// The frame at the front of `input` and its length, or `None` if it is incomplete.
-    pub fn next<'a>(&mut self, input: &'a [u8]) -> Result<Option<(usize, Frame<'a>)>, ProtocolError> {
+    pub fn next<'a>(
+        &mut self,
+        input: &'a [u8],
+    ) -> Result<Option<(usize, Frame<'a>)>, ProtocolError> {
         Ok(match input {
             [DEFERRED, ..] => Some((1, Frame::Deferred)),
             [SessionHeader::MARK, rest @ ..] => {
                 let Some((session, rest)) = rest.split_first_chunk() else { return Ok(None) };
                 let session = u64::from_le_bytes(*session);
-                let late = |len| (LATE_HEADER_BYTES + len, Frame::Late { session, reply: &rest[..len] });
+                let late =
+                    |len| (LATE_HEADER_BYTES + len, Frame::Late { session, reply: &rest[..len] });
                 self.next_plain(rest)?.map(late)
             }
             _ => self.next_plain(input)?.map(|len| (len, Frame::Reply(&input[..len]))),
@@ -115,7 +119,11 @@ mod tests {
     #[test]
     fn a_frame_is_found_once_its_last_byte_has_come() {
         let late = Frame::Late { session: 7, reply: b":1\r\n" };
-        let frames = [(&b"^"[..], Frame::Deferred), (b"+a\r\n", Frame::Reply(b"+a\r\n")), (b"@\x07\0\0\0\0\0\0\0:1\r\n", late)];
+        let frames = [
+            (&b"^"[..], Frame::Deferred),
+            (b"+a\r\n", Frame::Reply(b"+a\r\n")),
+            (b"@\x07\0\0\0\0\0\0\0:1\r\n", late),
+        ];
         let mut decoder = Decoder::default();
         for (bytes, frame) in frames {
             (0..bytes.len()).for_each(|len| assert_eq!(decoder.next(&bytes[..len]), Ok(None)));

@@ -2,7 +2,9 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use slotmesh_host::time;
 
 use super::{Inbox, READ_BYTES, encode, reject_error, timed_out};
 use crate::resp::Value;
@@ -20,7 +22,7 @@ impl BlockingConnection {
     /// Connects to the first address that answers. `timeout` bounds each attempt, and each later
     /// send and receive.
     pub fn connect(address: impl ToSocketAddrs, timeout: Duration) -> io::Result<Self> {
-        let stream = Stream::plain(connect_any(address, timeout)?);
+        let stream = Stream::plain(connect_any(address.to_socket_addrs()?, timeout)?);
         Ok(Self { stream, inbox: Inbox::default(), timeout })
     }
 
@@ -64,13 +66,13 @@ impl BlockingConnection {
 
     /// Waits for the next reply. Nothing is lost if this times out.
     pub fn receive(&mut self) -> io::Result<Value> {
-        let started = Instant::now();
+        let started = time::now();
         loop {
             if let Some(reply) = self.inbox.next_reply()? {
                 return Ok(reply);
             }
             // Even with no time left, look once more: this thread may be what was slow.
-            let left = self.timeout.saturating_sub(started.elapsed());
+            let left = self.timeout.saturating_sub(time::since(started));
             self.stream().set_read_timeout(Some(left.max(Duration::from_micros(1))))?;
             let mut chunk = [0; READ_BYTES];
             match (&self.stream).read(&mut chunk) {

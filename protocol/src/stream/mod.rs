@@ -9,17 +9,14 @@ mod asynchronous;
 mod session;
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::net::{SocketAddr, TcpStream};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 pub use asynchronous::AsyncStream;
-use rustix::buffer::spare_capacity;
-use rustix::io::{Errno, retry_on_intr};
-use rustix::net::{RecvFlags, SendFlags};
 use session::Session;
-use socket2::{Domain, SockRef, Socket, Type};
+use slotmesh_net::socket::{self, Socket, write as send};
 
 use crate::tls::Tls;
 
@@ -68,12 +65,12 @@ impl<S: AsFd> Stream<S> {
 
     /// The other end. `None` for a Unix socket, or one that is not connected.
     pub fn peer_address(&self) -> Option<SocketAddr> {
-        SockRef::from(&self.socket).peer_addr().ok()?.as_socket()
+        socket::peer_address(&self.socket)
     }
 
     /// This end. `None` for a Unix socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
-        SockRef::from(&self.socket).local_addr().ok()?.as_socket()
+        socket::local_address(&self.socket)
     }
 
     #[inline]
@@ -129,17 +126,14 @@ impl<S: AsFd> Stream<S> {
 impl Stream {
     /// Starts to connect without blocking. `host` is the name that `address` was found under.
     pub fn connect(address: SocketAddr, tls: Option<&Tls>, host: &str) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-        socket.set_tcp_nodelay(true)?;
-        match socket.connect(&address.into()) {
-            Err(cause) if Errno::from_io_error(&cause) != Some(Errno::INPROGRESS) => Err(cause),
-            _ => Stream::outgoing(socket, tls, host),
-        }
+        Stream::outgoing(socket::connect(address, None)?, tls, host)
     }
+}
 
-    /// A second handle on a non-blocking stream, for another thread. Only one may be writing.
+impl<S: AsFd + From<OwnedFd>> Stream<S> {
+    /// A second handle on the stream, for another thread. Only one may be writing.
     pub fn try_clone(&self) -> io::Result<Self> {
-        Ok(Stream { socket: self.socket.try_clone()?, session: self.session.clone() })
+        Ok(Stream { socket: socket::duplicate(&self.socket)?, session: self.session.clone() })
     }
 }
 
@@ -151,7 +145,7 @@ impl Stream<TcpStream> {
         tls: Option<&Tls>,
         timeout: Duration,
     ) -> io::Result<Self> {
-        let socket = connect_any((host, port), timeout)?;
+        let socket = connect_any(socket::resolve(host, port)?, timeout)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
         let stream = Stream::outgoing(socket, tls, host)?;
@@ -184,10 +178,13 @@ impl Read for Reader<'_> {
     }
 }
 
-pub(crate) fn connect_any(address: impl ToSocketAddrs, timeout: Duration) -> io::Result<TcpStream> {
+pub(crate) fn connect_any(
+    addresses: impl IntoIterator<Item = SocketAddr>,
+    timeout: Duration,
+) -> io::Result<TcpStream> {
     let mut attempt = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
-    for address in address.to_socket_addrs()? {
-        attempt = attempt.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+    for address in addresses {
+        attempt = attempt.or_else(|_| socket::connect_blocking(address, timeout));
     }
     let socket = attempt?;
     socket.set_nodelay(true)?;
@@ -201,25 +198,23 @@ fn late() -> io::Error {
 #[inline]
 fn receive(socket: BorrowedFd, bytes: &mut Vec<u8>) -> io::Result<Received> {
     let room = bytes.capacity() - bytes.len();
-    match rustix::net::recv(socket, spare_capacity(bytes), RecvFlags::empty()) {
-        Ok((0, _)) => Ok(Received::End),
-        Ok((count, _)) if count < room => Ok(Received::All),
-        Ok(_) | Err(Errno::INTR) => Ok(Received::Some),
-        Err(Errno::AGAIN) => Ok(Received::Nothing),
-        Err(errno) => Err(errno.into()),
+    match socket::read_appending(socket, bytes) {
+        Ok(0) => Ok(Received::End),
+        Ok(count) if count < room => Ok(Received::All),
+        Ok(_) => Ok(Received::Some),
+        Err(cause) => match cause.kind() {
+            ErrorKind::Interrupted => Ok(Received::Some),
+            ErrorKind::WouldBlock => Ok(Received::Nothing),
+            _ => Err(cause),
+        },
     }
-}
-
-#[inline]
-fn send(socket: BorrowedFd, bytes: &[u8]) -> io::Result<usize> {
-    Ok(retry_on_intr(|| rustix::net::send(socket, bytes, SendFlags::NOSIGNAL))?)
 }
 
 /// Unlike with [`Stream::receive`], only `WouldBlock` says that nothing is left.
 impl<S: AsFd> Read for &Stream<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self.session() {
-            None => Ok(rustix::io::read(*self, buffer)?),
+            None => socket::read(self.as_fd(), buffer),
             Some(mut session) => session.read(self.as_fd(), buffer),
         }
     }
@@ -255,5 +250,6 @@ impl<S: AsFd> Drop for Stream<S> {
         {
             session.close(self.as_fd());
         }
+        socket::closing(&self.socket);
     }
 }

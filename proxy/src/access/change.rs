@@ -7,8 +7,9 @@
 //! command.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use slotmesh_host::time;
 use slotmesh_protocol::acl::{self, DEFAULT_NAME, DEFAULT_STAYS, Table};
 use slotmesh_protocol::clock::unix_ms;
 use slotmesh_protocol::command::{Cmd, Spec};
@@ -93,8 +94,8 @@ async fn change_table(
 
 /// Waits until the proxies that follow the hub have the table, or have had their time.
 async fn await_proxies(cx: &Cx, version: u64) {
-    let (question, started) = (["MESH", "USERS", "BEHIND", &version.to_string()], Instant::now());
-    while started.elapsed() < PATIENCE
+    let (question, started) = (["MESH", "USERS", "BEHIND", &version.to_string()], time::now());
+    while time::since(started) < PATIENCE
         && matches!(ask_hub(cx, Effect::Read, question).await, Ok(Value::Integer(1..)))
     {
         cx.until(|_, _| false, ASKING_INTERVAL).await;

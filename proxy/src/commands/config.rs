@@ -13,7 +13,7 @@ use slotmesh_protocol::resp::{OwnedArgv, Reply, Value};
 
 use super::{Outcome, SYNTAX_ERROR, fanout, text};
 use crate::access;
-use crate::listeners::LISTEN_BACKLOG;
+use crate::host::listeners::LISTEN_BACKLOG;
 use crate::shared::Shared;
 use crate::task::{Cx, is_error, value_of};
 
@@ -105,7 +105,7 @@ fn own_value(name: &str, of_node: &str, settings: &ProxySettings) -> Option<Stri
             hosts.dedup();
             hosts.join(" ")
         }
-        "dir" => std::env::current_dir().unwrap_or_default().display().to_string(),
+        "dir" => crate::host::working_directory().display().to_string(),
         "tcp-backlog" => LISTEN_BACKLOG.to_string(),
         "timeout" => settings.idle_timeout.as_millis().div_ceil(1000).to_string(),
         "tcp-keepalive" => settings.tcp_keepalive.as_millis().div_ceil(1000).to_string(),

@@ -5,6 +5,7 @@ mod census;
 use std::time::Duration;
 
 use slotmesh_config::Consistency;
+use slotmesh_host::random;
 use slotmesh_protocol::command::{Cmd, Merge, Route, Spec};
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Reply, Value};
 
@@ -118,7 +119,9 @@ pub(super) async fn random_key(cx: Cx) -> Outcome<Vec<u8>> {
     for (target, reply) in ask_all(&cx, Cmd::Dbsize.spec(), dbsize.argv()).await {
         match value_of(&reply) {
             Value::Integer(0) => {}
-            Value::Integer(keys) => shards.push((fastrand::f64().ln() / keys as f64, target)),
+            Value::Integer(keys) => {
+                shards.push((random::generator().f64().ln() / keys as f64, target))
+            }
             _ => return Ok(reply),
         }
     }

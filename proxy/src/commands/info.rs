@@ -4,6 +4,7 @@
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
+use slotmesh_host::time;
 use slotmesh_protocol::number::human_bytes;
 use slotmesh_protocol::resp::OwnedArgv;
 
@@ -105,12 +106,12 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
         "Server" => {
             let of_node = ["server_mode", "listener", "metrics_listen", "shutdown_in_milliseconds"];
             section.fields.retain(|(name, _)| !of_node.iter().any(|own| name.starts_with(own)));
-            let uptime = shared.started.elapsed().as_secs();
+            let uptime = time::since(shared.started).as_secs();
             section.set("redis_mode", "standalone");
-            section.set("process_id", std::process::id());
+            section.set("process_id", crate::host::process_id());
             section.set("run_id", format!("{:040x}", shared.instance));
             section.set("tcp_port", worker.settings.address().map_or(0, |address| address.port()));
-            section.set("executable", std::env::current_exe().unwrap_or_default().display());
+            section.set("executable", crate::host::executable().display());
             section.set("config_file", worker.settings.file.clone().unwrap_or_default().display());
             if let Some(address) = worker.settings.address() {
                 let (ip, port) = (address.ip(), address.port());

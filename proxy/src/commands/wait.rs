@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::{Argv, OwnedArgv, Value};
 use smallvec::SmallVec;
@@ -103,7 +104,7 @@ pub(super) async fn wait(cx: Cx, argv: OwnedArgv) -> Outcome<Vec<u8>> {
     if wanted.len() > 1 && cx.routes().dialect != Dialect::Mesh {
         return Err("ERR WAITAOF through the proxy needs slotmesh nodes".into());
     }
-    let deadline = Instant::now().checked_add(limit).filter(|_| millis > 0);
+    let deadline = time::now().checked_add(limit).filter(|_| millis > 0);
     let written = cx.with(|worker, client| {
         worker.sessions[client].block = Some(Box::default());
         worker.sessions[client].written.clone()
@@ -163,7 +164,7 @@ impl Wait<'_> {
     }
 
     fn time_left(&self) -> Duration {
-        self.deadline.map_or(ROUND, |deadline| deadline.saturating_duration_since(Instant::now()))
+        self.deadline.map_or(ROUND, |deadline| deadline.saturating_duration_since(time::now()))
     }
 
     async fn mesh_round(&self, shards: &[BackendId]) -> Outcome<Counts> {

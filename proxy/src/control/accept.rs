@@ -1,17 +1,16 @@
 //! Accepts clients, and hands them to the workers in turn.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use slotmesh_protocol::stream::{AsyncStream, Stream};
+use slotmesh_net::socket::Socket;
+use slotmesh_net::task;
+use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::tls::Tls;
-use socket2::{SockRef, Socket};
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream, UnixListener};
 use tokio::sync::Semaphore;
 
+use crate::host::{self, Acceptor};
 use crate::shared::{Phase, Shared};
 
 /// The pause after a failed accept, which mostly means that descriptors have run out.
@@ -22,50 +21,21 @@ const MAX_LAST_CLIENTS: usize = 4096;
 /// TLS clients that are shaking hands on this thread, only to be told why they are turned away.
 static REFUSALS: Semaphore = Semaphore::const_new(8);
 
-pub(super) enum Listener {
-    Tcp(TcpListener),
-    Unix(UnixListener),
-}
-
-impl Listener {
-    pub(super) fn register(socket: Socket) -> io::Result<Listener> {
-        if socket.local_addr()?.is_unix() {
-            UnixListener::from_std(socket.into()).map(Listener::Unix)
-        } else {
-            TcpListener::from_std(socket.into()).map(Listener::Tcp)
-        }
-    }
-
-    async fn next_client(&self) -> io::Result<Socket> {
-        match self {
-            Listener::Tcp(listener) => listener.accept().await?.0.into_std().map(Into::into),
-            Listener::Unix(listener) => listener.accept().await?.0.into_std().map(Into::into),
-        }
-    }
-
-    fn waiting_client(&self) -> io::Result<Socket> {
-        let (socket, _) = match self {
-            Listener::Tcp(listener) => SockRef::from(listener).accept()?,
-            Listener::Unix(listener) => SockRef::from(listener).accept()?,
-        };
-        socket.set_nonblocking(true).map(|()| socket)
-    }
-}
-
 /// Runs until the proxy leaves service.
-pub(super) async fn accept(listener: Listener, tls: Option<Tls>, shared: Arc<Shared>) {
+pub(super) async fn accept(listener: Acceptor, tls: Option<Tls>, shared: Arc<Shared>) {
     let accepting = async {
         loop {
             match listener.next_client().await {
                 Ok(socket) => admit(socket, tls.as_ref(), &shared),
                 Err(error) => {
                     tracing::warn!("cannot accept a client: {error}");
-                    tokio::time::sleep(ACCEPT_RETRY).await;
+                    task::sleep(ACCEPT_RETRY).await;
                 }
             }
         }
     };
     let phase = tokio::select! {
+        biased;
         phase = shared.end_of_service() => phase,
         () = accepting => return,
     };
@@ -97,10 +67,8 @@ fn admit(socket: Socket, tls: Option<&Tls>, shared: &Shared) {
 fn refuse(socket: Socket, tls: Option<&Tls>, reply: &'static str) {
     let Some(tls) = tls.cloned() else { return drop(Stream::plain(socket).send(reply.as_bytes())) };
     let Ok(place) = REFUSALS.try_acquire() else { return };
-    tokio::spawn(async move {
-        let _place = place;
-        let mut stream =
-            AsyncStream::accept(TcpStream::from_std(socket.into())?, Some(&tls)).await?;
-        stream.write_all(reply.as_bytes()).await
+    task::spawn(async move {
+        let _ = host::turn_away_with_tls(socket, tls, reply).await;
+        drop(place);
     });
 }

@@ -6,6 +6,7 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::command::{self, Cmd, Flags};
 use slotmesh_protocol::monitoring::Probe;
@@ -31,10 +32,10 @@ impl Announcer {
         shared: &Shared,
         interval: Duration,
     ) -> io::Result<()> {
-        let is_due = self.last.is_none_or(|last| last.elapsed() >= MIN_INTERVAL);
+        let is_due = self.last.is_none_or(|last| time::since(last) >= MIN_INTERVAL);
         // A successor speaks for the same address.
         if is_due && shared.phase() != Phase::Replaced && is_listener(node, shared) {
-            self.last = Some(Instant::now());
+            self.last = Some(time::now());
             // One with only a Unix socket goes by its host's address, with port 0.
             let listen =
                 shared.settings().address().map_or("0.0.0.0:0".into(), |it| it.to_string());
@@ -76,7 +77,7 @@ fn report(shared: &Shared, interval: Duration) -> String {
     for (name, value) in [
         ("version", env!("CARGO_PKG_VERSION").to_owned()),
         ("run_id", shared.instance.to_string()),
-        ("uptime_ms", shared.started.elapsed().as_millis().to_string()),
+        ("uptime_ms", time::since(shared.started).as_millis().to_string()),
         ("interval_ms", interval.as_millis().to_string()),
         ("metrics_listen", settings.metrics_listen.map(|it| it.to_string()).unwrap_or_default()),
         ("threads", settings.threads.to_string()),

@@ -1,9 +1,9 @@
 //! Gives a node that joins, returns or is promoted the scripts and functions of the others.
 
-use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
 

@@ -1,13 +1,13 @@
 //! Runs a watcher for each seed and member, and publishes a new table when their news calls for one.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use slotmesh_net::task::{self, Task};
 use slotmesh_protocol::topology::Address;
 use tokio::sync::mpsc;
-use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep_until};
 
 use super::addresses;
 use super::catalog::equip;
@@ -30,7 +30,7 @@ struct Follower {
     membership: Membership,
     /// Whether the log has said that the seeds are of different clusters.
     is_tied: bool,
-    watchers: BTreeMap<Address, AbortHandle>,
+    watchers: BTreeMap<Address, Task>,
     news: mpsc::Sender<News>,
 }
 
@@ -42,18 +42,19 @@ pub(super) async fn follow(shared: Arc<Shared>) {
     let mut follower =
         Follower { shared, seeds, members, survey, membership, is_tied, watchers, news };
     follower.watch();
-    let (mut batch, deadline) = (Vec::new(), Instant::now() + SEED_PATIENCE);
+    let (mut batch, mut patience) = (Vec::new(), pin!(task::sleep(SEED_PATIENCE)));
     loop {
         tokio::select! {
-            _ = inbox.recv_many(&mut batch, MAX_UNREAD_NEWS) => {
-                batch.drain(..).for_each(|news| follower.note(news));
-            }
-            () = sleep_until(deadline), if !follower.membership.has_waited => {
+            biased;
+            () = &mut patience, if !follower.membership.has_waited => {
                 follower.membership.has_waited = true;
             }
             _ = reloads.changed() => {
                 follower.seeds = addresses(&follower.shared.settings().seeds);
                 follower.watch();
+            }
+            _ = inbox.recv_many(&mut batch, MAX_UNREAD_NEWS) => {
+                batch.drain(..).for_each(|news| follower.note(news));
             }
         }
         let current = follower.shared.routes.load_full();
@@ -130,7 +131,7 @@ impl Follower {
             self.survey.entry(address.clone()).or_default();
             self.watchers.entry(address.clone()).or_insert_with(|| {
                 let watcher = Watcher::new(address.clone(), self.shared.clone(), self.news.clone());
-                tokio::spawn(watcher.run()).abort_handle()
+                task::spawn(watcher.run())
             });
         }
     }
@@ -157,12 +158,12 @@ pub(super) async fn install(shared: &Arc<Shared>, routes: Routes, current: &Rout
         if matches!(backend.role, Role::Owner(_)) {
             tracing::info!("node {} is a master", backend.address);
         }
-        equipping.push(tokio::spawn(equip(backend.id, routes.clone(), shared.clone())));
+        equipping.push(task::spawn(equip(backend.id, routes.clone(), shared.clone())));
     }
     // At the start nobody waits yet, and a client's first commands must not race with this.
     if !current.is_known() {
         for job in equipping {
-            let _ = job.await;
+            job.end().await;
         }
     }
     shared.publish(routes);

@@ -11,21 +11,18 @@ mod users;
 mod watcher;
 
 use std::io;
-use std::os::unix::net::UnixListener;
 use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
 
 pub(crate) use catalog::Catalog;
+use slotmesh_host::thread::{self, JoinHandle};
+use slotmesh_net::socket::Socket;
+use slotmesh_net::task::{Handle, Runtime};
 use slotmesh_protocol::client::Connection;
-use slotmesh_protocol::monitoring;
 use slotmesh_protocol::tls::Tls;
 use slotmesh_protocol::topology::{Address, WHO_ARE_YOU};
-use socket2::Socket;
-use tokio::net::TcpListener;
-use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use crate::handover;
+use crate::host::{self, Acceptor, handover};
 use crate::routes::Backend;
 use crate::shared::{Phase, Shared};
 
@@ -41,36 +38,34 @@ pub(crate) struct Control {
 impl Control {
     /// Begins to follow the cluster.
     pub(crate) fn start(shared: Arc<Shared>) -> io::Result<Control> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.spawn(users::follow_hub(shared.clone()));
+        let runtime = Runtime::new()?;
+        let handle = runtime.handle();
+        handle.spawn(users::follow_hub(shared.clone()));
         if shared.settings().sentinels.is_empty() {
-            runtime.spawn(follow::follow(shared.clone()));
+            handle.spawn(follow::follow(shared.clone()));
         } else {
-            runtime.spawn(sentinels::follow(shared.clone()));
+            handle.spawn(sentinels::follow(shared.clone()));
         }
-        let (handle, (running, stopped)) = (runtime.handle().clone(), oneshot::channel());
-        let thread = thread::Builder::new().name("proxy-control".into()).spawn(move || {
-            // The sender never sends; it is dropped.
-            let _ = runtime.block_on(stopped);
-            runtime.shutdown_background();
-        })?;
+        // The sender never sends; it is dropped.
+        let (running, stopped) = oneshot::channel();
+        let thread = thread::spawn("proxy-control", move || runtime.run_until(stopped))?;
         let thread = Some((running, thread));
         Ok(Control { shared, runtime: handle, thread, acceptors: Vec::new() })
     }
 
     pub(crate) fn accept_clients(&mut self, listener: Socket, tls: Option<Tls>) -> io::Result<()> {
-        let listener = self.adopt(|| accept::Listener::register(listener))?;
+        let listener = self.runtime.enter(|| Acceptor::new(listener))?;
         self.spawn_acceptor(accept::accept(listener, tls, self.shared.clone()));
         Ok(())
     }
 
     /// Goes on while the proxy drains, unless a successor answers in its place.
-    pub(crate) fn serve_metrics(&self, listener: std::net::TcpListener) -> io::Result<()> {
-        let listener = self.adopt(|| TcpListener::from_std(listener))?;
+    pub(crate) fn serve_metrics(&self, listener: Socket) -> io::Result<()> {
+        let serving = self.runtime.enter(|| host::serve_metrics(listener, self.shared.clone()))?;
         let shared = self.shared.clone();
         self.runtime.spawn(async move {
             tokio::select! {
-                () = monitoring::serve(listener, monitoring::routes(shared.clone())) => {}
+                () = serving => {}
                 Phase::Replaced = shared.end_of_service() => {}
             }
         });
@@ -79,10 +74,10 @@ impl Control {
 
     pub(crate) fn await_successor(
         &mut self,
-        listener: UnixListener,
+        listener: std::os::unix::net::UnixListener,
         sockets: Vec<Socket>,
     ) -> io::Result<()> {
-        let listener = self.adopt(|| tokio::net::UnixListener::from_std(listener))?;
+        let listener = self.runtime.enter(|| handover::register(listener))?;
         let shared = self.shared.clone();
         self.spawn_acceptor(async move {
             tokio::select! {
@@ -97,13 +92,8 @@ impl Control {
     pub(crate) fn stop_accepting(&mut self) {
         self.shared.leave_service(Phase::Stopping);
         for acceptor in self.acceptors.drain(..) {
-            let _ = acceptor.recv();
+            let _ = thread::receive(&acceptor);
         }
-    }
-
-    fn adopt<T>(&self, register: impl FnOnce() -> T) -> T {
-        let _context = self.runtime.enter();
-        register()
     }
 
     fn spawn_acceptor(&mut self, task: impl Future<Output = ()> + Send + 'static) {

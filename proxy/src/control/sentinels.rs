@@ -5,12 +5,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use slotmesh_net::task::{Task, sleep, spawn, timeout};
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::{Address, Epoch};
 use tokio::sync::{mpsc, watch};
-use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 
 use super::follow::install;
 use super::watcher::{News, Watcher};
@@ -40,17 +39,18 @@ enum Answer {
 pub(super) async fn follow(shared: Arc<Shared>) {
     let mut reloads = shared.settings.subscribe();
     let mut sentinels = addresses(&shared.settings().sentinels);
-    let mut askers = JoinSet::new();
+    let mut askers = Vec::new();
     let mut answers = ask_all(&sentinels, &mut askers, &shared);
     let (news, mut inbox) = mpsc::channel(1);
     let mut followed: Option<Claim> = None;
-    let mut watcher = JoinSet::new();
+    let mut watcher = None::<Task>;
     loop {
         let routes = tokio::select! {
+            biased;
             _ = reloads.changed() => {
                 let wanted = addresses(&shared.settings().sentinels);
                 if wanted != sentinels {
-                    askers.shutdown().await;
+                    askers.drain(..).for_each(Task::abort);
                     (answers, sentinels) = (ask_all(&wanted, &mut askers, &shared), wanted);
                 }
                 continue;
@@ -63,9 +63,9 @@ pub(super) async fn follow(shared: Arc<Shared>) {
                 if followed.replace(claim).is_some_and(|before| before.master == master) {
                     continue;
                 }
-                watcher.shutdown().await;
+                watcher.take().into_iter().for_each(Task::abort);
                 while inbox.try_recv().is_ok() {}
-                watcher.spawn(Watcher::new(master, shared.clone(), news.clone()).run());
+                watcher = Some(spawn(Watcher::new(master, shared.clone(), news.clone()).run()));
                 // What the old master took from now on would be lost, so requests wait.
                 without_master(&shared.routes.load())
             }
@@ -81,12 +81,14 @@ pub(super) async fn follow(shared: Arc<Shared>) {
 /// Starts an asker for each sentinel, and gives the board on which they post.
 fn ask_all(
     sentinels: &[Address],
-    askers: &mut JoinSet<()>,
+    askers: &mut Vec<Task>,
     shared: &Arc<Shared>,
 ) -> watch::Receiver<Vec<Answer>> {
     let (board, answers) = watch::channel(vec![Answer::Awaited; sentinels.len()]);
     for (place, sentinel) in sentinels.iter().cloned().enumerate() {
-        askers.spawn(Asker { sentinel, place, board: board.clone(), shared: shared.clone() }.run());
+        askers.push(spawn(
+            Asker { sentinel, place, board: board.clone(), shared: shared.clone() }.run(),
+        ));
     }
     answers
 }
@@ -173,6 +175,7 @@ impl Asker {
             let claim = read_claim(&fields, &address);
             self.post(Answer::Given(claim.ok_or_else(|| io::Error::other("a malformed reply"))?));
             tokio::select! {
+                biased;
                 event = events.receive() => match event {
                     Err(error) if error.kind() != io::ErrorKind::TimedOut => return Err(error),
                     _ => {}

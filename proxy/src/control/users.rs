@@ -4,11 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
+use slotmesh_net::task::{sleep, timeout};
 use slotmesh_protocol::acl::Table;
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::Address;
-use tokio::time::{sleep, timeout};
 
 use super::connect_to_node;
 use crate::access::{self, Source};
@@ -43,7 +44,7 @@ impl UserReader {
         let round = self.shared.access.round();
         let mut get = Vec::from(["MESH", "USERS", "GET"].map(String::from));
         match &self.last {
-            Some(Reading::Stock { at, .. }) if at.elapsed() < STOCK_INTERVAL => return Ok(()),
+            Some(Reading::Stock { at, .. }) if time::since(*at) < STOCK_INTERVAL => return Ok(()),
             Some(Reading::Stock { .. }) => return self.read_listing(connection, round).await,
             Some(Reading::Ours { edits, .. }) => get.push(edits.to_string()),
             None => {}
@@ -77,7 +78,7 @@ impl UserReader {
             || access::read_listing(&listing, &self.shared.settings()).is_some_and(|table| {
                 self.shared.note_users(&self.node, Source::Stock, table, round)
             });
-        self.last = is_noted.then(|| Reading::Stock { listing, at: Instant::now() });
+        self.last = is_noted.then(|| Reading::Stock { listing, at: time::now() });
         Ok(())
     }
 
@@ -117,7 +118,7 @@ pub(super) async fn follow_hub(shared: Arc<Shared>) {
             tracing::debug!("cannot follow the users of node {}: {error}", hub.address);
         }
         // Briskly at the start, when the hub is about to be known.
-        let is_new = shared.started.elapsed() < 4 * HUB_CHECK_INTERVAL;
+        let is_new = time::since(shared.started) < 4 * HUB_CHECK_INTERVAL;
         sleep(if is_new { HUB_CHECK_INTERVAL / 10 } else { HUB_CHECK_INTERVAL }).await;
     }
 }
@@ -134,7 +135,7 @@ async fn listen(node: &Backend, shared: &Shared) -> io::Result<()> {
     let mut confirmed = shared.access.table().map_or(0, |table| table.version);
     confirm(&mut connection, confirmed).await?;
     while hub(shared).is_some_and(|hub| hub.address == node.address && hub.node == node.node) {
-        let Ok(reply) = timeout(HUB_CHECK_INTERVAL, connection.receive()).await else { continue };
+        let Some(reply) = timeout(HUB_CHECK_INTERVAL, connection.receive()).await else { continue };
         let table = match reply? {
             Value::Status(_) => continue,
             Value::Error(error) => return Err(io::Error::other(error)),

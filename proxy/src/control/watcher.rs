@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use slotmesh_config::ReadFrom;
+use slotmesh_net::task::{resolve, sleep, timeout};
 use slotmesh_protocol::client::Connection;
 use slotmesh_protocol::link;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::topology::{Address, NodeId, Topology};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{sleep, timeout};
 
 use super::announce::Announcer;
 use super::connect;
@@ -75,8 +75,9 @@ impl Watcher {
     /// Ends without an error if the node's name has come to mean another address.
     async fn converse(&mut self) -> io::Result<()> {
         let mut connection = connect(&self.address, &self.shared).await?;
-        let (address, peer) = (self.address.clone(), connection.stream().peer_addr()?);
+        let (address, peer) = (self.address.clone(), connection.peer_address()?);
         tokio::select! {
+            biased;
             Err(error) = self.keep_asking(&mut connection) => Err(error),
             () = renaming(&address, peer) => Ok(()),
         }
@@ -135,7 +136,7 @@ impl Watcher {
         let setting = if clustered && !speaks_mesh { "cluster-databases" } else { "databases" };
         let reply = connection.call(&["CONFIG", "GET", setting]).await?;
         let databases = reply.as_array().and_then(|pair| pair.get(1)?.as_str()?.parse().ok());
-        let socket = connection.stream().peer_addr()?;
+        let socket = connection.peer_address()?;
         Ok(Traits { node, socket, speaks_mesh, databases: databases.unwrap_or(1) })
     }
 
@@ -169,8 +170,8 @@ async fn renaming(address: &Address, peer: SocketAddr) {
     }
     loop {
         sleep(NAME_INTERVAL).await;
-        let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
-        if found.is_ok_and(|mut all| all.all(|it| it.ip() != peer.ip())) {
+        let found = resolve(&address.host, address.port).await;
+        if found.is_ok_and(|all| all.iter().all(|it| it.ip() != peer.ip())) {
             return tracing::info!("{address} no longer means {peer}");
         }
     }
@@ -183,7 +184,7 @@ async fn read_topology(connection: &mut Connection) -> io::Result<Option<Topolog
         reply => reply,
     };
     let topology = Topology::parse(reply.as_str().unwrap_or_default()).map_err(io::Error::other)?;
-    let mut topology = topology.reached_at(&connection.stream().peer_addr()?.ip().to_string());
+    let mut topology = topology.reached_at(&connection.peer_address()?.ip().to_string());
     // Leave out what changes all the time, so that equal views compare equal.
     topology.nodes.sort_by_key(|node| node.id);
     for node in &mut topology.nodes {

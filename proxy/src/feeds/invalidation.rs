@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::number::parse_i64;
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::tracking::Mode;
@@ -55,13 +55,13 @@ struct Flush {
 
 #[derive(Default)]
 pub(crate) struct Tracker {
-    pub(super) clients: AHashMap<ClientKey, ClientState>,
+    pub(super) clients: HashMap<ClientKey, ClientState>,
     /// Those of them that want to hear of all keys with some prefix.
     broadcast_clients: Vec<ClientKey>,
     /// The keys that have changed in this turn, by such a client and its prefix.
     broadcasts: BTreeMap<(ClientKey, Vec<u8>), BTreeSet<Vec<u8>>>,
     /// The IDs of the clients that may have each key cached.
-    readers: AHashMap<Vec<u8>, SmallVec<[u64; 2]>>,
+    readers: HashMap<Vec<u8>, SmallVec<[u64; 2]>>,
     table_bytes: usize,
     pub(super) sources: Vec<Source>,
     /// The last number that the sources were asked to echo.
@@ -300,7 +300,7 @@ impl Worker {
     }
 
     fn drop_caches(&mut self, must_be_told: impl Fn(&ClientState) -> bool) {
-        (self.tracker.readers, self.tracker.table_bytes) = (AHashMap::new(), 0);
+        (self.tracker.readers, self.tracker.table_bytes) = (HashMap::default(), 0);
         let mut told = Vec::new();
         for (&client, state) in self.tracker.clients.iter_mut().filter(|(_, it)| must_be_told(it)) {
             // The message follows all replies under way, but for that of a blocking command.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::command::{self, Cmd, Flags, Route, Spec};
 use slotmesh_protocol::monitor::{self as line, STAMP_BYTES};
 use slotmesh_protocol::resp::{Argv, Reply, Value};
@@ -47,10 +47,10 @@ const HOUSEKEEPING: [&str; 18] = [
 
 /// The address of each client by its ID, kept only while there is a monitor.
 #[derive(Default)]
-pub(crate) struct Addresses(Mutex<AHashMap<u64, String>>);
+pub(crate) struct Addresses(Mutex<HashMap<u64, String>>);
 
 impl Addresses {
-    fn lock(&self) -> MutexGuard<'_, AHashMap<u64, String>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<u64, String>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -10,6 +10,7 @@ use std::collections::VecDeque;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
+use slotmesh_host::simulation::is_sabotaged;
 use slotmesh_protocol::command;
 use slotmesh_protocol::resp::{RequestLimits, RequestParser};
 use smallvec::SmallVec;
@@ -179,7 +180,7 @@ impl Worker {
         let Orphan { call, request, progress } = orphan;
         let may_have_effect = match call.plan.effect {
             Effect::Read => false,
-            Effect::Write => progress != Progress::Unsent,
+            Effect::Write => progress != Progress::Unsent && !is_sabotaged("proxy-retry"),
             // A master that is only slow will yet pop for it, so it must not be sent again.
             Effect::Blocking => timed_out && progress == Progress::Sent,
         };

@@ -2,14 +2,11 @@
 
 use std::io;
 use std::ops::{Index, IndexMut};
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use mio::Interest;
-use mio::event::Event;
-use mio::unix::SourceFd;
 use rustix::io::Errno;
 use slab::Slab;
+use slotmesh_net::poll::Event;
 use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::resp::{Protocol, encode_command};
 use slotmesh_protocol::stream::Stream;
@@ -313,12 +310,7 @@ impl Worker {
         }
         buffer::tune(&socket, LINK_KEEPALIVE_SECS)?;
         let key = LinkKey(self.links.all.vacant_key());
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        self.poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            link_token(key),
-            interest,
-        )?;
+        self.poll.register(&socket, link_token(key))?;
         self.links.all.insert(Link {
             backend,
             lane,

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use ahash::{AHashMap, AHashSet};
+use slotmesh_host::hash::{HashMap, HashSet};
 use slotmesh_protocol::link::{Decoder, Frame, SessionHeader};
 use slotmesh_protocol::resp::ProtocolError;
 
@@ -93,7 +93,7 @@ pub(crate) struct Wire {
     written: u64,
     greeting_end: Option<u64>,
     asked: VecDeque<Asked>,
-    deferred: AHashMap<u64, VecDeque<(Owner, Vec<u8>)>>,
+    deferred: HashMap<u64, VecDeque<(Owner, Vec<u8>)>>,
     decoder: Decoder,
     /// How many of the replies before the front request's own have come.
     preamble_seen: u32,
@@ -161,7 +161,7 @@ impl Wire {
     pub(super) fn recall(&mut self) -> Vec<(Orphan, bool)> {
         // A request's session header lies between it and the end of the request before it.
         let begun = 1 + self.asked.iter().take_while(|asked| asked.end < self.written).count();
-        let (mut recalled, mut waiting) = (Vec::new(), AHashSet::new());
+        let (mut recalled, mut waiting) = (Vec::new(), HashSet::default());
         for (index, asked) in self.asked.iter_mut().enumerate() {
             let Owner::Client(call) = asked.owner else { continue };
             let is_behind =

@@ -16,13 +16,12 @@ pub(crate) enum Endpoint {
 impl Endpoint {
     /// The client's end, and the proxy's.
     pub(super) fn of(stream: &Stream) -> io::Result<(Endpoint, Endpoint)> {
-        let local = stream.socket().local_addr()?;
-        if let Some(path) = local.as_pathname() {
-            return Ok((Endpoint::Unix(path.into()), Endpoint::Unix(path.into())));
+        if let Some((peer, local)) = stream.peer_address().zip(stream.local_address()) {
+            return Ok((Endpoint::Tcp(peer), Endpoint::Tcp(local)));
         }
-        let ends = stream.peer_address().zip(local.as_socket());
-        let (peer, local) = ends.ok_or(io::ErrorKind::NotConnected)?;
-        Ok((Endpoint::Tcp(peer), Endpoint::Tcp(local)))
+        let local = stream.socket().local_addr()?;
+        let path = local.as_pathname().ok_or(io::ErrorKind::NotConnected)?;
+        Ok((Endpoint::Unix(path.into()), Endpoint::Unix(path.into())))
     }
 
     /// As in a line of `MONITOR`.

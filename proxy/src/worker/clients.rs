@@ -1,12 +1,9 @@
 //! A client's socket from accept to close: reading requests, writing replies, and back-pressure.
 
 use std::io;
-use std::os::fd::AsRawFd;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mio::Interest;
-use mio::unix::SourceFd;
 use slotmesh_protocol::resp::RequestLimits;
 use slotmesh_protocol::stream::Stream;
 
@@ -28,12 +25,7 @@ impl Worker {
 
     fn open_session(&mut self, id: u64, socket: Stream) -> io::Result<()> {
         let entry = self.sessions.vacant_entry();
-        let interest = Interest::READABLE | Interest::WRITABLE;
-        self.poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            client_token(entry.key()),
-            interest,
-        )?;
+        self.poll.register(&socket, client_token(entry.key()))?;
         if socket.local_address().is_some() {
             match (self.settings.tcp_keepalive, KEEPALIVE_SECS) {
                 (idle, _) if idle.is_zero() => socket.socket().set_tcp_nodelay(true)?,

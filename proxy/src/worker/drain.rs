@@ -8,11 +8,12 @@
 use std::net::Shutdown;
 use std::time::Duration;
 
+use slotmesh_net::socket::shutdown;
 use slotmesh_protocol::stream::Stream;
 
 use super::Worker;
 use crate::clock::Moment;
-use crate::send_queue::is_delivering;
+use crate::host::send_queue::is_delivering;
 use crate::session::{ClientKey, Life};
 
 const QUIET_TIME: Duration = Duration::from_secs(1);
@@ -81,7 +82,7 @@ impl Worker {
             return;
         };
         if let Ok(socket) = socket.try_clone()
-            && socket.socket().shutdown(Shutdown::Write).is_ok()
+            && shutdown(&socket, Shutdown::Write).is_ok()
         {
             drain.lingering.push(socket);
             if is_sending {

@@ -3,6 +3,8 @@
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use slotmesh_net::poll::{Poll, Waker};
+
 use super::{WAKER, Worker};
 
 /// How many errands may wait before those that are merely offered are turned down. The others
@@ -13,12 +15,12 @@ type Errand = Box<dyn FnOnce(&mut Worker) + Send>;
 
 pub(crate) struct Mailbox {
     errands: Mutex<Vec<Errand>>,
-    waker: mio::Waker,
+    waker: Waker,
 }
 
 impl Mailbox {
-    pub(crate) fn new(poll: &mio::Poll) -> io::Result<Mailbox> {
-        Ok(Mailbox { errands: Mutex::default(), waker: mio::Waker::new(poll.registry(), WAKER)? })
+    pub(crate) fn new(poll: &Poll) -> io::Result<Mailbox> {
+        Ok(Mailbox { errands: Mutex::default(), waker: poll.waker(WAKER)? })
     }
 
     pub(crate) fn post(&self, errand: impl FnOnce(&mut Worker) + Send + 'static) {

@@ -13,17 +13,16 @@ mod mail;
 mod total;
 mod upkeep;
 
-use std::io::ErrorKind;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use ahash::{AHashMap, AHashSet};
 pub(crate) use mail::Mailbox;
-use mio::event::Event;
-use mio::{Events, Poll, Token};
 use slab::Slab;
 use slotmesh_config::ProxySettings;
+use slotmesh_host::hash::{HashMap, HashSet};
+use slotmesh_host::time;
+use slotmesh_net::poll::{Event, Poll, Token};
 use slotmesh_protocol::pace::Pace;
 use slotmesh_protocol::resp::RequestLimits;
 
@@ -39,7 +38,7 @@ use crate::session::{ClientKey, Session};
 use crate::shared::Shared;
 
 const WAKER: Token = Token(usize::MAX);
-const MAX_EVENTS_PER_TURN: usize = 1024;
+pub(crate) const MAX_EVENTS_PER_TURN: usize = 1024;
 
 fn client_token(client: ClientKey) -> Token {
     Token(client * 2)
@@ -78,14 +77,14 @@ pub(crate) struct Worker {
     pub(crate) poll: Poll,
     pub(crate) now: Moment,
     pub(crate) sessions: Slab<Session>,
-    pub(crate) clients_by_id: AHashMap<u64, ClientKey>,
+    pub(crate) clients_by_id: HashMap<u64, ClientKey>,
     pub(crate) links: Links,
     pub(crate) pools: Pools,
     pub(crate) tracker: Tracker,
     /// What monitors are to be sent in this turn.
     pub(crate) monitor_lines: Vec<(ClientKey, Arc<[u8]>)>,
     /// Hashes of the scripts that were lately sent to every node.
-    pub(crate) spread_scripts: AHashSet<u64>,
+    pub(crate) spread_scripts: HashSet<u64>,
     /// The clients that have something to do in this turn.
     pub(crate) touched: Vec<ClientKey>,
     /// The input whose requests are being taken up, if links may keep parts of it.
@@ -98,7 +97,7 @@ pub(crate) struct Worker {
 
 impl Worker {
     pub(crate) fn new(index: usize, poll: Poll, shared: Arc<Shared>) -> Worker {
-        let (now, settings) = (Instant::now(), shared.settings());
+        let (now, settings) = (time::now(), shared.settings());
         Worker {
             index,
             counters: shared.counters[index].clone(),
@@ -108,12 +107,12 @@ impl Worker {
             poll,
             now: Moment::of(now, shared.started),
             sessions: Slab::new(),
-            clients_by_id: AHashMap::new(),
+            clients_by_id: HashMap::default(),
             links: Links::default(),
             pools: Pools::default(),
             tracker: Tracker::default(),
             monitor_lines: Vec::new(),
-            spread_scripts: AHashSet::new(),
+            spread_scripts: HashSet::default(),
             touched: Vec::new(),
             large_input: None,
             pace: Pace::new(now),
@@ -134,7 +133,7 @@ impl Worker {
     }
 
     pub(crate) fn run(mut self) {
-        let mut events = Events::with_capacity(MAX_EVENTS_PER_TURN);
+        let mut events = Vec::with_capacity(MAX_EVENTS_PER_TURN);
         let mut batch = Vec::new();
         while !self.has_drained() {
             let busy = !self.touched.is_empty() || self.links.have_work();
@@ -142,17 +141,14 @@ impl Worker {
                 self.pace.rest();
             }
             let patience = if busy { Duration::ZERO } else { self.time_to_next_timer() };
-            match self.poll.poll(&mut events, Some(patience)) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => {
-                    panic!("cannot wait for sockets: {error}");
-                }
-                _ => self.turn(&events, &mut batch),
-            }
+            events.clear();
+            self.poll.wait(patience, &mut events).expect("cannot wait for sockets");
+            self.turn(&events, &mut batch);
         }
     }
 
-    fn turn(&mut self, events: &Events, batch: &mut Vec<ClientKey>) {
-        let now = Instant::now();
+    fn turn(&mut self, events: &[Event], batch: &mut Vec<ClientKey>) {
+        let now = time::now();
         self.now = Moment::of(now, self.shared.started);
         self.pace.begin_turn(now, Duration::from_micros(self.settings.batch_window_us));
         let mut has_mail = false;
@@ -215,8 +211,8 @@ impl Default for Readiness {
 
 impl Readiness {
     pub(crate) fn note(&mut self, event: &Event) {
-        self.hung_up |= event.is_read_closed() || event.is_error();
+        self.hung_up |= event.has_ended();
         self.readable |= event.is_readable() || self.hung_up;
-        self.writable |= event.is_writable() || event.is_error();
+        self.writable |= event.is_writable();
     }
 }

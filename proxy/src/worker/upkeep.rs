@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ahash::AHashMap;
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::tls::HANDSHAKE_TIMEOUT;
 
 use super::Worker;
@@ -19,7 +19,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 pub(super) struct Timers {
     /// Each client has at most one alarm: the earliest that was asked for.
     alarms: BTreeSet<(Moment, ClientKey)>,
-    alarm_of: AHashMap<ClientKey, Moment>,
+    alarm_of: HashMap<ClientKey, Moment>,
     next_link_check: Moment,
     next_limit_check: Moment,
     next_sweep: Moment,

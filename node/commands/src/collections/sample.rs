@@ -1,8 +1,8 @@
 //! Random members: `HRANDFIELD`, `SRANDMEMBER` and `ZRANDMEMBER`.
 
-use ahash::AHashSet;
 use fastrand::Rng;
 use slotmesh_core::resp::{Reply, ReplyBudget};
+use slotmesh_host::hash::HashSet;
 use slotmesh_store::{Member, SetRef, SortedSetRef};
 
 use crate::context::MIN_ITEM_BYTES;
@@ -112,7 +112,7 @@ impl Sample {
         let (places, nth) = (population.places(), indexer(population));
         let is_dense = places == len;
         let distinct = (!self.may_repeat && is_dense).then(|| distinct_indexes(count, len, rng));
-        let mut taken = AHashSet::new();
+        let mut taken = HashSet::default();
         for drawn in 0..count {
             let item = match &distinct {
                 Some(indexes) => nth(indexes[drawn]).expect("the index is below the length"),
@@ -148,7 +148,7 @@ fn indexer<P: Population>(population: P) -> impl Fn(usize) -> Option<P::Item> {
 
 /// `count` different indexes below `len`, in random order, by Floyd's algorithm.
 fn distinct_indexes(count: usize, len: usize, rng: &mut Rng) -> Vec<usize> {
-    let mut taken = AHashSet::with_capacity(count);
+    let mut taken = HashSet::with_capacity_and_hasher(count, Default::default());
     let draw = |top| {
         let index = rng.usize(..=top);
         let index = if taken.contains(&index) { top } else { index };

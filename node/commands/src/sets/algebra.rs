@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sets.
 
-use ahash::AHashSet;
 use slotmesh_core::resp::Argv;
+use slotmesh_host::hash::HashSet;
 use slotmesh_store::{Member, Packing, Set, SetRef, Typed};
 
 use super::members::reply_members;
@@ -65,7 +65,7 @@ pub(super) fn sintercard(cx: &mut Context, args: &mut Args) -> CommandResult {
 /// A missing key is an empty set. A key that comes again changes no result, and is left out,
 /// unless it is the first, as a difference needs.
 fn read_all<'a>(db: &'a Db, keys: Argv) -> CommandResult<Vec<SetRef<'a>>> {
-    let (mut sets, mut seen) = (Vec::with_capacity(keys.len()), AHashSet::new());
+    let (mut sets, mut seen) = (Vec::with_capacity(keys.len()), HashSet::default());
     for (index, key) in keys.iter().enumerate() {
         let set = db.read::<Set>(key)?.unwrap_or_default();
         if index == 0 || keys.len() <= 2 || seen.insert(key) {

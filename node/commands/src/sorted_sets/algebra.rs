@@ -1,7 +1,7 @@
 //! Unions, intersections and differences of sorted sets, and of sets as if each score were one.
 
-use ahash::AHashMap;
 use slotmesh_core::number::parse_f64;
+use slotmesh_host::hash::HashMap;
 use slotmesh_store::{Member, SetRef, SortedSetRef, ValueRef};
 
 use super::{Layout, collect};
@@ -159,7 +159,10 @@ fn parse_weights(args: &mut Args, sources: &mut [Source]) -> CommandResult {
 /// Adds scores from the smallest source up, as Redis does: the order decides the rounding.
 fn union(mut sources: Vec<Source<'_>>, aggregate: Aggregate) -> Vec<Scored<'_>> {
     sources.sort_by_key(Source::len);
-    let mut totals = AHashMap::with_capacity(sources.last().map_or(0, Source::len));
+    let mut totals = HashMap::with_capacity_and_hasher(
+        sources.last().map_or(0, Source::len),
+        Default::default(),
+    );
     for (member, score) in sources.into_iter().flat_map(Source::iter) {
         let combine = |total: &mut f64| *total = aggregate.combine(*total, score);
         totals.entry(member).and_modify(combine).or_insert(score);
@@ -188,7 +191,7 @@ fn difference<'a>(first: Source<'a>, others: &[Source<'a>]) -> Vec<Scored<'a>> {
             |(member, _): &Scored| others.iter().all(|other| other.score(member).is_none());
         return first.iter().filter(is_kept).collect();
     }
-    let mut kept: AHashMap<_, _> = first.iter().collect();
+    let mut kept: HashMap<_, _> = first.iter().collect();
     others.iter().flat_map(|other| other.iter()).for_each(|(member, _)| _ = kept.remove(&member));
     kept.into_iter().collect()
 }

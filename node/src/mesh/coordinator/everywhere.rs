@@ -1,5 +1,6 @@
 //! Commands that name no key and concern every master.
 
+use slotmesh_host::random;
 use slotmesh_protocol::command::{Cmd, Merge};
 use slotmesh_protocol::resp::Value;
 use slotmesh_protocol::slot::{CURSOR_SLOT_SHIFT, Slot};
@@ -22,7 +23,7 @@ pub(super) async fn run(attempt: &mut Attempt, request: Request<'_>) -> Result<E
         .for_each(|shard| batch.add(shard, Action::Run, attempt.caller.db, request.argv));
     let mut replies = attempt.replies(batch).await?;
     if request.spec.id == Cmd::Randomkey {
-        fastrand::shuffle(&mut replies);
+        random::generator().shuffle(&mut replies);
         replies.sort_by_key(|reply| is_null(reply));
         replies.truncate(1);
     }

@@ -19,10 +19,11 @@ mod streams;
 mod waiting;
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use attempt::{Abort, Attempt, Batch};
 use replies::{encode, is_null};
+use slotmesh_host::time;
 use slotmesh_protocol::command::{Cmd, Flags, Spec};
 use slotmesh_protocol::link::TRY_AGAIN;
 use slotmesh_protocol::resp::{OwnedArgv, Protocol, Reply, ReplyBudget};
@@ -126,7 +127,7 @@ async fn try_until_done(
         match outcome {
             Ok(Some(reply)) => return Ok(reply),
             Ok(None) => waiting.wait(port).await?,
-            Err(Abort::Reserved) => port.sleep_until(Instant::now() + YIELD_TIME).await,
+            Err(Abort::Reserved) => port.sleep_until(time::now() + YIELD_TIME).await,
             Err(Abort::Impatient) => patience *= 2,
             Err(Abort::Contended(more)) => {
                 conflicts += 1;

@@ -1,8 +1,9 @@
 //! Runs a script whose calls go wherever their keys live.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotmesh_commands::{CommandResult, Error};
+use slotmesh_host::time;
 use slotmesh_lua::{Run, Step, Targets};
 use slotmesh_protocol::command::Flags;
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
@@ -53,15 +54,15 @@ async fn drive(
 ) -> Result<(), Abort> {
     /// How long it computes before others get a turn.
     const SLICE: Duration = Duration::from_micros(500);
-    let started = Instant::now();
+    let started = time::now();
     let mut last_yield = started;
     loop {
         match run.step() {
             Step::Done => return Ok(()),
-            Step::Running if last_yield.elapsed() < SLICE => {}
+            Step::Running if time::since(last_yield) < SLICE => {}
             Step::Running => {
                 attempt.port.sleep_until(started).await;
-                last_yield = Instant::now();
+                last_yield = time::now();
             }
             Step::CheckAccess => {
                 let (caller, argv) = (attempt.caller, run.call().argv().to_owned());
@@ -89,7 +90,7 @@ async fn drive(
                 run.answer(&answer);
             }
         }
-        if !threshold.is_zero() && started.elapsed() > threshold {
+        if !threshold.is_zero() && time::since(started) > threshold {
             attempt.port.is_killable.set(true);
             // What cannot be taken back is finished, whether or not anybody waits for it.
             let ends_it = |how| how != Interruption::Gone || !attempt.is_irrevocable;

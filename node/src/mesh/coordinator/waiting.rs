@@ -9,6 +9,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use slotmesh_host::time;
 use slotmesh_protocol::command::{Cmd, Group};
 use slotmesh_protocol::link::SessionHeader;
 use slotmesh_protocol::number::{parse_f64, parse_i64};
@@ -45,7 +46,7 @@ impl Waiting {
             Some(session) => session,
             None => {
                 let Some(timeout) = timeout(job.request()) else { return Ok(false) };
-                self.deadline = Instant::now().checked_add(timeout).filter(|_| !timeout.is_zero());
+                self.deadline = time::now().checked_add(timeout).filter(|_| !timeout.is_zero());
                 if job.spec.id == Cmd::Xread {
                     job.argv = streams::pin_ids(attempt, job.request()).await?;
                 }

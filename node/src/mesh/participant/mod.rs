@@ -6,8 +6,8 @@
 mod step;
 mod wait;
 
-use ahash::AHashMap;
 use slotmesh_commands::{CommandResult, Draft, Error};
+use slotmesh_host::hash::HashMap;
 use slotmesh_protocol::command::{Cmd, Flags};
 use slotmesh_protocol::resp::{OwnedArgv, Reply};
 pub(super) use step::step;
@@ -54,7 +54,7 @@ impl Hold {
 
 #[derive(Default)]
 pub(super) struct Holds {
-    all: AHashMap<Holder, Hold>,
+    all: HashMap<Holder, Hold>,
     spare_drafts: Vec<Draft>,
 }
 

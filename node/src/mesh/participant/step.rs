@@ -85,8 +85,10 @@ impl Step<'_> {
             Action::Fetch | Action::Probe => {
                 self.include(key)?;
                 self.note_read(key);
-                let pack = if op.action == Action::Fetch { pack } else { pack_stand_in };
-                Ok(Some(self.in_draft(|node, scope| pack(node.data.db(scope).peek_entry(key)))))
+                Ok(Some(self.in_draft(|node, scope| match op.action {
+                    Action::Fetch => pack(node.data.db(scope).peek_entry(key)),
+                    _ => pack_stand_in(node.data.db(scope).find(key)),
+                })))
             }
             Action::Borrow => {
                 self.draft.borrow(op.db, key, parcel, &self.node.data.rules.packing).map(|()| None)

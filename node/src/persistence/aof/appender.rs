@@ -3,14 +3,14 @@
 //! A turn's commands are written before its replies are sent, so the death of the process loses
 //! nothing that was answered. The sync policy decides what the death of the machine can lose.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread;
 use std::time::{Duration, Instant};
 
-use mio::Waker;
+use slotmesh_host::fs::File;
+use slotmesh_host::thread;
+use slotmesh_net::poll::Waker;
 use slotmesh_protocol::resp::encode_command;
 
 use super::durability::{Durability, describe};
@@ -42,8 +42,8 @@ impl Syncer {
     fn start(waker: Arc<Waker>) -> io::Result<Syncer> {
         let ((requests, queue), (report, reports)) =
             (mpsc::channel::<(Arc<File>, _)>(), mpsc::channel());
-        thread::Builder::new().name("aof-sync".into()).spawn(move || {
-            for (file, goal) in queue {
+        thread::spawn("aof-sync", move || {
+            for (file, goal) in thread::messages(queue) {
                 // A file is synced even if the AOF has been turned off and nobody listens.
                 let _ = report.send((goal, file.sync_data()));
                 let _ = waker.wake();
@@ -74,7 +74,7 @@ pub(super) struct Appender {
 
 impl Appender {
     pub(super) fn new(file: File, waker: Arc<Waker>, now: Instant) -> io::Result<Appender> {
-        let file_bytes = file.metadata()?.len();
+        let file_bytes = file.size()?;
         Ok(Appender {
             file_bytes,
             file: Arc::new(file),
@@ -131,7 +131,7 @@ impl Appender {
     /// No write depends on it, so it is worth neither a sync nor a refusal of writes.
     fn write_lone_note(&mut self) {
         let len = self.buffer.len();
-        if self.file.write_all(&self.buffer).is_ok() {
+        if self.file.as_ref().write_all(&self.buffer).is_ok() {
             self.file_bytes += len as u64;
         } else {
             self.take_back_partial_write();
@@ -147,7 +147,7 @@ impl Appender {
     /// keeps what the file does not hold.
     pub(super) fn write(&mut self, offset: u64) -> io::Result<()> {
         if !self.buffer.is_empty() {
-            if let Err(cause) = self.file.write_all(&self.buffer) {
+            if let Err(cause) = self.file.as_ref().write_all(&self.buffer) {
                 self.take_back_partial_write();
                 if self.write_failure.replace(describe(&cause)).is_none() {
                     tracing::error!(%cause, "Cannot write the AOF; writes are refused until it can be");
@@ -171,9 +171,9 @@ impl Appender {
 
     fn take_back_partial_write(&mut self) {
         if self.file.set_len(self.file_bytes).is_err()
-            && let Ok(metadata) = self.file.metadata()
+            && let Ok(size) = self.file.size()
         {
-            let kept = metadata.len().saturating_sub(self.file_bytes).min(self.buffer.len() as u64);
+            let kept = size.saturating_sub(self.file_bytes).min(self.buffer.len() as u64);
             self.buffer.drain(..kept as usize);
             self.file_bytes += kept;
         }
@@ -182,7 +182,7 @@ impl Appender {
     /// Returns when all that was written is on disk.
     pub(super) fn sync_now(&mut self) -> io::Result<()> {
         while self.syncer.pending > 0 {
-            let report = self.syncer.reports.recv().map_err(io::Error::other)?;
+            let report = thread::receive(&self.syncer.reports).map_err(io::Error::other)?;
             self.on_report(report);
         }
         if std::mem::take(&mut self.is_dirty) {

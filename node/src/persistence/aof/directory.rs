@@ -1,11 +1,12 @@
 //! The AOF's directory. Whatever happens, its manifest lists files that load.
 
-use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 
 use slotmesh_aof::{Manifest, Part};
 use slotmesh_config::NodeSettings;
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
 
 use crate::Error;
 use crate::persistence::staged_file::{StagedFile, sync_directory_of};
@@ -38,7 +39,7 @@ impl Directory {
             sync_failure: None,
             is_marked_unsynced: false,
         };
-        directory.is_marked_unsynced = directory.unsynced_path().exists();
+        directory.is_marked_unsynced = fs::exists(directory.unsynced_path());
         let path = directory.manifest_path();
         match fs::read(&path) {
             Ok(text) => {
@@ -49,7 +50,8 @@ impl Directory {
                 return Err(Error::file(path, cause));
             }
             Err(_)
-                if directory.own_files().next().is_some() && !directory.marker_path().exists() =>
+                if directory.own_files().next().is_some()
+                    && !fs::exists(directory.marker_path()) =>
             {
                 return Err(Error::file(
                     path,
@@ -107,8 +109,8 @@ impl Directory {
 
     /// The names of the files that look like parts, listed or not.
     fn own_files(&self) -> impl Iterator<Item = String> {
-        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().into_string().ok()).filter(|name| {
+        let entries = fs::names_in(&self.path).into_iter().flatten();
+        entries.filter_map(|name| name.into_string().ok()).filter(|name| {
             let rest = name.strip_prefix(&self.stem).and_then(|rest| rest.strip_prefix('.'));
             rest.and_then(|rest| rest.split_once('.')).is_some_and(|(seq, ending)| {
                 seq.parse::<u64>().is_ok() && matches!(ending, "base.rdb" | "base.aof" | "incr.aof")
@@ -134,7 +136,8 @@ impl Directory {
     /// Makes an empty file to follow the last increment. It is not listed yet.
     pub(super) fn create_increment(&self) -> io::Result<(Part, File)> {
         let part = self.part_after(self.manifest.increments.last(), "incr.aof");
-        let file = File::options().create(true).append(true).open(self.path_of(&part))?;
+        let file = OpenOptions { create: true, append: true, ..Default::default() }
+            .open(self.path_of(&part))?;
         file.set_len(0)?;
         Ok((part, file))
     }
@@ -163,7 +166,7 @@ impl Directory {
 
     /// The size of the listed files.
     pub(super) fn size_bytes(&self) -> u64 {
-        let size = |part| fs::metadata(self.path_of(part)).map_or(0, |metadata| metadata.len());
+        let size = |part| fs::size(self.path_of(part)).unwrap_or(0);
         self.manifest.parts().map(size).sum()
     }
 

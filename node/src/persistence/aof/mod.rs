@@ -11,7 +11,6 @@ mod plain;
 mod replay;
 mod rewrite;
 
-use std::fs::File;
 use std::io;
 
 use appender::Appender;
@@ -21,6 +20,9 @@ pub(super) use replay::{debug_loadaof, load_at_start};
 pub(super) use rewrite::bgrewriteaof;
 use slotmesh_aof::Part;
 use slotmesh_config::AppendFsync;
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
+use slotmesh_host::process;
 
 use super::history::History;
 use crate::node::Node;
@@ -148,9 +150,10 @@ pub(super) fn open_at_start(node: &mut Node) -> Result<(), Error> {
             rewrite::write_now(node, &mut directory)?;
         }
         let (part, file) = match directory.manifest.increments.last() {
-            Some(part) => {
-                (part.clone(), File::options().append(true).open(directory.path_of(part))?)
-            }
+            Some(part) => (
+                part.clone(),
+                OpenOptions { append: true, ..Default::default() }.open(directory.path_of(part))?,
+            ),
             None => add_increment(&mut directory)?,
         };
         directory.check_synced()?;
@@ -202,7 +205,7 @@ pub(super) fn flush(node: &mut Node) {
             // The writes are made and their replies are ready, but the promise cannot be kept.
             tracing::error!(%cause, "Exiting, as appendfsync is always and the AOF cannot be written");
             state.aof.mark_directory();
-            std::process::exit(1);
+            process::exit(1);
         }
     } else if appender.failure().is_some() || settings.appendfsync != AppendFsync::No && !skips_sync
     {
@@ -280,7 +283,7 @@ fn stop(node: &mut Node) {
             let _ = log.appender.write(offset);
             log.appender.sync_in_background();
         } else {
-            let _ = std::fs::remove_file(directory.path_of(&log.part));
+            let _ = fs::remove_file(directory.path_of(&log.part));
         }
         node.data.reaper().discard(log);
     }

@@ -1,12 +1,14 @@
 //! Loads the AOF at start-up.
 
 use std::cell::RefCell;
-use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use slotmesh_aof::{Ending, scan};
 use slotmesh_commands::CommandResult;
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
+use slotmesh_host::process;
 use slotmesh_protocol::command;
 use slotmesh_protocol::resp::Argv;
 
@@ -33,8 +35,8 @@ pub(in crate::persistence) fn load_at_start(
     node: &mut Node,
     position: &mut Option<StreamPosition>,
 ) -> Result<bool, Error> {
-    let measured = |path: PathBuf| match fs::metadata(&path) {
-        Ok(metadata) => Ok((path, metadata.len())),
+    let measured = |path: PathBuf| match fs::size(&path) {
+        Ok(size) => Ok((path, size)),
         Err(cause) => Err(Error::file(path, cause)),
     };
     let files: Vec<_> = paths(node)?.into_iter().map(measured).collect::<Result<_, _>>()?;
@@ -79,7 +81,7 @@ pub(in crate::persistence) fn debug_loadaof(node: &mut Node, call: &mut Call) ->
     if let Err(cause) = loaded {
         // Going on would let a later save or rewrite make the loss permanent.
         tracing::error!(cause, "Exiting, as DEBUG LOADAOF has dropped the data and cannot load it");
-        std::process::exit(1);
+        process::exit(1);
     }
     node.persistence.aof.log = log;
     node.refresh_rules();
@@ -91,7 +93,7 @@ pub(in crate::persistence) fn debug_loadaof(node: &mut Node, call: &mut Call) ->
 fn paths(node: &Node) -> Result<Vec<PathBuf>, Error> {
     let directory = Directory::open(&node.settings)?;
     let single = node.settings.dir.join(&node.settings.appendfilename);
-    if !directory.has_manifest() && single.exists() {
+    if !directory.has_manifest() && fs::exists(&single) {
         tracing::warn!(path = ?single, "Upgrading a one-file AOF; it will not be read again");
         return Ok(vec![single]);
     }
@@ -113,7 +115,7 @@ fn cut(node: &Node, path: &Path, offset: u64, is_tail: bool) -> Result<(), Cause
         // A full disk is a common cause of a tear, and must not keep the node down.
         Err(cause) => tracing::warn!(%cause, "Cannot keep a copy of the AOF's torn tail"),
     }
-    let file = File::options().write(true).open(path)?;
+    let file = OpenOptions { write: true, ..Default::default() }.open(path)?;
     file.set_len(offset)?;
     Ok(file.sync_all()?)
 }

@@ -9,6 +9,7 @@ use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
 pub(super) use commands::{BEHIND, replconf, sync};
+use slotmesh_net::socket::shutdown;
 use slotmesh_protocol::topology::NodeId;
 pub(super) use stream::send_all;
 
@@ -152,7 +153,7 @@ pub(super) fn forget_client(node: &mut Node, id: ClientId) {
         node.clients[id]
             .socket()
             .into_iter()
-            .for_each(|socket| drop(socket.socket().shutdown(Shutdown::Both)));
+            .for_each(|socket| drop(shutdown(socket, Shutdown::Both)));
         drop(job.cancel(node));
         node.replication.transfers -= 1;
     }

@@ -2,14 +2,15 @@
 //!
 //! Dropping the replica when they outgrow memory would only make it ask again, and fail again.
 
-use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 
-use mio::Waker;
+use slotmesh_host::fs::OpenOptions;
+use slotmesh_host::fs::{self, File};
+use slotmesh_host::thread;
+use slotmesh_net::poll::Waker;
 
 /// A replica that falls this far behind will not catch up.
 const MAX_SPOOL_BYTES: u64 = 16 << 30;
@@ -30,8 +31,8 @@ impl Spool {
         let (file, written) = (Arc::new(nameless_file()?), Arc::<AtomicU64>::default());
         let (blocks, queue) = mpsc::sync_channel::<Vec<u8>>(MAX_QUEUED_BLOCKS);
         let (target, count) = (Arc::clone(&file), Arc::clone(&written));
-        std::thread::Builder::new().name("spool".into()).spawn(move || {
-            for block in queue {
+        thread::spawn("spool", move || {
+            for block in thread::messages(queue) {
                 if let Err(cause) = target.as_ref().write_all(&block) {
                     return tracing::warn!(%cause, "Cannot spool a replica's stream");
                 }
@@ -75,7 +76,8 @@ impl Spool {
 
 /// A file in the node's directory that goes away with its last descriptor.
 pub(super) fn nameless_file() -> io::Result<File> {
-    let name = format!("temp-sync-{:016x}", fastrand::u64(..));
-    let file = File::options().read(true).write(true).create_new(true).open(&name)?;
+    let name = format!("temp-sync-{:016x}", slotmesh_host::random::generator().u64(..));
+    let file = OpenOptions { read: true, write: true, create_new: true, ..Default::default() }
+        .open(&name)?;
     fs::remove_file(name).map(|()| file)
 }

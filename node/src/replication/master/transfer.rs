@@ -4,11 +4,11 @@
 //! Otherwise it goes to a file first, because its length must come before it.
 
 use std::io::{self, BufWriter, ErrorKind, Seek, Write};
-use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token};
+use slotmesh_host::fs::File;
+use slotmesh_host::time;
+use slotmesh_net::poll::{Poll, Token};
 use slotmesh_protocol::slot::SlotSet;
 use slotmesh_protocol::stream::Stream;
 use slotmesh_rdb::Format;
@@ -101,7 +101,7 @@ fn send_between_marks(
 
 fn send_through_file(sink: &mut Patient, header: Header, feed: Feed) -> io::Result<()> {
     let mut file = nameless_file()?;
-    let target = KeepingAlive { file: &file, sink, last_sign: Instant::now() };
+    let target = KeepingAlive { file: &file, sink, last_sign: time::now() };
     drop(header.write_rdb(BufWriter::with_capacity(BUFFER_BYTES, target), feed)?);
     sink.write_all(format!("${}\r\n", file.stream_position()?).as_bytes())?;
     file.rewind()?;
@@ -110,15 +110,15 @@ fn send_through_file(sink: &mut Patient, header: Header, feed: Feed) -> io::Resu
 
 /// Writes a file, and meanwhile sends the replica empty lines so that it does not give up.
 struct KeepingAlive<'a> {
-    file: &'a std::fs::File,
+    file: &'a File,
     sink: &'a mut Patient,
     last_sign: Instant,
 }
 
 impl Write for KeepingAlive<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.last_sign.elapsed() > KEEP_ALIVE_INTERVAL {
-            self.last_sign = Instant::now();
+        if time::since(self.last_sign) > KEEP_ALIVE_INTERVAL {
+            self.last_sign = time::now();
             self.sink.write_all(b"\n")?;
         }
         self.file.write(bytes)
@@ -139,12 +139,8 @@ struct Patient {
 
 impl Patient {
     fn new(socket: Stream, timeout: Duration) -> io::Result<Self> {
-        let poll = Poll::new()?;
-        poll.registry().register(
-            &mut SourceFd(&socket.as_raw_fd()),
-            Token(0),
-            Interest::WRITABLE,
-        )?;
+        let poll = Poll::new(1)?;
+        poll.register_writer(&socket, Token(0))?;
         Ok(Patient { socket, poll, timeout, sent_bytes: 0 })
     }
 }
@@ -156,9 +152,9 @@ impl Write for Patient {
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
                 outcome => return outcome.inspect(|count| self.sent_bytes += *count as u64),
             }
-            let mut events = Events::with_capacity(1);
-            self.poll.poll(&mut events, Some(self.timeout))?;
-            if events.is_empty() {
+            let (mut events, started) = (Vec::new(), time::now());
+            self.poll.wait(self.timeout, &mut events)?;
+            if events.is_empty() && time::since(started) >= self.timeout {
                 return Err(io::Error::new(
                     ErrorKind::TimedOut,
                     "it has read nothing for repl-timeout",

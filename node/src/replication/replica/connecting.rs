@@ -8,9 +8,12 @@ use std::net::{Shutdown, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use slotmesh_config::MasterAddress;
+use slotmesh_host::thread;
+use slotmesh_host::time;
+use slotmesh_net::socket::{duplicate, shutdown};
 use slotmesh_protocol::clock::unix_time;
 use slotmesh_protocol::psync::{self, Answer, Envelope, Introduction};
 use slotmesh_protocol::stream::Stream;
@@ -47,7 +50,7 @@ pub(super) struct Progress {
     /// The Unix time, in seconds, at which some of it last came.
     pub(super) heard_at_seconds: AtomicU64,
     is_cancelled: AtomicBool,
-    socket: Mutex<Option<TcpStream>>,
+    socket: Mutex<Option<Stream<TcpStream>>>,
 }
 
 /// Dropping it cancels the attempt.
@@ -67,7 +70,7 @@ impl Connecting {
         let (shared, loader, waker) = (Arc::clone(&progress), Loader::new(node), node.net.waker());
         let tls = net::tls::for_replication(node);
         let master = cluster::view(node).and_then(|view| view.myself().master_id());
-        std::thread::Builder::new().name("sync".into()).spawn(move || {
+        thread::spawn("sync", move || {
             let socket = connect(&address, tls.as_ref(), timeout, &shared);
             // Nobody listens once the attempt is cancelled.
             let _ = report.send(
@@ -84,7 +87,7 @@ impl Connecting {
         Some(outcome)
     }
 
-    fn take_socket(&self) -> Option<TcpStream> {
+    fn take_socket(&self) -> Option<Stream<TcpStream>> {
         self.progress.socket.lock().ok()?.take()
     }
 }
@@ -93,7 +96,7 @@ impl Drop for Connecting {
     fn drop(&mut self) {
         self.progress.is_cancelled.store(true, Relaxed);
         if let Some(socket) = self.take_socket() {
-            let _ = socket.shutdown(Shutdown::Both);
+            let _ = shutdown(&socket, Shutdown::Both);
         }
     }
 }
@@ -109,7 +112,7 @@ fn connect(
     socket.socket().set_read_timeout(Some(timeout))?;
     socket.socket().set_write_timeout(Some(timeout))?;
     if let Ok(mut slot) = progress.socket.lock() {
-        *slot = Some(socket.socket().try_clone()?);
+        *slot = Some(Stream::plain(duplicate(socket.socket())?));
     }
     if progress.is_cancelled.load(Relaxed) {
         Err(io::ErrorKind::Interrupted.into())
@@ -145,12 +148,12 @@ fn receive_snapshot(
     loader: Loader,
     progress: &Progress,
 ) -> io::Result<Loaded> {
-    let (mut socket, mut last_sign) = (*source.get_ref(), Instant::now());
+    let (mut socket, mut last_sign) = (*source.get_ref(), time::now());
     let on_progress = |offset| {
         progress.read_bytes.store(offset, Relaxed);
         progress.heard_at_seconds.store(unix_time().as_secs(), Relaxed);
-        if last_sign.elapsed() > KEEP_ALIVE_INTERVAL {
-            last_sign = Instant::now();
+        if time::since(last_sign) > KEEP_ALIVE_INTERVAL {
+            last_sign = time::now();
             let _ = socket.write(b"\n");
         }
     };

@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use slotmesh_config::PropagationErrorBehavior as OnError;
+use slotmesh_host::process;
 use slotmesh_protocol::resp::{Argv, RequestLimits, RequestParser, encode_command};
 use slotmesh_protocol::stream::{Received, Stream};
 
@@ -183,7 +184,7 @@ fn run(node: &mut Node, client: ClientId, argv: Argv) -> Result<bool, String> {
             %failure,
             "Cannot apply a write from the master: stopping, as propagation-error-behavior says"
         );
-        std::process::exit(1);
+        process::exit(1);
     }
     Err(failure.to_string())
 }

@@ -10,6 +10,8 @@
 use std::ops::Range;
 use std::sync::LazyLock;
 
+use slotmesh_host::hash::RandomState;
+
 use smallvec::SmallVec;
 
 use super::page::{Page, parts_len};
@@ -23,7 +25,7 @@ const MAX_BUCKET_RECORDS: usize = 32;
 const CURSOR_HASH_BITS: u32 = 41;
 const CURSOR_TAG_BITS: u32 = 12;
 
-static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 #[inline]
 fn hash_of(key: &[u8]) -> u64 {

@@ -3,11 +3,11 @@
 use std::hash::{BuildHasher, Hasher};
 use std::sync::LazyLock;
 
-use ahash::RandomState;
 use slotmesh_core::slot::{CURSOR_SLOT_SHIFT, SLOT_COUNT, Slot};
+use slotmesh_host::hash::RandomState;
 
 /// One random hash key for the process, so that tables can move between keyspaces.
-static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 const HASH_BITS: u32 = 30;
 const HASH_MASK: u64 = (1 << HASH_BITS) - 1;

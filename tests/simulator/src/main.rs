@@ -1,11 +1,19 @@
 //! The simulator's command line.
 
+mod campaign;
+
 use std::process::ExitCode;
 
 use slotmesh_simulator::{Options, Sabotage, measure, run_hand_off, run_seed};
 
 const USAGE: &str = "\
-usage: slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first that fails
+usage, for whole nodes and proxies:
+       slotmesh-simulator system COUNT [FIRST]       run seeds, and stop at the first that fails
+       slotmesh-simulator system-one SEED [NAME]     run one seed, with the sabotage or script of that name
+       slotmesh-simulator system-replay SEED [NAME]  the same, and print every log line, request and reply
+       slotmesh-simulator system-sabotage COUNT      break four rules on purpose: a seed must catch each
+and for gossip and elections alone:
+       slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first that fails
        slotmesh-simulator replay SEED           run one seed, and print all that happens
        slotmesh-simulator moves COUNT [FIRST]   run seeds in which slots are handed over
        slotmesh-simulator move SEED             run one of those, and print all that happens
@@ -14,10 +22,20 @@ usage: slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first
 
 fn main() -> ExitCode {
     let mut args = std::env::args().skip(1);
-    let command = args.next().unwrap_or_default();
+    let (command, args) = (args.next().unwrap_or_default(), Vec::from_iter(args));
+    if let ("system-one" | "system-replay", [seed, variant @ ..]) = (command.as_str(), &args[..])
+        && let (Ok(seed), ..=1) = (seed.parse(), variant.len())
+        && let Some(status) =
+            campaign::run_one(seed, variant.first().map(String::as_str), command == "system-replay")
+    {
+        return status;
+    }
     let numbers: Vec<u64> =
-        args.map(|arg| arg.parse()).collect::<Result<_, _>>().unwrap_or_default();
+        args.iter().map(|arg| arg.parse()).collect::<Result<_, _>>().unwrap_or_default();
     let outcome = match (command.as_str(), numbers.as_slice()) {
+        ("system", &[count]) => campaign::seeds(0, count),
+        ("system", &[count, first]) => campaign::seeds(first, count),
+        ("system-sabotage", &[count]) => campaign::sabotage(count),
         ("seeds", &[count]) => seeds(0, count, Options::default()),
         ("seeds", &[count, first]) => seeds(first, count, Options::default()),
         ("replay", &[seed]) => seeds(seed, 1, Options { trace: true, sabotage: None }),

@@ -23,7 +23,7 @@ use rustix::net::{
 use socket2::Socket;
 use tokio::io::AsyncReadExt;
 
-use crate::listeners::Listeners;
+use crate::host::listeners::Listeners;
 use crate::shared::{Phase, Shared};
 
 const MAX_SOCKETS: usize = 16;
@@ -141,4 +141,9 @@ fn send_sockets(stream: &impl AsFd, sockets: &[Socket], unserved_slots: u16) -> 
     let data = unserved_slots.to_le_bytes();
     sendmsg(stream, &[IoSlice::new(&data)], &mut control, SendFlags::NOSIGNAL)?;
     Ok(())
+}
+
+/// Puts the listener for successors on the runtime that the caller is in.
+pub(crate) fn register(listener: UnixListener) -> io::Result<tokio::net::UnixListener> {
+    tokio::net::UnixListener::from_std(listener)
 }

@@ -2,14 +2,15 @@
 
 use std::fs::{self, Permissions};
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use slotmesh_config::ProxySettings;
+use slotmesh_net::socket::{self, Families};
 use slotmesh_protocol::tls::Tls;
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::Error;
 
@@ -80,8 +81,8 @@ impl Listeners {
         {
             if let Some(address) = address {
                 let listener = self.tcp(setting, *address)?;
-                *address = listener.local_addr()?;
-                all.push((listener.into(), tls));
+                *address = socket::local_address(&listener).unwrap_or(*address);
+                all.push((listener, tls));
             }
         }
         if let Some(path) = &settings.unixsocket {
@@ -96,14 +97,10 @@ impl Listeners {
         &mut self,
         setting: &'static str,
         address: SocketAddr,
-    ) -> Result<TcpListener, Error> {
-        let bind = || {
-            let listener = TcpListener::bind(address)?;
-            SockRef::from(&listener).listen(LISTEN_BACKLOG)?;
-            Ok(listener.into())
-        };
+    ) -> Result<Socket, Error> {
+        let bind = || socket::listen(address, Families::AsTheSystemSays, LISTEN_BACKLOG);
         let socket = self.open(&address.into(), bind);
-        socket.map(Into::into).map_err(|cause| Error::Listen { setting, address, cause })
+        socket.map_err(|cause| Error::Listen { setting, address, cause })
     }
 
     /// A `mode` of 0 leaves it to the umask. The file stays when the proxy ends, since a successor
