@@ -36,6 +36,10 @@ impl Role for NodeSettings {
         NodeSettings::tls(self)
     }
 
+    fn tls_peers(&self) -> slotmesh_protocol::tls::Peers {
+        NodeSettings::tls_peers(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(slotmesh_node::check(self)?)
     }

@@ -27,6 +27,10 @@ pub trait Role: Sized {
 
     fn tls(&self) -> tls::Options;
 
+    fn tls_peers(&self) -> tls::Peers {
+        tls::Peers::Others
+    }
+
     /// Finds what would stop [`Role::serve`], as far as that takes no port and changes no file.
     fn check(&self) -> anyhow::Result<()>;
 
@@ -61,15 +65,15 @@ fn check<R: Role>(role: &R) -> anyhow::Result<ExitCode> {
             .with_context(|| format!("cannot open the logfile {}", path.display()))?;
     }
     // Before the role's own check, which may change the working directory.
-    check_handshakes(&role.tls())?;
+    check_handshakes(&role.tls(), role.tls_peers())?;
     role.check()?;
     println!("The {}'s settings are valid.", R::NAME);
     Ok(ExitCode::SUCCESS)
 }
 
-fn check_handshakes(options: &tls::Options) -> anyhow::Result<()> {
+fn check_handshakes(options: &tls::Options, peers: tls::Peers) -> anyhow::Result<()> {
     let mut certain = Vec::new();
-    for tls::Finding { problem, is_certain } in options.review()? {
+    for tls::Finding { problem, is_certain } in options.review(peers)? {
         match is_certain {
             true => certain.push(problem.to_string()),
             false => eprintln!("slotmesh: warning: TLS handshakes may fail: {problem}"),

@@ -36,6 +36,10 @@ impl Role for SentinelSettings {
         SentinelSettings::tls(self)
     }
 
+    fn tls_peers(&self) -> slotmesh_protocol::tls::Peers {
+        SentinelSettings::tls_peers(self)
+    }
+
     fn check(&self) -> anyhow::Result<()> {
         Ok(slotmesh_sentinel::server::check(self)?)
     }

@@ -58,7 +58,6 @@ macro_rules! options {
         Options {
             serves: false,
             connects: false,
-            peers: Peers::Others,
             cert_file: path(&$settings.tls_cert_file),
             key_file: path(&$settings.tls_key_file),
             client_cert_file: path(&$settings.tls_client_cert_file),
@@ -101,24 +100,30 @@ impl NodeSettings {
         Options {
             serves: self.tls_port != 0 || (self.tls_cluster && self.cluster_enabled),
             connects: self.tls_replication || self.tls_cluster,
-            peers: match self.tls_cluster && self.cluster_enabled {
-                true => Peers::Members,
-                false if self.tls_replication => Peers::Alike,
-                false => Peers::Others,
-            },
             prefers_server_ciphers: self.tls_prefer_server_ciphers,
             session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
             ..options!(self, &self.dir)
         }
     }
+
+    pub fn tls_peers(&self) -> Peers {
+        match self.tls_cluster && self.cluster_enabled {
+            true => Peers::Members,
+            false if self.tls_replication => Peers::Alike,
+            false => Peers::Others,
+        }
+    }
 }
 
 impl SentinelSettings {
+    pub fn tls_peers(&self) -> Peers {
+        Peers::Alike
+    }
+
     pub fn tls(&self) -> Options {
         Options {
             serves: self.tls_port != 0,
             connects: self.tls_replication,
-            peers: Peers::Alike,
             prefers_server_ciphers: self.tls_prefer_server_ciphers,
             session_cache_size: usize::from(self.tls_session_caching) * self.tls_session_cache_size,
             ..options!(self, &self.dir)

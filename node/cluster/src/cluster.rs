@@ -42,12 +42,8 @@ pub struct Data {
     pub offset: Offset,
     /// Whether a replica has finished its sync with the master of [`Cluster::duty`], and is linked.
     pub linked: bool,
-    /// Whether a replica could not apply the write that follows `offset`, and has not synced since.
-    pub has_diverged: bool,
     pub loading: bool,
     pub is_empty: bool,
-    /// Passed on to the other nodes, and never acted on.
-    pub keys: u64,
     /// Whether it was loaded from a log that has every write but no offset. No replica outranks it.
     pub is_unplaced: bool,
     /// Whether the pause that [`Cluster::pauses_writes`] asks for is in force, so that the offset
@@ -104,6 +100,8 @@ pub struct Cluster {
     pub(crate) settings: Settings,
     pub(crate) clock: Clock,
     pub(crate) data: Data,
+    pub(crate) is_data_diverged: bool,
+    pub(crate) key_count: u64,
     pub(crate) rng: Rng,
     pub(crate) current_epoch: Epoch,
     pub(crate) epoch_choice: EpochChoice,
@@ -145,6 +143,8 @@ impl Cluster {
             settings: Settings::default(),
             clock,
             data: Data::default(),
+            is_data_diverged: false,
+            key_count: 0,
             current_epoch: Epoch(0),
             epoch_choice: EpochChoice::Own,
             nodes: Nodes::new(me),
@@ -195,12 +195,23 @@ impl Cluster {
         self.changed_myself(Save::Soon);
     }
 
+    /// Says whether this replica could not apply the write that follows its offset, and has not
+    /// synced since. Call it before [`Self::advance`].
+    pub fn set_diverged(&mut self, has_diverged: bool) {
+        self.unsettled |= self.is_data_diverged != has_diverged;
+        self.is_data_diverged = has_diverged;
+    }
+
+    /// Sets the count that heartbeats pass on to the other nodes. Nothing acts on it.
+    pub fn set_key_count(&mut self, keys: u64) {
+        self.key_count = keys;
+    }
+
     /// Sets the time and the state of the data. Call it before each batch of other inputs.
     pub fn advance(&mut self, clock: Clock, data: Data) {
         let gap_ms = clock.monotonic_ms.saturating_sub(self.now());
         self.clock = clock;
-        self.unsettled |= Data { offset: self.data.offset, keys: self.data.keys, ..data }
-            != self.data
+        self.unsettled |= Data { offset: self.data.offset, ..data } != self.data
             || (data.offset != self.data.offset && self.is_campaigning());
         self.data = data;
         self.nodes[MYSELF].offset = data.offset;

@@ -311,7 +311,7 @@ impl Cluster {
             successor: self.successor(),
             roster: to.filter(|&key| self.is_in_my_shard(key)).and_then(|_| self.roster()),
             transit: to.filter(|&key| self.is_in_my_shard(key)).and(self.transit()).cloned(),
-            keys: Some(self.data.keys),
+            keys: Some(self.key_count),
         }
     }
 

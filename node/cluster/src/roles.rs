@@ -100,7 +100,7 @@ impl Cluster {
 
     /// Whether this is a replica that could not apply a write, and so must not take over.
     pub(crate) fn has_diverged(&self) -> bool {
-        self.data.has_diverged && !self.myself().is_master()
+        self.is_data_diverged && !self.myself().is_master()
     }
 
     /// How much of its shard's history this node holds, if it holds a copy that is fit to serve.

@@ -171,10 +171,8 @@ pub(super) fn observe(node: &mut Node) {
             _ => replication::offset(node),
         }),
         linked: replication::is_linked(node) && driver.duty == view.duty(),
-        has_diverged: replication::has_diverged(node),
         loading: is_loading,
         is_empty: !is_loading && keys == 0,
-        keys,
         is_unplaced: replication::started_unplaced(node),
         writes_paused: driver.pauses_writes
             && !node.unit.is_open()
@@ -183,7 +181,10 @@ pub(super) fn observe(node: &mut Node) {
     };
     let now = node.clock.now();
     let monotonic_ms = CLOCK_START_MS + (now - driver.started).as_millis() as u64;
+    let has_diverged = replication::has_diverged(node);
     if let Some(cluster) = &mut node.cluster {
+        cluster.view.set_diverged(has_diverged);
+        cluster.view.set_key_count(keys);
         cluster.view.advance(Clock { monotonic_ms, unix_ms: node.clock.unix_ms() }, data);
         cluster.driver.fresh_until = now + FRESHNESS;
     }

@@ -44,7 +44,7 @@ impl Net {
         let poll = Poll::new(EVENTS_PER_POLL)?;
         let net = Net {
             waker: Arc::new(poll.waker(Source::Waker.token())?),
-            tls: Tls::load(settings.tls())?,
+            tls: Tls::load_among(settings.tls(), settings.tls_peers())?,
             listeners: listener::Listeners::open(settings)?,
             signals: Signals::install()?,
             pace: Pace::new(time::now()),

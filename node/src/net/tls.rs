@@ -37,10 +37,10 @@ fn reconfigure(node: &mut Node, name: &str) -> Result<(), String> {
     if !name.starts_with("tls-") {
         return Ok(());
     }
-    let options = node.settings.tls();
+    let (options, peers) = (node.settings.tls(), node.settings.tls_peers());
     let outcome = match &node.net.tls {
-        Some(tls) if options.is_on() => tls.configure(options),
-        _ => Tls::load(options).map(|tls| node.net.tls = tls),
+        Some(tls) if options.is_on() => tls.configure_among(options, peers),
+        _ => Tls::load_among(options, peers).map(|tls| node.net.tls = tls),
     };
     outcome.map_err(|cause| format!("Unable to update TLS configuration: {cause}"))
 }

@@ -71,7 +71,6 @@ pub struct Options {
     pub serves: bool,
     /// Whether it opens them.
     pub connects: bool,
-    pub peers: Peers,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
     /// In place of `cert_file` and `key_file`, on the connections that it opens.
@@ -113,22 +112,22 @@ impl Options {
 
     /// Reads the files, only to see that they can be used.
     pub fn check(&self) -> Result<(), Error> {
-        self.review().map(drop)
+        self.review(Peers::Others).map(drop)
     }
 
     /// Reads the files, and tells which handshakes will fail although they can be used.
-    pub fn review(&self) -> Result<Vec<Finding>, Error> {
-        if self.is_on() { Ok(self.read()?.1) } else { Ok(Vec::new()) }
+    pub fn review(&self, peers: Peers) -> Result<Vec<Finding>, Error> {
+        if self.is_on() { Ok(self.read(peers)?.1) } else { Ok(Vec::new()) }
     }
 
-    fn read(&self) -> Result<(Loaded, Vec<Finding>), Error> {
+    fn read(&self, peers: Peers) -> Result<(Loaded, Vec<Finding>), Error> {
         let files = Files::read(self)?;
-        Ok((Loaded::new(self, &files)?, review::findings(self, &files)))
+        Ok((Loaded::new(self, &files)?, review::findings(self, peers, &files)))
     }
 
     /// Findings are only logged, so that a bad certificate does not keep a node from its data.
-    fn load(&self) -> Result<Loaded, Error> {
-        let (loaded, findings) = self.read()?;
+    fn load(&self, peers: Peers) -> Result<Loaded, Error> {
+        let (loaded, findings) = self.read(peers)?;
         for Finding { problem, is_certain } in findings {
             let verb = if is_certain { "will" } else { "may" };
             tracing::warn!("TLS handshakes {verb} fail: {problem}");
@@ -167,6 +166,7 @@ struct Shared {
 
 struct Source {
     options: Options,
+    peers: Peers,
     /// The files as they were when last read, with or without success.
     read: Stamps,
     /// The files as they were when last looked at.
@@ -176,10 +176,15 @@ struct Source {
 impl Tls {
     /// Reads the files. `None` if the options ask for no TLS.
     pub fn load(options: Options) -> Result<Option<Tls>, Error> {
+        Tls::load_among(options, Peers::Others)
+    }
+
+    /// As [`Self::load`], for a role whose peers decide which handshakes the log warns of.
+    pub fn load_among(options: Options, peers: Peers) -> Result<Option<Tls>, Error> {
         if !options.is_on() {
             return Ok(None);
         }
-        let (source, loaded) = Source::read(options)?;
+        let (source, loaded) = Source::read(options, peers)?;
         let shared = Arc::new(Shared {
             source: Mutex::new(source),
             current: Mutex::new(Arc::new(loaded)),
@@ -197,8 +202,14 @@ impl Tls {
 
     /// Reads the files of `options` for new connections. After an error nothing has changed.
     pub fn configure(&self, options: Options) -> Result<(), Error> {
+        let peers = lock(&self.shared.source).peers;
+        self.configure_among(options, peers)
+    }
+
+    /// As [`Self::configure`], for a role whose peers may have changed too.
+    pub fn configure_among(&self, options: Options, peers: Peers) -> Result<(), Error> {
         let mut source = lock(&self.shared.source);
-        let (new, loaded) = Source::read(options)?;
+        let (new, loaded) = Source::read(options, peers)?;
         (*source, *lock(&self.shared.current)) = (new, Arc::new(loaded));
         Ok(())
     }
@@ -264,11 +275,11 @@ impl std::fmt::Debug for Tls {
 }
 
 impl Source {
-    fn read(options: Options) -> Result<(Source, Loaded), Error> {
+    fn read(options: Options, peers: Peers) -> Result<(Source, Loaded), Error> {
         // Taken first, so that a change during the reading is noticed afterwards.
         let stamps = Stamps::of(&options);
-        let loaded = options.load()?;
-        Ok((Source { options, read: stamps.clone(), seen: stamps }, loaded))
+        let loaded = options.load(peers)?;
+        Ok((Source { options, peers, read: stamps.clone(), seen: stamps }, loaded))
     }
 }
 
@@ -282,7 +293,7 @@ fn watch(shared: &Weak<Shared>) {
             source.seen = stamps;
         } else if stamps != source.read {
             source.read = stamps;
-            match source.options.load() {
+            match source.options.load(source.peers) {
                 Ok(loaded) => {
                     *lock(&shared.current) = Arc::new(loaded);
                     tracing::info!("Reloaded the TLS files");

@@ -19,8 +19,8 @@ pub struct Finding {
     pub is_certain: bool,
 }
 
-pub(super) fn findings(options: &Options, files: &Files) -> Vec<Finding> {
-    let mut review = Review { options, files, now: UnixTime::now(), findings: Vec::new() };
+pub(super) fn findings(options: &Options, peers: Peers, files: &Files) -> Vec<Finding> {
+    let mut review = Review { options, peers, files, now: UnixTime::now(), findings: Vec::new() };
     review.authorities();
     if let Some(identity) = files.server(options) {
         review.identity(identity, Side::Server);
@@ -33,6 +33,7 @@ pub(super) fn findings(options: &Options, files: &Files) -> Vec<Finding> {
 
 struct Review<'a> {
     options: &'a Options,
+    peers: Peers,
     files: &'a Files,
     now: UnixTime,
     findings: Vec<Finding>,
@@ -95,7 +96,7 @@ impl Review<'_> {
             self.note(identity.error(&text), false);
         }
         self.versions(identity, side);
-        let is_dialled_by_address = side == Side::Server && self.options.peers == Peers::Members;
+        let is_dialled_by_address = side == Side::Server && self.peers == Peers::Members;
         if is_dialled_by_address && self.options.checks_names && !leaf.names_an_address() {
             let text = format!(
                 "tls-check-names is on and members are dialled by IP address, but {} has none \
@@ -112,7 +113,7 @@ impl Review<'_> {
         let (options, leaf) = (self.options, &identity.leaf);
         match (refusal.cause, side) {
             // Members with self-signed certificates may each list only those of the others.
-            (Cause::Untrusted, _) if options.peers == Peers::Members => {
+            (Cause::Untrusted, _) if self.peers == Peers::Members => {
                 Some(signature::check_issuer(leaf, leaf).is_err())
             }
             // The authorities of clients are often others than that of the server.
@@ -127,7 +128,7 @@ impl Review<'_> {
     /// A server's certificate is also offered to servers, which may never ask for it.
     fn is_needed_as_client(&self) -> bool {
         let options = self.options;
-        match options.peers {
+        match self.peers {
             _ if options.client_cert_file.is_some() || !options.serves => true,
             Peers::Members => true,
             Peers::Alike => options.client_auth != ClientAuth::No,

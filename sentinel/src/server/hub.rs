@@ -45,7 +45,7 @@ pub(super) struct Inner {
 impl Hub {
     pub fn start(settings: SentinelSettings) -> Result<Arc<Self>, Error> {
         let users = Users::new(&settings)?;
-        let tls = Tls::load(settings.tls())?;
+        let tls = Tls::load_among(settings.tls(), settings.tls_peers())?;
         let seed = getrandom::u64().map_err(|cause| std::io::Error::other(cause.to_string()))?;
         let mut sentinel = Sentinel::new(
             &settings.state,

@@ -1,6 +1,6 @@
 //! A model of the data: each shard has a log of writes, which replicas copy from their master.
 
-use slotmesh_cluster::{Cluster, Data, Duty, Offset, State};
+use slotmesh_cluster::{Clock, Cluster, Data, Duty, Offset, State};
 use slotmesh_core::topology::NodeId;
 
 use crate::checks::Violation;
@@ -44,17 +44,19 @@ impl Replication {
         }
     }
 
-    pub(crate) fn data(&self, cluster: &Cluster) -> Data {
-        Data {
+    /// Tells the protocol the time, and the state of the data.
+    pub(crate) fn advance(&self, cluster: &mut Cluster, clock: Clock) {
+        cluster.set_diverged(self.diverged_until_ms.is_some() && !self.hides_divergence);
+        cluster.set_key_count(self.log.len() as u64);
+        let data = Data {
             offset: Offset(self.log.len() as u64),
             linked: self.linked,
-            has_diverged: self.diverged_until_ms.is_some() && !self.hides_divergence,
             loading: false,
             is_empty: self.log.is_empty(),
-            keys: self.log.len() as u64,
             is_unplaced: false,
             writes_paused: cluster.pauses_writes(),
-        }
+        };
+        cluster.advance(clock, data);
     }
 
     pub(crate) fn obey(&mut self, duty: Duty) {

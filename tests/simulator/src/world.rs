@@ -147,7 +147,7 @@ impl World {
         let host = &mut self.hosts[index];
         let clock = host.clock(self.now_ms);
         let Process { cluster, replication, .. } = host.awake_mut()?;
-        cluster.advance(clock, replication.data(cluster));
+        replication.advance(cluster, clock);
         let result = input(cluster);
         let output = cluster.take_output();
         replication.obey(cluster.duty());
