@@ -84,7 +84,8 @@ impl Deployment {
                 Err(error) => tracing::error!("cannot start: {error}"),
             });
         } else {
-            let mut flags = flags(format!("{} --dir / --bind {}", self.setup.node_flags(), host.ip()));
+            let mut flags =
+                flags(format!("{} --dir / --bind {}", self.setup.node_flags(), host.ip()));
             flags.extend(["--save", ""].map(String::from));
             let settings = NodeSettings::load(&flags).expect("the node's flags are valid");
             self.kernel.start(host, || {
