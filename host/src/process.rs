@@ -1,9 +1,19 @@
-//! The process as a whole: its working directory and its end.
+//! The process as a whole: its identity, its working directory and its end.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::simulation::machine;
+
+/// The process ID. Every simulated process has 1.
+pub fn id() -> u32 {
+    if machine().is_some() { 1 } else { std::process::id() }
+}
+
+/// The path of the program. It is empty if that is unknown, as in a simulation.
+pub fn executable() -> PathBuf {
+    if machine().is_some() { PathBuf::new() } else { std::env::current_exe().unwrap_or_default() }
+}
 
 /// Makes `path` the working directory, and returns it as an absolute path.
 pub fn enter_directory(path: &Path) -> io::Result<PathBuf> {

@@ -44,7 +44,7 @@ impl Drop for Process {
 pub(super) fn start(node: &mut Node) {
     node.admin.process.run_id = (0..40).map(|_| node.rng.digit(16)).collect();
     if let Some(path) = &node.settings.pidfile {
-        match fs::write(path, format!("{}\n", host::process_id())) {
+        match fs::write(path, format!("{}\n", slotmesh_host::process::id())) {
             Ok(()) => node.admin.process.pid_file = Some(node.settings.dir.join(path)),
             Err(cause) => tracing::warn!(?path, %cause, "Cannot write the pidfile"),
         }
@@ -127,7 +127,7 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("atomicvar_api", "rust-std");
     // What Redis says when another compiler built it.
     info.field("gcc_version", "0.0.0");
-    info.field("process_id", host::process_id());
+    info.field("process_id", slotmesh_host::process::id());
     info.field("process_supervised", "no");
     info.field("run_id", &process.run_id);
     info.field("tcp_port", if settings.port == 0 { settings.tls_port } else { settings.port });
@@ -137,7 +137,7 @@ fn server_info(node: &Node, info: &mut Info) {
     info.field("hz", settings.ticks_per_second());
     info.field("configured_hz", settings.ticks_per_second());
     info.field("lru_clock", now.as_secs() % (1 << 24));
-    info.field("executable", host::executable().display());
+    info.field("executable", slotmesh_host::process::executable().display());
     info.field("config_file", settings.file.clone().unwrap_or_default().display());
     info.field("io_threads_active", 0);
     if let Some(left) = node.shutdown.time_left(node.clock.now()) {

@@ -10,7 +10,7 @@ use std::fs::{self, Permissions};
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 pub(crate) use signals::{Signal, Signals, survive_file_size_limit};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -33,14 +33,6 @@ pub(crate) fn listen_unix(path: &Path, mode: u32, backlog: i32) -> io::Result<So
 pub(crate) fn listen_http(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     let listener = TcpListener::bind(address)?;
     listener.local_addr().map(|address| (listener, address))
-}
-
-pub(crate) fn process_id() -> u32 {
-    std::process::id()
-}
-
-pub(crate) fn executable() -> PathBuf {
-    std::env::current_exe().unwrap_or_default()
 }
 
 /// The kernel's name and release, and the kind of machine.

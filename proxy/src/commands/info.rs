@@ -108,10 +108,10 @@ fn speak_for_proxy(section: &mut Section, worker: &Worker, shards: usize, silent
             section.fields.retain(|(name, _)| !of_node.iter().any(|own| name.starts_with(own)));
             let uptime = time::since(shared.started).as_secs();
             section.set("redis_mode", "standalone");
-            section.set("process_id", crate::host::process_id());
+            section.set("process_id", slotmesh_host::process::id());
             section.set("run_id", format!("{:040x}", shared.instance));
             section.set("tcp_port", worker.settings.address().map_or(0, |address| address.port()));
-            section.set("executable", crate::host::executable().display());
+            section.set("executable", slotmesh_host::process::executable().display());
             section.set("config_file", worker.settings.file.clone().unwrap_or_default().display());
             if let Some(address) = worker.settings.address() {
                 let (ip, port) = (address.ip(), address.port());

@@ -23,14 +23,6 @@ pub(crate) fn cores() -> io::Result<usize> {
     Ok(std::thread::available_parallelism()?.get())
 }
 
-pub(crate) fn process_id() -> u32 {
-    std::process::id()
-}
-
-pub(crate) fn executable() -> PathBuf {
-    std::env::current_exe().unwrap_or_default()
-}
-
 pub(crate) fn working_directory() -> PathBuf {
     std::env::current_dir().unwrap_or_default()
 }
