@@ -18,11 +18,12 @@ enum Ending {
     Failed(String),
 }
 
-/// Runs one seed in this process. `variant` is the name of a sabotage or of a script, if any.
-pub fn run_one(seed: u64, variant: Option<&str>, trace: bool) -> Option<ExitCode> {
-    let sabotage = SABOTAGES.into_iter().find(|name| Some(*name) == variant);
-    let script = SCRIPTS.iter().find(|script| Some(script.name) == variant);
-    if variant.is_some() && sabotage.is_none() && script.is_none() {
+/// Runs one seed in this process. `names` may name a sabotage and a script; any other gives `None`.
+pub fn run_one(seed: u64, names: &[String], trace: bool) -> Option<ExitCode> {
+    let is_named = |wanted: &str| names.iter().any(|name| name == wanted);
+    let sabotage = SABOTAGES.into_iter().find(|name| is_named(name));
+    let script = SCRIPTS.iter().find(|script| is_named(script.name));
+    if names.len() != usize::from(sabotage.is_some()) + usize::from(script.is_some()) {
         return None;
     }
     let report = system::run(Request { seed, trace, sabotage, script });

@@ -8,10 +8,10 @@ use slotmesh_simulator::{Options, Sabotage, measure, run_hand_off, run_seed};
 
 const USAGE: &str = "\
 usage, for whole nodes and proxies:
-       slotmesh-simulator system COUNT [FIRST]       run seeds, and stop at the first that fails
-       slotmesh-simulator system-one SEED [NAME]     run one seed, with the sabotage or script of that name
-       slotmesh-simulator system-replay SEED [NAME]  the same, and print every log line, request and reply
-       slotmesh-simulator system-sabotage COUNT      break four rules on purpose: a seed must catch each
+       slotmesh-simulator system COUNT [FIRST]          run seeds, and stop at the first that fails
+       slotmesh-simulator system-one SEED [NAME...]     run one seed, with the script and sabotage of these names
+       slotmesh-simulator system-replay SEED [NAME...]  the same, and print every log line, request and reply
+       slotmesh-simulator system-sabotage COUNT         break four rules on purpose: a seed must catch each
 and for gossip and elections alone:
        slotmesh-simulator seeds COUNT [FIRST]   run seeds, and stop at the first that fails
        slotmesh-simulator replay SEED           run one seed, and print all that happens
@@ -23,10 +23,9 @@ and for gossip and elections alone:
 fn main() -> ExitCode {
     let mut args = std::env::args().skip(1);
     let (command, args) = (args.next().unwrap_or_default(), Vec::from_iter(args));
-    if let ("system-one" | "system-replay", [seed, variant @ ..]) = (command.as_str(), &args[..])
-        && let (Ok(seed), ..=1) = (seed.parse(), variant.len())
-        && let Some(status) =
-            campaign::run_one(seed, variant.first().map(String::as_str), command == "system-replay")
+    if let ("system-one" | "system-replay", [seed, names @ ..]) = (command.as_str(), &args[..])
+        && let Ok(seed) = seed.parse()
+        && let Some(status) = campaign::run_one(seed, names, command == "system-replay")
     {
         return status;
     }

@@ -28,20 +28,22 @@ fn a_seed_sends_the_same_bytes_at_the_same_times_in_every_run() {
 
 #[test]
 fn each_script_finds_what_it_is_known_to_find() {
-    for script in SCRIPTS {
-        let (passed, output) = simulate(&["system-one", "0", script.name]);
-        match script.finds {
-            None => assert!(passed, "{}: {output}", script.name),
-            Some(kind) => {
-                assert!(output.starts_with(&format!("{kind:?}: ")), "{}: {output}", script.name);
-            }
-        }
+    // The seed still decides the delays, and with them who wins a race.
+    for (script, seed) in SCRIPTS.iter().flat_map(|it| ["0", "1", "2", "3"].map(|seed| (it, seed)))
+    {
+        let (passed, output) = simulate(&["system-one", seed, script.name]);
+        let is_right =
+            script.finds.map_or(passed, |kind| output.starts_with(&format!("{kind:?}: ")));
+        assert!(is_right, "{} with seed {seed}: {output}", script.name);
     }
 }
 
 #[test]
-fn every_sabotage_is_caught() {
-    let (passed, output) = simulate(&["system-sabotage", "40"]);
-    assert!(passed, "{output}");
-    assert_eq!(output.matches(" is caught by seed ").count(), SABOTAGES.len(), "{output}");
+fn a_script_catches_each_sabotage() {
+    for sabotage in SABOTAGES {
+        let script = SCRIPTS.iter().find(|script| script.catches.contains(&sabotage)).unwrap();
+        let (passed, output) = simulate(&["system-one", "0", script.name, sabotage]);
+        let has_finding = output.lines().count() > 1 && output.contains("digest ");
+        assert!(!passed && has_finding, "{sabotage} went unnoticed by {}: {output}", script.name);
+    }
 }

@@ -99,7 +99,8 @@ impl Client {
         self.connection = None;
     }
 
-    fn outcome_of(&mut self, command: &str) -> Outcome {
+    /// Reads the next reply, which is to `command`.
+    pub(super) fn outcome_of(&mut self, command: &str) -> Outcome {
         let reply = self.connection.as_mut().map(BlockingConnection::receive);
         tracing::debug!("{command} -> {}", reply.iter().flatten().map(show).collect::<String>());
         let findings = &self.world.findings;

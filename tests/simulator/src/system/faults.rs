@@ -47,6 +47,8 @@ enum Fault {
     /// A new replica joins a shard, and one of that shard's replicas leaves.
     Replacement,
     Strike,
+    /// A master is cut off from the other nodes until it is replaced, while the proxies still reach it.
+    Isolation,
     /// Every node loses power at once.
     Blackout,
 }
@@ -65,13 +67,14 @@ impl Nemesis<'_> {
         if world.setup.harshness > Harshness::Maintenance {
             choices.extend([Strike; 6]);
         }
-        if world.setup.harshness == Harshness::FailingNodes && world.setup.aof {
-            choices.push(Blackout);
+        if world.setup.harshness == Harshness::FailingNodes {
+            choices.extend([Isolation; 2]);
+            choices.extend(world.setup.aof.then_some(Blackout));
         }
         let fault = self.pick(&choices);
         tracing::info!("fault: {fault:?}");
         match fault {
-            Delay => world.kernel.slow_network(Duration::from_millis(self.rng.u64(1..30))),
+            Delay => self.slow_network(),
             ClockStep => {
                 let step = Duration::from_millis(self.rng.u64(..200));
                 world.kernel.step_clock(self.pick(&world.members()), step);
@@ -80,6 +83,12 @@ impl Nemesis<'_> {
             SlotMove => self.move_slots(&view)?,
             Replacement => self.replace_replica(&view)?,
             Strike => self.strike_at(&WORK_STEPS),
+            Isolation => {
+                if let Some((_, master)) = self.pick_node(&view, Node::is_master) {
+                    self.isolate(master);
+                    sleep(Duration::from_millis(NODE_TIMEOUT_MS * 3 / 2));
+                }
+            }
             Blackout => {
                 self.aim(&WORK_STEPS);
                 world.members().into_iter().for_each(|host| world.kernel.cut_power(host));
@@ -171,6 +180,20 @@ impl Nemesis<'_> {
         }
     }
 
+    /// Cuts a node off from the other nodes, and leaves its links to the proxies alone.
+    pub(super) fn isolate(&self, host: HostId) {
+        let kernel = self.world.kernel;
+        tracing::info!("isolates {}", kernel.name(host));
+        for other in self.world.members().into_iter().filter(|other| *other != host) {
+            kernel.cut(host, other);
+            kernel.cut(other, host);
+        }
+    }
+
+    fn slow_network(&mut self) {
+        self.world.kernel.slow_network(Duration::from_millis(self.rng.u64(1..30)));
+    }
+
     /// Undoes every fault, and waits for the cluster to be whole.
     pub(super) fn heal(&mut self) -> Result<(), Finding> {
         let world = self.world;
@@ -216,6 +239,10 @@ impl Nemesis<'_> {
         );
         let range = |(first, last): (Slot, Slot)| format!(" {first} {last}");
         let ranges: String = moved.ranges().map(range).collect();
+        // There is little data, so on a fast network a move is over before a client has written.
+        if self.rng.bool() {
+            self.slow_network();
+        }
         self.world.order(host, &format!("CLUSTER MOVESLOTS {} SLOTS{ranges}", target.id))?;
         if self.world.setup.harshness > Harshness::Maintenance && self.rng.bool() {
             self.strike_at(&MOVE_STEPS);

@@ -1,8 +1,12 @@
-//! Faults that the simulator has found, each written out so that it no longer depends on a seed.
+//! Scenarios that are written out, so that they do not depend on what a seed draws: each fault that the
+//! simulator has found, and the plainest test of each rule that can be sabotaged.
 
+use std::time::Duration;
+
+use slotmesh_host::thread::sleep;
 use slotmesh_protocol::slot::Slot;
 
-use super::client::{Client, show};
+use super::client::{Client, Outcome, show, strings};
 use super::deployment::Deployment;
 use super::faults::{Blow, Nemesis};
 use super::machine::HostId;
@@ -13,9 +17,13 @@ pub struct Script {
     pub name: &'static str,
     /// What it still finds, if it shows a known failure.
     pub finds: Option<Kind>,
+    /// The sabotages under which it fails.
+    pub catches: &'static [&'static str],
     pub(super) setup: Setup,
-    pub(super) play: fn(&mut Nemesis, &mut Client) -> Result<(), Finding>,
+    pub(super) play: Play,
 }
+
+type Play = fn(&mut Nemesis, &mut Client) -> Result<(), Finding>;
 
 const SAFEST: Setup = Setup {
     replicas: 2,
@@ -25,12 +33,29 @@ const SAFEST: Setup = Setup {
     harshness: Harshness::FailingNodes,
 };
 
-pub const SCRIPTS: &[Script] = &[Script {
-    name: "participant-dies-at-commit",
-    finds: Some(Kind::TornCommit),
-    setup: SAFEST,
-    play: participant_dies_at_commit,
-}];
+pub const SCRIPTS: &[Script] = &[
+    Script {
+        finds: Some(Kind::TornCommit),
+        ..script("participant-dies-at-commit", participant_dies_at_commit)
+    },
+    script("publication-outlives-its-master", publication_outlives_its_master),
+    Script {
+        catches: &["replica-confirmation"],
+        ..script("write-to-a-replaced-master", write_to_a_replaced_master)
+    },
+    Script {
+        catches: &["move-changes", "replica-stream"],
+        ..script("writes-during-a-move", writes_during_a_move)
+    },
+    Script {
+        catches: &["proxy-retry"],
+        ..script("link-breaks-before-the-reply", link_breaks_before_the_reply)
+    },
+];
+
+const fn script(name: &'static str, play: Play) -> Script {
+    Script { name, finds: None, catches: &[], setup: SAFEST, play }
+}
 
 fn master_of(world: &Deployment, key: &str) -> Result<HostId, Finding> {
     let view = world.await_health()?;
@@ -60,4 +85,96 @@ fn participant_dies_at_commit(nemesis: &mut Nemesis, client: &mut Client) -> Res
             detail: format!("{count} of the two keys exist"),
         }),
     }
+}
+
+/// A master that is cut off delivers a message, and its copy for the other nodes stays in the
+/// network. By the time that arrives, the subscriber listens to the successor.
+fn publication_outlives_its_master(
+    nemesis: &mut Nemesis,
+    client: &mut Client,
+) -> Result<(), Finding> {
+    let world = nemesis.world;
+    // The empty key is in slot 0, whose master serves the channels.
+    let hub = master_of(world, "")?;
+    let mut subscriber = Client::new(&client.world);
+    subscriber.insist("SUBSCRIBE news");
+    client.insist("PING");
+    nemesis.isolate(hub);
+    client.insist("PUBLISH news once");
+    world.wait_for("waiting for the subscriber to follow", || {
+        let mut others = world.members().into_iter().filter(|host| *host != hub);
+        let count = |host| world.ask(host, "PUBSUB NUMSUB news").map(|reply| show(&reply));
+        let has_moved = others.any(|host| count(host).as_deref() == Some("[news, 1]"));
+        has_moved.then_some(()).ok_or("no other node has it".into())
+    })?;
+    nemesis.heal()?;
+    client.insist("PUBLISH news later");
+    let connection = subscriber.connected();
+    connection.set_timeout(Duration::from_secs(1));
+    let messages = std::iter::from_fn(|| strings(&connection.receive().ok()?).pop());
+    match Vec::from_iter(messages) {
+        heard if heard == ["once", "later"] => Ok(()),
+        heard => Err(Finding { kind: Kind::PhantomWrite, detail: format!("heard {heard:?}") }),
+    }
+}
+
+/// Checks that the list `a` has an element for each of these pushes that was acknowledged, and at most
+/// one more for each whose outcome is unknown.
+fn check_pushes(client: &mut Client, pushes: &[Outcome]) -> Result<(), Finding> {
+    let least = pushes.iter().filter(|it| matches!(it, Outcome::Replied(_))).count();
+    let most = pushes.iter().filter(|it| **it != Outcome::Refused).count();
+    let length = strings(&client.insist("LRANGE a 0 -1")).len();
+    let detail = format!("{length} elements after {least} to {most} pushes");
+    match length {
+        _ if length < least => Err(Finding { kind: Kind::LostWrite, detail }),
+        _ if length > most => Err(Finding { kind: Kind::PhantomWrite, detail }),
+        _ => Ok(()),
+    }
+}
+
+/// A proxy writes to a master that no replica can hear, and a replica is then elected.
+fn write_to_a_replaced_master(nemesis: &mut Nemesis, client: &mut Client) -> Result<(), Finding> {
+    let (world, master) = (nemesis.world, master_of(nemesis.world, "a")?);
+    let first = client.call("RPUSH a 1");
+    nemesis.isolate(master);
+    let second = client.call("RPUSH a 2");
+    world.wait_for("waiting for an election", || {
+        let view = world
+            .members()
+            .into_iter()
+            .find(|host| *host != master)
+            .and_then(|host| world.view_of(host));
+        let owner = view.and_then(|view| world.host_of(view.owner(Slot::of(b"a"))?));
+        owner.filter(|owner| *owner != master).ok_or("the slot has no new master".into())
+    })?;
+    nemesis.heal()?;
+    check_pushes(client, &[first, second])
+}
+
+/// A client goes on writing to a slot through every stage of its move.
+fn writes_during_a_move(nemesis: &mut Nemesis, client: &mut Client) -> Result<(), Finding> {
+    let world = nemesis.world;
+    let (source, target) = (master_of(world, "a")?, master_of(world, "b")?);
+    let (target_id, slot) = (show(&world.order(target, "CLUSTER MYID")?), Slot::of(b"a"));
+    world.kernel.slow_network(Duration::from_millis(20));
+    world.order(source, &format!("CLUSTER MOVESLOTS {target_id} SLOTS {slot} {slot}"))?;
+    let pushes = Vec::from_iter((0..30).map(|number| client.call(&format!("RPUSH a {number}"))));
+    nemesis.heal()?;
+    if master_of(world, "a")? != target {
+        return Err(Finding { kind: Kind::Hang, detail: "the slot did not move".into() });
+    }
+    check_pushes(client, &pushes)
+}
+
+/// A master has applied a write, and its link to the proxy breaks with the reply on it.
+fn link_breaks_before_the_reply(nemesis: &mut Nemesis, client: &mut Client) -> Result<(), Finding> {
+    let (world, master) = (nemesis.world, master_of(nemesis.world, "a")?);
+    let first = client.call("RPUSH a 1");
+    world.proxies.iter().for_each(|proxy| world.kernel.cut(master, *proxy));
+    send(client, "RPUSH a 2");
+    sleep(Duration::from_millis(50));
+    world.proxies.iter().for_each(|proxy| world.kernel.reset_connections(master, *proxy));
+    nemesis.heal()?;
+    let second = client.outcome_of("RPUSH a 2");
+    check_pushes(client, &[first, second])
 }
