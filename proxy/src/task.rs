@@ -17,7 +17,7 @@ use crate::clock::Moment;
 use crate::commands::Flow;
 use crate::forward::{Call, Plan, Ticket};
 use crate::routes::Routes;
-use crate::session::{Awaiting, ClientKey, Footprint, Seq, Step};
+use crate::session::{Awaiting, ClientKey, FollowUp, Footprint, Seq};
 use crate::worker::Worker;
 
 pub(crate) const NO_ANSWER_IN_TIME: &[u8] = b"-TRYAGAIN the node did not answer in time\r\n";
@@ -146,7 +146,7 @@ impl Cx {
     }
 
     /// Has these steps taken as soon as the task has ended.
-    pub(crate) async fn then(&self, steps: Vec<Step>) {
+    pub(crate) async fn then(&self, steps: Vec<FollowUp>) {
         self.with(|worker, client| {
             let agenda = &mut worker.sessions[client].agenda;
             steps.into_iter().rev().for_each(|step| agenda.push_front(step));

@@ -40,14 +40,14 @@ enum State {
 }
 
 #[derive(Default)]
-pub(crate) struct Link {
+pub(crate) struct MemberLink {
     state: State,
     attempted_at: Option<Millis>,
     heard_at: Millis,
     pending: VecDeque<(Question, Millis)>,
 }
 
-impl Link {
+impl MemberLink {
     pub fn id(&self) -> Option<LinkId> {
         match self.state {
             State::Closed => None,

@@ -32,7 +32,7 @@ pub enum Closure {
 }
 
 #[derive(Debug)]
-pub(crate) struct Link {
+pub(crate) struct LinkState {
     /// Known for an inbound link once a member has spoken on it.
     pub(crate) node: Option<Key>,
     /// The peer's and our own address, on a link that the peer opened.
@@ -43,14 +43,14 @@ pub(crate) struct Link {
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {
-    pub(crate) open: AHashMap<LinkId, Link>,
+    pub(crate) open: AHashMap<LinkId, LinkState>,
     last_id: u64,
     /// An address read from nodes.conf may be from before a move.
     own_ip_confirmed: bool,
 }
 
 impl Links {
-    fn add(&mut self, link: Link) -> LinkId {
+    fn add(&mut self, link: LinkState) -> LinkId {
         self.last_id += 1;
         self.open.insert(LinkId(self.last_id), link);
         LinkId(self.last_id)
@@ -119,7 +119,7 @@ impl Cluster {
     /// Takes in a link that a peer opened.
     pub fn accept(&mut self, peer_ip: IpAddr, own_ip: IpAddr) -> LinkId {
         let ends = (peer_ip.to_canonical(), own_ip.to_canonical());
-        self.links.add(Link { node: None, inbound: Some(ends), mesh: false })
+        self.links.add(LinkState { node: None, inbound: Some(ends), mesh: false })
     }
 
     /// Notes that an [`Action::Connect`] has succeeded. Returns whether the link is still wanted.
@@ -201,7 +201,7 @@ impl Cluster {
         node.contact.waiting_since.get_or_insert(now);
         if let Some(ip) = node.ip {
             let address = SocketAddr::new(ip, node.bus_port);
-            let link = self.links.add(Link { node: Some(key), inbound: None, mesh: false });
+            let link = self.links.add(LinkState { node: Some(key), inbound: None, mesh: false });
             node.contact.outbound = Outbound::Connecting { link, since: now };
             self.act(Action::Connect { link, address });
         }

@@ -14,7 +14,7 @@ use slotmesh_store::{Entry, Key, Keyspace, Packing, ValueRef};
 
 use crate::{Change, CommandResult, Dataset, Effects, Error, Event};
 
-type Place = (usize, Vec<u8>);
+type DbKey = (usize, Vec<u8>);
 
 pub struct Draft {
     keyspace: Keyspace,
@@ -30,7 +30,7 @@ pub struct Draft {
     /// The node's own keys that have been copied, from every database.
     included: HashSet<Vec<u8>>,
     /// Other nodes' keys, here for one command, and whether it has changed them.
-    borrowed: HashMap<Place, bool>,
+    borrowed: HashMap<DbKey, bool>,
 }
 
 impl Draft {

@@ -27,7 +27,7 @@ pub(crate) enum Transport {
 pub(crate) enum Role {
     Normal,
     /// A proxy or coordinator, carrying many sessions.
-    Link(Box<mesh::Link>),
+    Link(Box<mesh::SessionLink>),
     /// It has asked for the replication stream. Its requests get no replies.
     Replica,
     /// It replays the master's stream.

@@ -35,7 +35,7 @@ pub(crate) struct Output {
     pub(crate) lag: Overflow,
     /// Replies that must not be sent yet, nor anything after them. The ranges count from the first
     /// byte that the client was ever sent.
-    holds: VecDeque<(Range<usize>, Hold)>,
+    holds: VecDeque<(Range<usize>, HeldReply)>,
     /// How many bytes have been sent and dropped from `reply`.
     dropped: usize,
     /// The bytes of notices since the socket last took anything.
@@ -44,7 +44,7 @@ pub(crate) struct Output {
 
 /// A reply waits until the replication stream is confirmed up to `offset`.
 #[derive(Clone, Copy)]
-pub(crate) struct Hold {
+pub(crate) struct HeldReply {
     pub(crate) offset: u64,
     pub(crate) since: Instant,
 }
@@ -142,16 +142,16 @@ impl Output {
 
     /// Holds back the reply at `range` of `reply`.
     pub(crate) fn hold(&mut self, range: Range<usize>, offset: u64, since: Instant) {
-        let hold = Hold { offset, since };
+        let hold = HeldReply { offset, since };
         self.holds.push_back((self.dropped + range.start..self.dropped + range.end, hold));
     }
 
-    pub(crate) fn oldest_hold(&self) -> Option<Hold> {
+    pub(crate) fn oldest_hold(&self) -> Option<HeldReply> {
         self.holds.front().map(|(_, hold)| *hold)
     }
 
     /// Lets the oldest held replies go, for as long as they are `done`.
-    pub(crate) fn release(&mut self, done: impl Fn(Hold) -> bool) {
+    pub(crate) fn release(&mut self, done: impl Fn(HeldReply) -> bool) {
         while self.holds.pop_front_if(|(_, hold)| done(*hold)).is_some() {}
     }
 
@@ -159,9 +159,9 @@ impl Output {
     /// `failed`, and returns those.
     pub(crate) fn replace_held(
         &mut self,
-        failed: impl Fn(Hold) -> bool,
+        failed: impl Fn(HeldReply) -> bool,
         error: &[u8],
-    ) -> Vec<Hold> {
+    ) -> Vec<HeldReply> {
         let mut replaced = Vec::new();
         if !self.oldest_hold().is_some_and(&failed) {
             return replaced;

@@ -15,7 +15,7 @@ use slotmesh_net::socket::{self, Socket};
 use slotmesh_protocol::stream::Stream;
 use slotmesh_protocol::tls::Tls;
 
-use super::link::{Link, Parcel, Progress};
+use super::link::{BusLink, Parcel, Progress};
 use super::secret::Secrets;
 use crate::Error;
 use crate::net::{self, Net, Source};
@@ -55,7 +55,7 @@ pub(super) struct Bus {
     last_complaint: Option<Instant>,
     /// The listening addresses that are not wildcards.
     own_addresses: Vec<IpAddr>,
-    links: HashMap<LinkId, Link>,
+    links: HashMap<LinkId, BusLink>,
     pub(super) strangers: Vec<LinkId>,
     /// Connections may be waiting that no event will announce.
     pub(super) has_backlog: bool,
@@ -94,11 +94,11 @@ impl Bus {
         })
     }
 
-    pub(super) fn link(&self, id: LinkId) -> Option<&Link> {
+    pub(super) fn link(&self, id: LinkId) -> Option<&BusLink> {
         self.links.get(&id)
     }
 
-    pub(super) fn link_mut(&mut self, id: LinkId) -> Option<&mut Link> {
+    pub(super) fn link_mut(&mut self, id: LinkId) -> Option<&mut BusLink> {
         self.links.get_mut(&id)
     }
 
@@ -141,7 +141,7 @@ impl Bus {
         None
     }
 
-    pub(super) fn add(&mut self, id: LinkId, link: Link, net: &Net) -> io::Result<()> {
+    pub(super) fn add(&mut self, id: LinkId, link: BusLink, net: &Net) -> io::Result<()> {
         let socket = link.socket.socket();
         socket.set_tcp_nodelay(true)?;
         socket.set_send_buffer_size(SOCKET_BUFFER_BYTES)?;
@@ -165,7 +165,7 @@ impl Bus {
             };
             let socket = socket::connect(to, self.own_addresses.iter().find(suits).copied())?;
             let stream = Stream::outgoing(socket, self.tls.as_ref(), &to.ip().to_string())?;
-            self.add(id, Link::outgoing(stream, &self.secrets, unix_ms)?, net)
+            self.add(id, BusLink::outgoing(stream, &self.secrets, unix_ms)?, net)
         };
         open().map_err(|cause| {
             tracing::debug!(%to, %cause, "Cannot connect to the cluster bus");

@@ -8,7 +8,7 @@ use slotmesh_net::poll::Event;
 use slotmesh_protocol::slot::{Slot, SlotSet};
 
 use super::bus::{Bus, Endpoint, News};
-use super::link::Link;
+use super::link::BusLink;
 use super::nodes_file::NodesFile;
 use super::resolver::Resolver;
 use super::{Cluster, departure, settings};
@@ -199,7 +199,7 @@ fn accept(node: &mut Node) {
             cluster.bus.complain(&peer_ip.to_string(), cause);
             continue;
         }
-        let link = Link::incoming(socket, &cluster.bus.secrets, node.clock.unix_ms());
+        let link = BusLink::incoming(socket, &cluster.bus.secrets, node.clock.unix_ms());
         let id = cluster.view.accept(peer_ip, own_ip);
         match cluster.bus.add(id, link, &node.net) {
             Ok(()) => cluster.bus.strangers.push(id),

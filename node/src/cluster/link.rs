@@ -55,7 +55,7 @@ pub(super) enum Progress {
     More,
 }
 
-pub(super) struct Link {
+pub(super) struct BusLink {
     pub(super) socket: Stream,
     pub(super) is_connecting: bool,
     /// No packet is read or written until it is open.
@@ -72,9 +72,9 @@ pub(super) struct Link {
     parcel_bytes: usize,
 }
 
-impl Link {
-    pub(super) fn incoming(socket: Stream, secrets: &Secrets, created_unix_ms: u64) -> Link {
-        Link {
+impl BusLink {
+    pub(super) fn incoming(socket: Stream, secrets: &Secrets, created_unix_ms: u64) -> BusLink {
+        BusLink {
             socket,
             is_connecting: false,
             gate: Gate::of_callee(secrets),
@@ -89,13 +89,18 @@ impl Link {
         }
     }
 
-    pub(super) fn outgoing(socket: Stream, secrets: &Secrets, unix_ms: u64) -> io::Result<Link> {
+    pub(super) fn outgoing(socket: Stream, secrets: &Secrets, unix_ms: u64) -> io::Result<BusLink> {
         let mut output = Vec::new();
         let gate = Gate::of_caller(secrets, &mut output).map_err(io::Error::other)?;
-        Ok(Link { is_connecting: true, gate, output, ..Link::incoming(socket, secrets, unix_ms) })
+        Ok(BusLink {
+            is_connecting: true,
+            gate,
+            output,
+            ..BusLink::incoming(socket, secrets, unix_ms)
+        })
     }
 
-    /// The [`Mismatch`] that an error of [`Link::read`] comes from, if any.
+    /// The [`Mismatch`] that an error of [`BusLink::read`] comes from, if any.
     pub(super) fn mismatch(&self, error: &io::Error) -> Option<Mismatch> {
         error.get_ref().and_then(|it| it.downcast_ref().copied()).or_else(|| self.gate.on_end())
     }

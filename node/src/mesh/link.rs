@@ -28,7 +28,7 @@ pub(crate) enum Presence {
 }
 
 #[derive(Default)]
-pub(crate) struct Link {
+pub(crate) struct SessionLink {
     session: u64,
     /// The clients of the sessions that have deferred requests.
     deferred: HashMap<u64, ClientId>,
@@ -39,7 +39,7 @@ pub(crate) struct Link {
     pub(super) backlog: super::backlog::Backlog,
 }
 
-impl Link {
+impl SessionLink {
     #[inline]
     pub(crate) fn session(&self) -> u64 {
         self.session
@@ -47,7 +47,7 @@ impl Link {
 }
 
 #[inline]
-pub(super) fn link_of(client: &mut Client) -> Option<&mut Link> {
+pub(super) fn link_of(client: &mut Client) -> Option<&mut SessionLink> {
     match &mut client.role {
         Role::Link(link) => Some(link),
         _ => None,
@@ -64,7 +64,7 @@ pub(super) fn open(node: &mut Node, call: &mut Call) -> CommandResult {
         return Err(Error::new("ERR this connection cannot become a link"));
     }
     let fenced = call.args.accept("FENCE").then(Default::default);
-    client.role = Role::Link(Box::new(Link { fenced, ..Link::default() }));
+    client.role = Role::Link(Box::new(SessionLink { fenced, ..SessionLink::default() }));
     call.reply.ok();
     Ok(())
 }

@@ -32,7 +32,7 @@ pub(crate) use fence::{check_fence, fence_after, mark_refusal};
 pub(crate) use gate::{Interception, intercept, take_turn};
 pub(crate) use layout::forget as forget_layout;
 pub(crate) use link::{
-    Link, Presence, defer_if_link, deliver_if_session, link_awaiting, mark_if_deferred,
+    Presence, SessionLink, defer_if_link, deliver_if_session, link_awaiting, mark_if_deferred,
     queue_behind_deferred, release_if_session, sessions_of, switch_session,
 };
 pub(crate) use participant::check_service;

@@ -27,13 +27,13 @@ const MAX_COMMAND_BYTES: usize = 8 * PIECE_BYTES;
 const MAX_STALE_BYTES: usize = 256 << 20;
 const STALE_KEYS_PER_PARCEL: usize = 512;
 
-type Place = (usize, Vec<u8>);
+type DbKey = (usize, Vec<u8>);
 
 pub(super) struct Changes {
     slots: SlotSet,
     full: VecDeque<Vec<u8>>,
     open: Chunk,
-    stale: HashSet<Place>,
+    stale: HashSet<DbKey>,
     stale_bytes: usize,
     parser: RequestParser,
 }
@@ -70,7 +70,7 @@ impl Changes {
         }
         let places = self.stale.extract_if(|_| true).take(STALE_KEYS_PER_PARCEL);
         let keys = Vec::from_iter(places.map(|(db, key)| {
-            self.stale_bytes -= size_of::<Place>() + key.len();
+            self.stale_bytes -= size_of::<DbKey>() + key.len();
             let entry = keyspace.get(db, Key::new(&key)).cloned();
             (db, key, entry)
         }));
@@ -167,7 +167,7 @@ impl Changes {
         for key in written.filter_map(|(position, _)| request.argv.get(position)) {
             for db in databases.clone() {
                 if self.moves(key) && self.stale.insert((db, key.to_vec())) {
-                    self.stale_bytes += size_of::<Place>() + key.len();
+                    self.stale_bytes += size_of::<DbKey>() + key.len();
                 }
             }
         }

@@ -28,7 +28,7 @@ const MAX_ATTEMPTS: u32 = 20;
 const RETRY_STEP_MS: u64 = 20;
 
 /// The error is how the move ends.
-type Step = Result<(), Ending>;
+type Progress = Result<(), Ending>;
 
 pub(super) struct Export {
     pub(super) record: Record,
@@ -112,7 +112,7 @@ fn has_changes(node: &Node) -> bool {
 }
 
 impl Export {
-    fn advance(&mut self, node: &mut Node) -> Step {
+    fn advance(&mut self, node: &mut Node) -> Progress {
         while let Some(report) = self.sender.as_ref().and_then(Sender::next_report) {
             self.take_report(node, report)?;
         }
@@ -139,7 +139,7 @@ impl Export {
         Ok(())
     }
 
-    fn take_report(&mut self, node: &mut Node, report: Report) -> Step {
+    fn take_report(&mut self, node: &mut Node, report: Report) -> Progress {
         match report {
             Report::Ready => self.record.stage = Stage::Copying,
             Report::Synced => {
@@ -162,7 +162,7 @@ impl Export {
     }
 
     /// Whether a move that has yet to offer its slots can go on.
-    fn check(&self, node: &Node) -> Step {
+    fn check(&self, node: &Node) -> Progress {
         let Record { slots, target, .. } = &self.record;
         let owned = cluster::view(node).map(|view| view.myself().slots().as_bytes());
         let is_lost =
@@ -180,7 +180,7 @@ impl Export {
         }
     }
 
-    fn connect(&mut self, node: &mut Node) -> Step {
+    fn connect(&mut self, node: &mut Node) -> Progress {
         if self.sender.is_some() || !self.survey.advance(node) {
             return Ok(());
         }
@@ -206,7 +206,7 @@ impl Export {
         Ok(())
     }
 
-    fn copy(&mut self, node: &mut Node) -> Step {
+    fn copy(&mut self, node: &mut Node) -> Progress {
         let (Some(sender), slots) =
             (self.sender.as_ref().filter(|it| it.has_room()), &self.record.slots)
         else {
@@ -253,7 +253,7 @@ impl Export {
     }
 
     /// Sends the changes in rounds, each as long as the last one took, and then reserves an epoch.
-    fn follow(&mut self, node: &mut Node) -> Step {
+    fn follow(&mut self, node: &mut Node) -> Progress {
         let wants_round = !self.attempt.is_close || has_changes(node);
         if wants_round && self.syncs.is_empty() && self.send_changes(node) {
             self.sync(node);
@@ -278,7 +278,7 @@ impl Export {
     }
 
     /// Lets cross-shard operations on the slots finish, and then sends the last writes.
-    fn seal(&mut self, node: &mut Node) -> Step {
+    fn seal(&mut self, node: &mut Node) -> Progress {
         let now = node.clock.now();
         let deadline = *self.attempt.pressed_at.get_or_insert(now) + MAX_PAUSE;
         if now >= deadline {
@@ -298,7 +298,7 @@ impl Export {
         Ok(())
     }
 
-    fn offer(&mut self, node: &mut Node) -> Step {
+    fn offer(&mut self, node: &mut Node) -> Progress {
         if has_changes(node) {
             self.record.stage = Stage::Paused;
             return Ok(());
@@ -314,7 +314,7 @@ impl Export {
     }
 
     /// Serves the slots again, and goes back to following. Nothing is on offer.
-    fn try_again(&mut self, node: &mut Node, cause: &str) -> Step {
+    fn try_again(&mut self, node: &mut Node, cause: &str) -> Progress {
         if self.attempts == MAX_ATTEMPTS {
             return Err(Ending::Failed(format!("gave up after {MAX_ATTEMPTS} tries: {cause}")));
         }
@@ -331,7 +331,7 @@ impl Export {
     }
 
     /// From the offer on, the cluster decides.
-    fn await_outcome(&mut self, node: &mut Node) -> Step {
+    fn await_outcome(&mut self, node: &mut Node) -> Progress {
         let (slot, target) = (self.record.slots.iter().next(), self.record.target);
         let has_moved = cluster::view(node).zip(slot).is_some_and(|(view, slot)| {
             let shard_of = |member| view.shard_id(member);

@@ -95,7 +95,8 @@ impl Sender {
                 let _ = outbox.send(report);
                 let _ = theirs.waker.wake();
             };
-            let outcome = Link::open(plan, &theirs).and_then(|link| link.run(&inbox, &report));
+            let outcome =
+                TargetLink::open(plan, &theirs).and_then(|link| link.run(&inbox, &report));
             report(Report::Ended(outcome.err().unwrap_or(Ending::Done)));
         })?;
         Ok(Sender { parcels, reports, shared })
@@ -139,7 +140,7 @@ impl Shared {
 /// The error is why the move cannot go on.
 type Sent<T = ()> = Result<T, Ending>;
 
-struct Link<'a> {
+struct TargetLink<'a> {
     connection: BlockingConnection,
     plan: Plan,
     shared: &'a Shared,
@@ -175,7 +176,7 @@ fn put_off(reply: &Value) -> Option<&str> {
     if let Value::Error(error) = reply { error.strip_prefix("TRYAGAIN ") } else { None }
 }
 
-impl<'a> Link<'a> {
+impl<'a> TargetLink<'a> {
     fn open(plan: Plan, shared: &'a Shared) -> Sent<Self> {
         let mut connection = BlockingConnection::open(
             (&plan.address.ip().to_string(), plan.address.port()),
@@ -192,7 +193,16 @@ impl<'a> Link<'a> {
             cause => lost(cause.into()),
         })?;
         let (chunk, stage, paid_until) = (Chunk::default(), Stage::Copying, time::now());
-        Ok(Link { connection, plan, shared, chunk, unanswered: 0, unsynced: 0, stage, paid_until })
+        Ok(TargetLink {
+            connection,
+            plan,
+            shared,
+            chunk,
+            unanswered: 0,
+            unsynced: 0,
+            stage,
+            paid_until,
+        })
     }
 
     fn run(mut self, inbox: &Receiver<Parcel>, report: &impl Fn(Report)) -> Sent {

@@ -6,7 +6,7 @@ use slotmesh_commands::UsagePolicy;
 use slotmesh_rdb::{Item, Reader, Usage};
 use slotmesh_store::{Key, Keyspace, Packing};
 
-use super::aof::{Place, place};
+use super::aof::{PositionRef, place};
 use crate::node::Node;
 use crate::{effects, scripting};
 
@@ -35,9 +35,14 @@ pub(crate) struct StreamPosition {
 }
 
 impl StreamPosition {
-    pub(super) fn place(&self) -> Place<'_> {
+    pub(super) fn place(&self) -> PositionRef<'_> {
         let StreamPosition { id, offset, lost_from, divergence, .. } = self;
-        Place { id, offset: *offset, lost_from: *lost_from, divergence: divergence.as_deref() }
+        PositionRef {
+            id,
+            offset: *offset,
+            lost_from: *lost_from,
+            divergence: divergence.as_deref(),
+        }
     }
 
     pub(super) fn into_aux(self) -> Vec<(&'static str, String)> {

@@ -13,7 +13,7 @@ mod staged_file;
 
 use std::io;
 
-pub(crate) use aof::{Place, buffered_bytes, feed, fsynced_offset, note_may_fail, reads_log};
+pub(crate) use aof::{PositionRef, buffered_bytes, feed, fsynced_offset, note_may_fail, reads_log};
 pub(crate) use load::{Loaded, Loader, StreamPosition, install};
 use slotmesh_commands::{CommandResult, Error};
 use slotmesh_config::ShutdownFlags;

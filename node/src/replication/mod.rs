@@ -37,7 +37,7 @@ use crate::clients::ClientId;
 use crate::dispatch::{Caller, Family, Intent};
 use crate::node::Node;
 use crate::pause::Purpose;
-use crate::persistence::{Place, StreamPosition};
+use crate::persistence::{PositionRef, StreamPosition};
 
 /// The bytes received from masters, and those sent to replicas.
 pub(crate) fn traffic(node: &Node) -> (u64, u64) {
@@ -100,10 +100,10 @@ impl Replication {
 
     /// How far the data has come, if another node could know its stream.
     #[inline]
-    pub(crate) fn place(&self) -> Option<Place<'_>> {
+    pub(crate) fn place(&self) -> Option<PositionRef<'_>> {
         let history = &self.history;
         let id = if self.upstream.is_some() { history.best_known_id() } else { &history.id };
-        self.backlog.as_ref().map(|_| Place {
+        self.backlog.as_ref().map(|_| PositionRef {
             id,
             offset: history.offset,
             lost_from: self.lost_from,
@@ -111,7 +111,7 @@ impl Replication {
         })
     }
 
-    fn link_mut(&mut self) -> Option<&mut replica::Link> {
+    fn link_mut(&mut self) -> Option<&mut replica::MasterLink> {
         self.upstream.as_mut()?.link_mut()
     }
 
@@ -145,7 +145,7 @@ pub(crate) fn offset(node: &Node) -> u64 {
 /// Where in a stream the data stands, for a snapshot to record.
 pub(crate) fn position(node: &Node) -> Option<StreamPosition> {
     let replication = &node.replication;
-    let Place { id, offset, divergence, .. } =
+    let PositionRef { id, offset, divergence, .. } =
         replication.place().filter(|_| !replication.history.is_inexact || has_diverged(node))?;
     Some(StreamPosition {
         id: id.into(),

@@ -9,7 +9,7 @@ use crate::dispatch::{Caller, Origin};
 use crate::node::Node;
 
 /// A key with its database.
-type Place = (usize, Vec<u8>);
+type DbKey = (usize, Vec<u8>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Watcher {
@@ -31,7 +31,7 @@ struct Watch {
     /// The connection with which the watch ends.
     holder: ClientId,
     /// Each key, and whether it had a value when it was first watched.
-    keys: HashMap<Place, bool>,
+    keys: HashMap<DbKey, bool>,
     is_broken: bool,
 }
 
@@ -98,7 +98,7 @@ pub(crate) fn unwatch(node: &mut Node, watcher: Watcher) {
 /// Whether no watched key has changed or expired, and none of `expected` has gone unwatched.
 pub(crate) fn is_intact(node: &Node, watcher: Watcher, expected: &[(usize, &[u8])]) -> bool {
     let Some(watch) = node.watches.by_watcher.get(&watcher) else { return expected.is_empty() };
-    let has_expired = |((db, key), had): (&Place, &bool)| *had && !has_value(node, *db, key);
+    let has_expired = |((db, key), had): (&DbKey, &bool)| *had && !has_value(node, *db, key);
     !watch.is_broken
         && !watch.keys.iter().any(has_expired)
         && expected.iter().all(|(db, key)| watch.keys.contains_key(&(*db, key.to_vec())))
@@ -128,7 +128,7 @@ fn on_key_change(node: &mut Node, db: usize, key: &[u8], event: Event) {
 fn on_replacement(node: &mut Node, dbs: &[usize]) {
     let mut by_watcher = std::mem::take(&mut node.watches.by_watcher);
     let has_changed =
-        |((db, key), had): (&Place, &bool)| dbs.contains(db) && (*had || has_value(node, *db, key));
+        |((db, key), had): (&DbKey, &bool)| dbs.contains(db) && (*had || has_value(node, *db, key));
     for watch in by_watcher.values_mut() {
         watch.is_broken |= watch.keys.iter().any(has_changed);
     }

@@ -16,19 +16,19 @@ use crate::member::{Access, MemberError, confirm_id};
 const READ_BYTES: usize = 64 << 10;
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
-pub(super) struct Link {
+pub(super) struct ImportLink {
     address: Address,
     stream: AsyncStream,
     timeout: Duration,
 }
 
-impl Link {
-    pub(super) async fn open(peer: &Peer, access: &Access) -> Result<Link, MemberError> {
+impl ImportLink {
+    pub(super) async fn open(peer: &Peer, access: &Access) -> Result<ImportLink, MemberError> {
         let address = &peer.address;
         let fail = |error| MemberError::io(address, &error);
         let connecting = AsyncStream::connect((&address.host, address.port), access.tls.as_ref());
         let stream = within(access.timeout, connecting).await.map_err(fail)?;
-        let mut link = Link { address: address.clone(), stream, timeout: access.timeout };
+        let mut link = ImportLink { address: address.clone(), stream, timeout: access.timeout };
         if let Some(credentials) = access.credentials() {
             let words = ["AUTH"].into_iter().chain(credentials);
             link.query(&Vec::from_iter(words.map(str::as_bytes))).await?;

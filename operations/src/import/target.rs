@@ -8,7 +8,7 @@ use slotmesh_protocol::slot::{SLOT_COUNT, Slot};
 use slotmesh_protocol::topology::NodeId;
 
 use super::batch::{Batch, Command, Lane};
-use super::link::Link;
+use super::link::ImportLink;
 use super::quoted;
 use crate::control::{PATIENCE, Wait};
 use crate::member::Access;
@@ -19,7 +19,7 @@ pub(super) struct Target {
     nodes: Vec<Peer>,
     /// For each slot, an index into `nodes`.
     owners: Vec<usize>,
-    links: HashMap<NodeId, Link>,
+    links: HashMap<NodeId, ImportLink>,
     batch: Batch,
     /// The commands that have run since the last [`Self::flush`], with their replies.
     replies: Vec<(Command, Value)>,
@@ -118,12 +118,12 @@ impl Target {
         &self.nodes[self.owners[slot.index()]]
     }
 
-    async fn link(&mut self, slot: Slot) -> Result<&mut Link, Error> {
+    async fn link(&mut self, slot: Slot) -> Result<&mut ImportLink, Error> {
         let owner = &self.nodes[self.owners[slot.index()]];
         Ok(match self.links.entry(owner.id) {
             Entry::Occupied(link) => link.into_mut(),
             Entry::Vacant(place) => {
-                let link = Link::open(owner, &self.access).await?;
+                let link = ImportLink::open(owner, &self.access).await?;
                 place.insert(link)
             }
         })

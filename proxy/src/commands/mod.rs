@@ -25,7 +25,7 @@ pub(crate) use watch::Watches;
 
 use crate::access;
 use crate::feeds::Topic;
-use crate::session::{ClientKey, Life, ReplyMode, Step};
+use crate::session::{ClientKey, FollowUp, Life, ReplyMode};
 use crate::task::Cx;
 use crate::worker::Worker;
 
@@ -398,17 +398,17 @@ impl Worker {
         while self.settle(client) {
             match self.sessions[client].agenda.pop_front() {
                 None => return true,
-                Some(Step::Emit(_)) if self.sessions[client].reply_mode == ReplyMode::Off => {}
-                Some(Step::Emit(bytes)) => self.emit_held(client, &bytes),
-                Some(Step::Release(messages)) => {
+                Some(FollowUp::Emit(_)) if self.sessions[client].reply_mode == ReplyMode::Off => {}
+                Some(FollowUp::Emit(bytes)) => self.emit_held(client, &bytes),
+                Some(FollowUp::Release(messages)) => {
                     self.sessions[client].replies.waiting_bytes -= messages.len();
                     self.emit_held(client, &messages);
                 }
-                Some(Step::Run(command)) => {
+                Some(FollowUp::Run(command)) => {
                     let mut request = Vec::new();
                     command.argv().encode(&mut request);
                     if self.dispatch(client, command.argv(), &request) == Flow::Later {
-                        self.sessions[client].agenda.push_front(Step::Run(command));
+                        self.sessions[client].agenda.push_front(FollowUp::Run(command));
                         return false;
                     }
                 }

@@ -13,7 +13,7 @@ use slotmesh_protocol::resp::{
 use super::{Flow, Outcome, Watches, connection, fanout, server};
 use crate::forward::{CROSSSLOT, Channel, Effect, Plan, Reach, Refusal, Target};
 use crate::routes::{Dialect, Routes};
-use crate::session::{ClientKey, Order, Step};
+use crate::session::{ClientKey, FollowUp, Order};
 use crate::task::{Cx, Request, is_error};
 use crate::worker::Worker;
 
@@ -117,7 +117,7 @@ impl Transaction {
 
     /// Lays out `EXEC`'s reply from the node's, with the proxy's own commands run in their places.
     /// Also gives the database that is selected at the end, if any is.
-    fn interleave(mut self, reply: &[u8]) -> Option<(Vec<Step>, Option<u16>)> {
+    fn interleave(mut self, reply: &[u8]) -> Option<(Vec<FollowUp>, Option<u16>)> {
         let header = Header::parse(reply).ok()??;
         if header.kind != b'*' || reply.starts_with(b"*-") {
             return None;
@@ -125,16 +125,16 @@ impl Transaction {
         let (mut rest, mut db) = (&reply[header.len..], None);
         let mut opening = Vec::new();
         write_header(&mut opening, b'*', self.len());
-        let mut steps = vec![Step::Emit(opening)];
+        let mut steps = vec![FollowUp::Emit(opening)];
         let mut has_flushed_scripts = false;
         for (at, (spec, argv)) in self.commands.into_iter().enumerate() {
             if let Some(denial) = self.denials.remove(&at) {
-                steps.push(Step::Emit(denial));
+                steps.push(FollowUp::Emit(denial));
                 continue;
             }
             if !runs_on_nodes(spec, self.is_coordinated) {
                 has_flushed_scripts |= spec.id == Cmd::ScriptFlush;
-                steps.push(Step::Run(without_waiting(spec, argv)));
+                steps.push(FollowUp::Run(without_waiting(spec, argv)));
                 continue;
             }
             let item = rest.split_off(..frame_len(rest).ok()??)?;
@@ -144,10 +144,10 @@ impl Transaction {
             match steps.last_mut() {
                 // The flush comes after the atomic step, and would undo it.
                 _ if has_flushed_scripts && spec.id == Cmd::ScriptLoad => {
-                    steps.push(Step::Run(argv))
+                    steps.push(FollowUp::Run(argv))
                 }
-                Some(Step::Emit(bytes)) => bytes.extend_from_slice(item),
-                _ => steps.push(Step::Emit(item.to_vec())),
+                Some(FollowUp::Emit(bytes)) => bytes.extend_from_slice(item),
+                _ => steps.push(FollowUp::Emit(item.to_vec())),
             }
         }
         Some((steps, db))
@@ -309,7 +309,7 @@ impl Worker {
         if !is_simple {
             self.note_reach(client, reach, request.plan.effect != Effect::Read);
             self.note_contents(client, &transaction);
-            self.sessions[client].agenda.push_back(Step::Release(Vec::new()));
+            self.sessions[client].agenda.push_back(FollowUp::Release(Vec::new()));
             return self
                 .start_task(client, Some(Cmd::Exec), |cx| finish_exec(cx, request, *transaction));
         }

@@ -13,7 +13,7 @@ use super::{Channel, Effect, Plan, Reach};
 use crate::clock::Moment;
 use crate::commands::Flow;
 use crate::link::{End, LinkKey};
-use crate::session::{ClientKey, Life, Order, ReplyMode, Step};
+use crate::session::{ClientKey, FollowUp, Life, Order, ReplyMode};
 use crate::task::{Cx, Request};
 use crate::worker::Worker;
 
@@ -282,6 +282,6 @@ async fn pin_stream_ends(cx: Cx, argv: OwnedArgv, mode: ReplyMode) -> Vec<u8> {
     ends.into_iter().for_each(|(key, id)| arguments[id] = &newest[key]);
     // A CLIENT REPLY SKIP was meant for the command, and not for this task.
     cx.with(move |worker, client| worker.sessions[client].reply_mode = mode).await;
-    cx.then(vec![Step::Run(arguments.into_iter().collect())]).await;
+    cx.then(vec![FollowUp::Run(arguments.into_iter().collect())]).await;
     Vec::new()
 }

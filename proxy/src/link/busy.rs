@@ -10,11 +10,11 @@
 
 use slotmesh_protocol::resp::Protocol;
 
-use super::{Lane, Link, Purpose};
+use super::{Lane, NodeLink, Purpose};
 use crate::routes::BackendId;
 use crate::worker::Worker;
 
-impl Link {
+impl NodeLink {
     pub(super) fn may_be_running_script(&self) -> bool {
         self.purpose == Purpose::Shared
             && !self.wire.is_greeting()
@@ -25,7 +25,8 @@ impl Link {
 impl Worker {
     /// Asks a node whether it is busy, unless that question is open already.
     pub(super) fn probe_for_script(&mut self, backend: BackendId) {
-        let is_probe = |link: &Link| link.backend == backend && link.purpose == Purpose::BusyProbe;
+        let is_probe =
+            |link: &NodeLink| link.backend == backend && link.purpose == Purpose::BusyProbe;
         if !self.links.all.iter().any(|(_, link)| is_probe(link)) {
             let lane = Lane::bare(Protocol::Resp2);
             self.open_link(backend, lane, Purpose::BusyProbe);

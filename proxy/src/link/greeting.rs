@@ -6,13 +6,13 @@ use slotmesh_protocol::resp::Protocol;
 use slotmesh_protocol::topology::WHO_ARE_YOU;
 
 use super::pool::encoded;
-use super::{End, Lane, Link, LinkKey, Owner, Purpose};
+use super::{End, Lane, LinkKey, NodeLink, Owner, Purpose};
 use crate::forward::Channel;
 use crate::worker::Worker;
 
 impl Worker {
     pub(super) fn greet(&mut self, key: LinkKey) {
-        let Link { lane, purpose, node, .. } = self.links[key];
+        let NodeLink { lane, purpose, node, .. } = self.links[key];
         let mut setup = Vec::from_iter(self.shared.login().map(|auth| encoded(&auth)));
         if let Lane::Plain { protocol, db, to_replica, .. } = lane {
             setup.extend((protocol == Protocol::Resp3).then(|| encoded(&["HELLO", "3"])));

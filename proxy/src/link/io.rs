@@ -5,7 +5,7 @@ use std::time::Duration;
 use slotmesh_protocol::resp::is_refusal;
 
 use super::wire::{Heard, Progress, Request};
-use super::{End, Link, LinkKey, Owner, Purpose};
+use super::{End, LinkKey, NodeLink, Owner, Purpose};
 use crate::buffer::{self, Received};
 use crate::clock::Moment;
 use crate::forward::{Call, Refusal, Ticket};
@@ -19,7 +19,7 @@ const NEAR_ROUND_TRIP: Duration = Duration::from_micros(300);
 /// A batch of this size is written without waiting for the node.
 const MAX_BATCH_BYTES: usize = 16 << 10;
 
-impl Link {
+impl NodeLink {
     /// Writes until all is written or the socket is full.
     fn transmit(&mut self, now: Moment) -> std::io::Result<()> {
         let before = self.wire.unwritten_len();

@@ -91,7 +91,7 @@ pub(crate) enum End {
     TimedOut,
 }
 
-pub(crate) struct Link {
+pub(crate) struct NodeLink {
     pub(crate) backend: BackendId,
     pub(crate) lane: Lane,
     pub(crate) purpose: Purpose,

@@ -13,7 +13,7 @@ use slotmesh_protocol::stream::Stream;
 use smallvec::SmallVec;
 
 use super::outbox::Piece;
-use super::{End, Lane, Link, LinkKey, Owner, Purpose, Wire};
+use super::{End, Lane, LinkKey, NodeLink, Owner, Purpose, Wire};
 use crate::buffer::{self, Buffer};
 use crate::clock::Moment;
 use crate::forward::Effect;
@@ -45,7 +45,7 @@ struct Available {
 
 #[derive(Default)]
 pub(crate) struct Links {
-    pub(super) all: Slab<Link>,
+    pub(super) all: Slab<NodeLink>,
     by_backend: Vec<Available>,
     pub(super) to_read: Vec<LinkKey>,
     pub(super) to_write: Vec<LinkKey>,
@@ -58,22 +58,22 @@ pub(crate) struct Links {
 }
 
 impl Index<LinkKey> for Links {
-    type Output = Link;
+    type Output = NodeLink;
 
     #[inline]
-    fn index(&self, key: LinkKey) -> &Link {
+    fn index(&self, key: LinkKey) -> &NodeLink {
         &self.all[key.0]
     }
 }
 
 impl IndexMut<LinkKey> for Links {
     #[inline]
-    fn index_mut(&mut self, key: LinkKey) -> &mut Link {
+    fn index_mut(&mut self, key: LinkKey) -> &mut NodeLink {
         &mut self.all[key.0]
     }
 }
 
-impl Link {
+impl NodeLink {
     /// Whether the node has sent nothing for long enough to look into it.
     pub(super) fn is_silent(&self, now: Moment) -> bool {
         now.since(self.heard_at) >= SUSPICIOUS_SILENCE
@@ -311,7 +311,7 @@ impl Worker {
         buffer::tune(&socket, LINK_KEEPALIVE_SECS)?;
         let key = LinkKey(self.links.all.vacant_key());
         self.poll.register(&socket, link_token(key))?;
-        self.links.all.insert(Link {
+        self.links.all.insert(NodeLink {
             backend,
             lane,
             purpose,

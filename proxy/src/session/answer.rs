@@ -3,8 +3,8 @@
 use slotmesh_protocol::command::Cmd;
 use slotmesh_protocol::resp::Reply;
 
-use super::replies::Place;
-use super::{Awaiting, ClientKey, Footprint, ReplyMode, Seq, Step};
+use super::replies::PendingReply;
+use super::{Awaiting, ClientKey, FollowUp, Footprint, ReplyMode, Seq};
 use crate::buffer::{self, LARGE_BYTES};
 use crate::worker::Worker;
 
@@ -25,7 +25,7 @@ impl Worker {
             session.reply_mode = ReplyMode::On;
         }
         session.last_command = cmd;
-        session.replies.reserve(Place { awaiting, cmd, started: self.now, muted })
+        session.replies.reserve(PendingReply { awaiting, cmd, started: self.now, muted })
     }
 
     /// Gives a request its reply.
@@ -99,7 +99,8 @@ impl Worker {
     /// The same for bytes that the session holds already, or that were held against its limit.
     pub(crate) fn emit_held(&mut self, client: ClientKey, bytes: &[u8]) {
         let replies = &mut self.sessions[client].replies;
-        let place = Place { awaiting: Awaiting::Reply, cmd: None, started: self.now, muted: false };
+        let place =
+            PendingReply { awaiting: Awaiting::Reply, cmd: None, started: self.now, muted: false };
         let seq = replies.reserve(place);
         replies.fill(seq, bytes, &mut self.pools);
         self.touch(client);
@@ -112,7 +113,7 @@ impl Worker {
     pub(crate) fn push(&mut self, client: ClientKey, message: &[u8]) {
         self.enforce_output_limit(client);
         let session = &mut self.sessions[client];
-        if let Some(Step::Release(messages)) = session.agenda.back_mut() {
+        if let Some(FollowUp::Release(messages)) = session.agenda.back_mut() {
             messages.extend_from_slice(message);
             session.replies.waiting_bytes += message.len();
             self.touch(client);

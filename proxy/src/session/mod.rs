@@ -58,7 +58,7 @@ pub(crate) enum ReplyMode {
 }
 
 /// Something to do before the client's next request is read.
-pub(crate) enum Step {
+pub(crate) enum FollowUp {
     /// Send these bytes.
     Emit(Vec<u8>),
     /// Run this as if the client had sent it.
@@ -102,7 +102,7 @@ pub(crate) struct Session {
     /// False when `input` is known to hold no whole request.
     pub(crate) input_has_request: bool,
     pub(crate) parser: RequestParser,
-    pub(crate) agenda: VecDeque<Step>,
+    pub(crate) agenda: VecDeque<FollowUp>,
     pub(crate) replies: Replies,
     /// How many bytes of those may be unread before its requests wait.
     backlog_bytes: usize,

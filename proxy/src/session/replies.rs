@@ -24,7 +24,7 @@ pub(crate) enum Awaiting {
     Turn(Vec<u8>),
 }
 
-pub(crate) struct Place {
+pub(crate) struct PendingReply {
     pub(crate) awaiting: Awaiting,
     /// The command to count it under.
     pub(crate) cmd: Option<Cmd>,
@@ -36,7 +36,7 @@ pub(crate) struct Place {
 /// The place at the front, if there is one, always lacks its reply.
 #[derive(Default)]
 pub(crate) struct Replies {
-    places: VecDeque<Place>,
+    places: VecDeque<PendingReply>,
     first: Seq,
     /// The bytes that wait their turn, the other parts of their reply, or the end of an `EXEC`.
     pub(crate) waiting_bytes: usize,
@@ -65,12 +65,12 @@ impl Replies {
 
     /// Whether the oldest request without a reply is a split command.
     pub(crate) fn awaits_parts(&self) -> bool {
-        matches!(self.places.front(), Some(Place { awaiting: Awaiting::Parts(_), .. }))
+        matches!(self.places.front(), Some(PendingReply { awaiting: Awaiting::Parts(_), .. }))
     }
 
     /// Gives a request the next place.
     #[inline]
-    pub(crate) fn reserve(&mut self, place: Place) -> Seq {
+    pub(crate) fn reserve(&mut self, place: PendingReply) -> Seq {
         self.places.push_back(place);
         self.first.wrapping_add(self.places.len() as Seq - 1)
     }
@@ -97,7 +97,7 @@ impl Replies {
     }
 
     #[inline]
-    pub(crate) fn place(&mut self, seq: Seq) -> &mut Place {
+    pub(crate) fn place(&mut self, seq: Seq) -> &mut PendingReply {
         let position = self.position(seq);
         &mut self.places[position]
     }
@@ -122,7 +122,8 @@ impl Replies {
         loop {
             self.places.pop_front();
             self.first = self.first.wrapping_add(1);
-            let Some(Place { awaiting: Awaiting::Turn(kept), .. }) = self.places.front_mut() else {
+            let Some(PendingReply { awaiting: Awaiting::Turn(kept), .. }) = self.places.front_mut()
+            else {
                 return;
             };
             let mut kept = std::mem::take(kept);
@@ -168,7 +169,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut replies, mut pools) = (Replies::default(), Pools::default());
         replies.first = Seq::MAX - 20;
-        let place = |muted| Place {
+        let place = |muted| PendingReply {
             awaiting: Awaiting::Reply,
             cmd: None,
             started: Moment::default(),

@@ -5,20 +5,20 @@ use slotmesh_protocol::topology::{Address, Epoch, NodeId};
 use crate::context::Context;
 use crate::effect::Millis;
 use crate::health::Health;
-use crate::link::{Link, Question};
+use crate::link::{MemberLink, Question};
 use crate::report::{Replication, Role};
 
 /// What servers and sentinels have in common.
 pub(crate) struct Member {
     pub address: Address,
-    pub link: Link,
+    pub link: MemberLink,
     pub health: Health,
     pub greeted_at: Option<Millis>,
 }
 
 impl Member {
     fn new(address: Address, now: Millis) -> Self {
-        Self { address, link: Link::default(), health: Health::new(now), greeted_at: None }
+        Self { address, link: MemberLink::default(), health: Health::new(now), greeted_at: None }
     }
 
     pub fn is_reachable(&self) -> bool {
@@ -31,8 +31,8 @@ pub(crate) struct Server {
     pub member: Member,
     /// A separate link for hello messages. A master that pauses writes also blocks `PUBLISH`, and a
     /// `PING` queued behind that would make the master seem dead.
-    pub publisher: Link,
-    pub subscription: Link,
+    pub publisher: MemberLink,
+    pub subscription: MemberLink,
     pub run_id: String,
     pub role: Role,
     pub role_since: Millis,
@@ -70,8 +70,8 @@ impl Server {
     pub fn new(address: Address, role: Role, now: Millis) -> Self {
         Self {
             member: Member::new(address, now),
-            publisher: Link::default(),
-            subscription: Link::default(),
+            publisher: MemberLink::default(),
+            subscription: MemberLink::default(),
             run_id: String::new(),
             role,
             role_since: now,

@@ -9,7 +9,7 @@ use super::{Group, Who};
 use crate::context::Context;
 use crate::effect::{Effect, LinkId, Millis};
 use crate::hello::{HELLO_CHANNEL, Hello};
-use crate::link::{Link, Question};
+use crate::link::{MemberLink, Question};
 use crate::report::Report;
 
 pub(super) const PING_PERIOD_MS: Millis = 1_000;
@@ -203,7 +203,7 @@ impl Group {
         cx.effects.push(Effect::Warning(text));
     }
 
-    fn link(&mut self, who: Who, lane: Lane) -> Option<&mut Link> {
+    fn link(&mut self, who: Who, lane: Lane) -> Option<&mut MemberLink> {
         Some(match lane {
             Lane::Commands => &mut self.member_mut(who).link,
             Lane::Publisher => &mut self.server_mut(who)?.publisher,

@@ -39,7 +39,7 @@ struct Move {
     /// The hosts that begin as the masters, and their runs then.
     source: (usize, u32),
     target: (usize, u32),
-    link: Link,
+    link: OfferState,
     /// The shards that have served the slots, other than through the source before its offer.
     servers: BTreeSet<NodeId>,
     /// The shards that have deleted their keys.
@@ -48,7 +48,7 @@ struct Move {
 
 /// Where the offer is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Link {
+enum OfferState {
     Unsent,
     InFlight { epoch: Epoch, arrives_ms: u64 },
     Closed,
@@ -122,7 +122,7 @@ impl World {
         let probe = slots.iter().next().expect("the source has slots");
         let [source, target] = [source, target].map(|host| (host, self.hosts[host].run));
         let (servers, emptied) = Default::default();
-        Move { slots, probe, source, target, link: Link::Unsent, servers, emptied }
+        Move { slots, probe, source, target, link: OfferState::Unsent, servers, emptied }
     }
 
     fn run_move(&mut self, moving: &mut Move, duration_ms: u64) -> Result<(), Violation> {
@@ -153,25 +153,25 @@ impl World {
         let bumps_alone = self.options.sabotage == Some(Sabotage::BumpAlone);
         let custody = self.hosts[source.0].awake().map(|it| it.cluster.custody());
         match moving.link {
-            Link::Unsent if is_broken => self.close_link(moving),
-            Link::Unsent if custody == Some(Custody::Reserved) || bumps_alone => {
+            OfferState::Unsent if is_broken => self.close_link(moving),
+            OfferState::Unsent if custody == Some(Custody::Reserved) || bumps_alone => {
                 let offer = |view: &mut Cluster| {
                     if bumps_alone { Ok(Epoch(0)) } else { view.offer_slots() }
                 };
                 let arrives_ms = self.now_ms + self.rng.u64(1..WINDOW_MS / 2);
                 match self.drive_end(source, offer) {
-                    Some(Ok(epoch)) => moving.link = Link::InFlight { epoch, arrives_ms },
+                    Some(Ok(epoch)) => moving.link = OfferState::InFlight { epoch, arrives_ms },
                     _ => self.close_link(moving),
                 }
             }
             // An offer that is on its way outlives its sender.
-            Link::InFlight { .. } if is_gone(target) => self.close_link(moving),
-            Link::InFlight { epoch, arrives_ms }
+            OfferState::InFlight { .. } if is_gone(target) => self.close_link(moving),
+            OfferState::InFlight { epoch, arrives_ms }
                 if self.now_ms >= arrives_ms && self.network.passes(source.0, target.0) =>
             {
                 self.deliver_offer(moving, epoch)
             }
-            Link::Closed => self.notice_closure(moving),
+            OfferState::Closed => self.notice_closure(moving),
             _ => {}
         }
     }
@@ -188,11 +188,11 @@ impl World {
         if !is_accepted && self.network.passes(moving.target.0, moving.source.0) {
             self.drive_end(moving.source, Cluster::withdraw_offer);
         }
-        moving.link = Link::Closed;
+        moving.link = OfferState::Closed;
     }
 
     fn close_link(&mut self, moving: &mut Move) {
-        moving.link = Link::Closed;
+        moving.link = OfferState::Closed;
         self.drive_end(moving.source, Cluster::abandon_move);
     }
 
@@ -215,7 +215,7 @@ impl World {
         let shard = view.shard_id(view.myself());
         let is_source = (host, self.hosts[host].run) == moving.source;
         let bumps_alone = self.options.sabotage == Some(Sabotage::BumpAlone);
-        let is_exempt = is_source && (moving.link == Link::Unsent || bumps_alone);
+        let is_exempt = is_source && (moving.link == OfferState::Unsent || bumps_alone);
         let serves = view.owns(moving.probe)
             && view.state() == State::Up
             && view.custody() != Custody::InDoubt;

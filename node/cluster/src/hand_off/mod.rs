@@ -71,7 +71,7 @@ pub enum Custody {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-enum Step {
+enum HandOffStage {
     /// A target that is being sent the data, or any replica.
     #[default]
     Receiving,
@@ -93,7 +93,7 @@ enum Step {
 #[derive(Debug, Default)]
 pub(crate) struct HandOff {
     pub(crate) transit: Option<Transit>,
-    step: Step,
+    step: HandOffStage,
     /// The nodes whose latest header claims any of the slots, for themselves or their master.
     claimers: BTreeSet<NodeId>,
 }
@@ -101,13 +101,17 @@ pub(crate) struct HandOff {
 impl HandOff {
     /// That of a node that has just started or changed its role.
     pub(crate) fn resumed(transit: Option<Transit>, is_master: bool) -> HandOff {
-        let step = if is_master && transit.is_some() { Step::Doubting } else { Step::Receiving };
+        let step = if is_master && transit.is_some() {
+            HandOffStage::Doubting
+        } else {
+            HandOffStage::Receiving
+        };
         HandOff { transit, step, claimers: BTreeSet::new() }
     }
 
     /// Whether epochs and claims are being weighed, so that nothing else may change this node's.
     pub(crate) fn is_underway(&self) -> bool {
-        !matches!(self.step, Step::Receiving | Step::Lost)
+        !matches!(self.step, HandOffStage::Receiving | HandOffStage::Lost)
     }
 
     /// Whether there is a transit, and these slots are all part of it.
@@ -126,9 +130,9 @@ impl Cluster {
     /// What this node must do about the slots in transit.
     pub fn custody(&self) -> Custody {
         match self.hand_off.step {
-            Step::Receiving | Step::Reserving(..) => Custody::Unchanged,
-            Step::Reserved(_) => Custody::Reserved,
-            Step::Lost => Custody::Lost,
+            HandOffStage::Receiving | HandOffStage::Reserving(..) => Custody::Unchanged,
+            HandOffStage::Reserved(_) => Custody::Reserved,
+            HandOffStage::Lost => Custody::Lost,
             _ => Custody::InDoubt,
         }
     }
@@ -173,7 +177,7 @@ impl Cluster {
     pub fn reserve_epoch(&mut self, slots: &SlotSet, target: NodeId) -> Result<(), HandOffError> {
         self.check_move(slots, self.myself().id, target)?;
         self.begin_transit(Side::Original, slots, target)?;
-        self.hand_off.step = Step::Reserving(self.new_probe(), self.next_epoch());
+        self.hand_off.step = HandOffStage::Reserving(self.new_probe(), self.next_epoch());
         Ok(())
     }
 
@@ -181,9 +185,9 @@ impl Cluster {
     /// their data. Returns the epoch to send to the target.
     pub fn offer_slots(&mut self) -> Result<Epoch, HandOffError> {
         match self.hand_off.step {
-            Step::Reserved(_) if !self.is_steady() => Err(HandOffError::Unsteady),
-            Step::Reserved(epoch) if epoch == self.current_epoch => {
-                self.hand_off.step = Step::Offered { until: self.now() + OFFER_MS };
+            HandOffStage::Reserved(_) if !self.is_steady() => Err(HandOffError::Unsteady),
+            HandOffStage::Reserved(epoch) if epoch == self.current_epoch => {
+                self.hand_off.step = HandOffStage::Offered { until: self.now() + OFFER_MS };
                 Ok(epoch)
             }
             _ => Err(HandOffError::Overtaken),
@@ -192,7 +196,7 @@ impl Cluster {
 
     /// On the target. An offer that comes late fails, as the source's inquiry has raised the epoch.
     pub fn accept_slots(&mut self, source: NodeId, epoch: Epoch) -> Result<(), HandOffError> {
-        let is_expected = matches!(self.hand_off.step, Step::Receiving);
+        let is_expected = matches!(self.hand_off.step, HandOffStage::Receiving);
         let transit = self.transit().filter(|_| is_expected).ok_or(HandOffError::Busy)?;
         self.check_move(&transit.slots, source, self.myself().id)?;
         if epoch != self.current_epoch || epoch <= self.myself().claim.epoch {
@@ -204,7 +208,7 @@ impl Cluster {
 
     /// On the source, when the target has answered that it does not accept the offer.
     pub fn withdraw_offer(&mut self) {
-        if matches!(self.hand_off.step, Step::Offered { .. }) {
+        if matches!(self.hand_off.step, HandOffStage::Offered { .. }) {
             self.clear_transit();
         }
     }
@@ -213,9 +217,9 @@ impl Cluster {
     pub fn abandon_move(&mut self) {
         match self.hand_off.step {
             _ if self.transit().is_none() || !self.myself().is_master() => {}
-            Step::Receiving => self.hand_off.step = Step::Lost,
-            Step::Reserving(..) | Step::Reserved(_) => self.clear_transit(),
-            Step::Offered { .. } => self.hand_off.step = Step::Doubting,
+            HandOffStage::Receiving => self.hand_off.step = HandOffStage::Lost,
+            HandOffStage::Reserving(..) | HandOffStage::Reserved(_) => self.clear_transit(),
+            HandOffStage::Offered { .. } => self.hand_off.step = HandOffStage::Doubting,
             _ => {}
         }
         self.unsettled = true;
@@ -271,7 +275,7 @@ impl Cluster {
         self.assign(&slots, Some(MYSELF));
         self.nodes[MYSELF].claim.epoch = epoch;
         self.report(Event::EpochBumped(epoch));
-        self.hand_off.step = Step::Claimed(self.new_probe());
+        self.hand_off.step = HandOffStage::Claimed(self.new_probe());
         self.changed_myself(Save::First);
     }
 
@@ -307,31 +311,33 @@ impl Cluster {
         let is_original = self.transit().is_some_and(|it| it.side == Side::Original);
         let is_owner = self.transit_slots().any(|slot| self.owns(slot));
         match self.hand_off.step {
-            _ if !is_owner && !is_original => self.hand_off.step = Step::Lost,
-            Step::Doubting if self.is_confirmed() => {
+            _ if !is_owner && !is_original => self.hand_off.step = HandOffStage::Lost,
+            HandOffStage::Doubting if self.is_confirmed() => {
                 let epoch = self.next_epoch();
-                self.take_step(Step::Inquiring(self.new_probe(), epoch));
+                self.take_step(HandOffStage::Inquiring(self.new_probe(), epoch));
             }
-            Step::Inquiring(probe, epoch) => self.review_inquiry(probe, epoch, is_owner),
-            Step::Doubting => {}
-            Step::Yielded(probe) if !is_owner => self.review_yield(probe),
-            Step::Yielded(_) => self.take_step(Step::Doubting),
-            _ if !is_owner => self.take_step(Step::Yielded(self.new_probe())),
-            Step::Reserving(probe, epoch) => self.review_reservation(probe, epoch),
-            Step::Offered { until } if self.now() >= until => self.take_step(Step::Doubting),
-            Step::Claimed(probe) => self.review_claim(probe),
+            HandOffStage::Inquiring(probe, epoch) => self.review_inquiry(probe, epoch, is_owner),
+            HandOffStage::Doubting => {}
+            HandOffStage::Yielded(probe) if !is_owner => self.review_yield(probe),
+            HandOffStage::Yielded(_) => self.take_step(HandOffStage::Doubting),
+            _ if !is_owner => self.take_step(HandOffStage::Yielded(self.new_probe())),
+            HandOffStage::Reserving(probe, epoch) => self.review_reservation(probe, epoch),
+            HandOffStage::Offered { until } if self.now() >= until => {
+                self.take_step(HandOffStage::Doubting)
+            }
+            HandOffStage::Claimed(probe) => self.review_claim(probe),
             _ => {}
         }
     }
 
-    fn take_step(&mut self, step: Step) {
+    fn take_step(&mut self, step: HandOffStage) {
         self.hand_off.step = step;
         self.unsettled = true;
     }
 
     fn review_reservation(&mut self, probe: Probe, epoch: Epoch) {
         if self.pursue(probe) != Verdict::Pending {
-            self.hand_off.step = Step::Reserved(epoch);
+            self.hand_off.step = HandOffStage::Reserved(epoch);
         }
     }
 
@@ -343,9 +349,9 @@ impl Cluster {
         let outranks = |owner: &Node| owner.claim.epoch >= epoch;
         let is_outranked = self.transit_slots().any(|slot| self.owner(slot).is_some_and(outranks));
         if !is_owner && !takes_back {
-            self.take_step(Step::Yielded(self.new_probe()));
+            self.take_step(HandOffStage::Yielded(self.new_probe()));
         } else if is_outranked || self.myself().claim.epoch >= epoch {
-            self.take_step(Step::Doubting);
+            self.take_step(HandOffStage::Doubting);
         } else {
             self.claim_transit(epoch, |view, slot| takes_back || view.owns(slot));
         }
@@ -356,10 +362,10 @@ impl Cluster {
             Verdict::Pending => {}
             // A node that is down may hold a claim in the later epoch, of which nobody has heard.
             Verdict::SomeFailed if self.current_epoch > self.myself().claim.epoch => {
-                self.take_step(Step::Doubting);
+                self.take_step(HandOffStage::Doubting);
             }
             _ if self.transit_slots().any(|slot| !self.owns(slot)) => {
-                self.hand_off.step = Step::Lost;
+                self.hand_off.step = HandOffStage::Lost;
             }
             _ => self.clear_transit(),
         }
@@ -372,10 +378,10 @@ impl Cluster {
             |node: &Node| node.is_healthy() && probe.is_answered_by(node) && !node.says(in_doubt);
         if self.transit_slots().all(|slot| self.claimant(slot).is_some_and(is_settled)) {
             self.hand_off.transit.iter_mut().for_each(|transit| transit.side = Side::Leftover);
-            self.hand_off.step = Step::Lost;
+            self.hand_off.step = HandOffStage::Lost;
             self.changed_transit(Save::First);
         } else if self.is_forsaken(probe) {
-            self.take_step(Step::Doubting);
+            self.take_step(HandOffStage::Doubting);
         }
     }
 

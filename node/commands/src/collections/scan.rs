@@ -7,13 +7,13 @@ use crate::keys::scan::{ScanOptions, parse_cursor};
 use crate::{Args, CommandResult, Context, Db};
 
 /// One step of a scan: where it starts, and the members and values that it has met.
-pub(crate) struct Step<'a, V> {
+pub(crate) struct ScanPage<'a, V> {
     pub cursor: u64,
     pub count: usize,
     found: Vec<(Member<'a>, V)>,
 }
 
-impl<'a, V> Step<'a, V> {
+impl<'a, V> ScanPage<'a, V> {
     pub fn offer(&mut self, name: impl Into<Member<'a>>, value: V) {
         self.found.push((name.into(), value));
     }
@@ -32,13 +32,13 @@ pub(crate) fn scan<'a, 'd, C, V>(
     args: &mut Args,
     read: impl FnOnce(&'a Db<'d>, &[u8]) -> CommandResult<Option<C>>,
     mut values: Option<Values<V>>,
-    walk: impl FnOnce(C, &mut Step<'a, V>) -> u64,
+    walk: impl FnOnce(C, &mut ScanPage<'a, V>) -> u64,
 ) -> CommandResult {
     let (key, cursor) = (args.key()?, parse_cursor(args.bytes()?)?);
     let (mut next, mut found) = (0, Vec::new());
     if let Some(collection) = read(&cx.db, key)? {
         let options = ScanOptions::parse(args, values.as_ref().map(|values| values.omitted_by))?;
-        let mut step = Step { cursor, count: options.count, found };
+        let mut step = ScanPage { cursor, count: options.count, found };
         next = walk(collection, &mut step);
         found = step.found;
         found.retain(|(name, _)| options.matches(name));

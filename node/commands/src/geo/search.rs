@@ -12,7 +12,7 @@ use crate::collections::{replicate_in_batches, store};
 use crate::sorted_sets::collect;
 use crate::{Args, CommandResult, Context, Event};
 
-struct Place<'a> {
+struct Located<'a> {
     member: &'a [u8],
     score: f64,
     meters: f64,
@@ -29,7 +29,7 @@ pub(super) fn run(cx: &mut Context, args: &mut Args, form: Form) -> CommandResul
         places.iter().for_each(|place| reply_place(cx.reply, place, &query, unit_meters));
         return Ok(());
     };
-    let score = |place: &Place| {
+    let score = |place: &Located| {
         if query.stores_distance { place.meters / unit_meters } else { place.score }
     };
     let items: Vec<_> = places.iter().map(|place| (place.member, score(place))).collect();
@@ -39,13 +39,13 @@ pub(super) fn run(cx: &mut Context, args: &mut Args, form: Form) -> CommandResul
     Ok(())
 }
 
-fn find<'a>(set: SortedSetRef<'a>, area: &Area, query: &Query) -> Vec<Place<'a>> {
+fn find<'a>(set: SortedSetRef<'a>, area: &Area, query: &Query) -> Vec<Located<'a>> {
     let rank_of = |limit| set.partition_point(|_, score| score < limit);
     let count = query.count.unwrap_or(usize::MAX);
     let mut places: Vec<_> = (area.cells().into_iter().map(|cell| cell.scores()))
         .flat_map(|scores| set.range(rank_of(scores.start)..rank_of(scores.end), End::Front))
         .filter_map(|(member, score)| {
-            Some(Place { member, score, meters: area.meters_to(Point::from_score(score))? })
+            Some(Located { member, score, meters: area.meters_to(Point::from_score(score))? })
         })
         .take(if query.takes_any { count } else { usize::MAX })
         .collect();
@@ -59,7 +59,7 @@ fn find<'a>(set: SortedSetRef<'a>, area: &Area, query: &Query) -> Vec<Place<'a>>
     places
 }
 
-fn reply_place(reply: &mut Reply, place: &Place, query: &Query, unit_meters: f64) {
+fn reply_place(reply: &mut Reply, place: &Located, query: &Query, unit_meters: f64) {
     let extras = [query.with_distance, query.with_score, query.with_point];
     let extras = extras.into_iter().filter(|&wanted| wanted).count();
     if extras > 0 {

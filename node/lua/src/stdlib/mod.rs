@@ -78,8 +78,8 @@ pub(crate) fn install(lua: &mut Lua) {
 
 /// Puts each library, read-only, in the table on top.
 fn add_libraries(lua: &mut Lua) {
-    type Step = fn(&mut Lua);
-    let amended: [(&str, Step); 4] = [
+    type AddLibrary = fn(&mut Lua);
+    let amended: [(&str, AddLibrary); 4] = [
         ("coroutine", |_| ()),
         ("math", random::amend),
         ("string", strings::amend),
@@ -92,7 +92,7 @@ fn add_libraries(lua: &mut Lua) {
         lua.set_field(-2, name);
     }
     read_only::seal_string_metatable(lua);
-    let added: [(&str, Step); 5] = [
+    let added: [(&str, AddLibrary); 5] = [
         ("bit", bit::push_table),
         ("cjson", cjson::push_table),
         ("cmsgpack", cmsgpack::push_table),

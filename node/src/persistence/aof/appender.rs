@@ -15,7 +15,7 @@ use slotmesh_protocol::resp::encode_command;
 
 use super::durability::{Durability, describe};
 use super::failures::MAY_FAIL;
-use super::place::{Noted, Place};
+use super::place::{Noted, PositionRef};
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 /// How often the place is noted while the stream moves without writes, as with pings.
@@ -114,7 +114,7 @@ impl Appender {
     }
 
     /// Has the file say which place in the stream its commands reach. Call it before `write`.
-    pub(super) fn note_place(&mut self, place: Option<Place>, now: Instant) {
+    pub(super) fn note_place(&mut self, place: Option<PositionRef>, now: Instant) {
         let Some(place) = place else { return };
         // Unlike other notes, a divergence must reach the disk even if it comes with no write.
         if !self.buffer.is_empty() || place.divergence.is_some() {

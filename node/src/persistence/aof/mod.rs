@@ -15,7 +15,7 @@ use std::io;
 
 use appender::Appender;
 use directory::Directory;
-pub(crate) use place::Place;
+pub(crate) use place::PositionRef;
 pub(super) use replay::{debug_loadaof, load_at_start};
 pub(super) use rewrite::bgrewriteaof;
 use slotmesh_aof::Part;

@@ -14,14 +14,14 @@ const DIVERGED_PREFIX: &str = "#DIVERGED:";
 
 /// A [`StreamPosition`], borrowed and without its database.
 #[derive(Clone, Copy)]
-pub(crate) struct Place<'a> {
+pub(crate) struct PositionRef<'a> {
     pub(crate) id: &'a str,
     pub(crate) offset: u64,
     pub(crate) lost_from: Option<u64>,
     pub(crate) divergence: Option<&'a str>,
 }
 
-impl Place<'_> {
+impl PositionRef<'_> {
     /// The whole annotation, with its line end.
     pub(in crate::persistence) fn annotation(self) -> String {
         let mut line = Vec::new();
@@ -40,13 +40,14 @@ pub(super) struct Noted {
 
 impl Noted {
     /// Whether the place differs from the last one in more than its offset.
-    pub(super) fn is_news(&self, place: Place) -> bool {
+    pub(super) fn is_news(&self, place: PositionRef) -> bool {
         self.id != place.id || self.has_diverged != place.divergence.is_some()
     }
 
     /// Appends an annotation, if the place is a new one.
-    pub(super) fn note(&mut self, place: Place, out: &mut Vec<u8>) {
-        let (Place { id, offset, lost_from, divergence }, is_news) = (place, self.is_news(place));
+    pub(super) fn note(&mut self, place: PositionRef, out: &mut Vec<u8>) {
+        let (PositionRef { id, offset, lost_from, divergence }, is_news) =
+            (place, self.is_news(place));
         // An ID comes from a master or a file, and must not break the line.
         if is_news && !id.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
             return;
@@ -96,8 +97,8 @@ pub(in crate::persistence) fn follow(position: &mut Option<StreamPosition>, line
 mod tests {
     use super::*;
 
-    fn place(id: &str, offset: u64, lost_from: Option<u64>) -> Place<'_> {
-        Place { id, offset, lost_from, divergence: None }
+    fn place(id: &str, offset: u64, lost_from: Option<u64>) -> PositionRef<'_> {
+        PositionRef { id, offset, lost_from, divergence: None }
     }
 
     #[test]
@@ -120,7 +121,7 @@ mod tests {
     #[test]
     fn a_divergence_is_noted_once_and_holds_until_the_next_id() {
         let (mut noted, mut out, mut position) = (Noted::default(), Vec::new(), None);
-        let diverged = Place { divergence: Some("SET failed: why"), ..place("a", 1, None) };
+        let diverged = PositionRef { divergence: Some("SET failed: why"), ..place("a", 1, None) };
         [place("a", 1, None), diverged, diverged].iter().for_each(|it| noted.note(*it, &mut out));
         assert_eq!(out, b"#REPL:1 a\r\n#DIVERGED:1 a SET failed: why\r\n");
         out.split(|byte| *byte == b'\n').for_each(|line| follow(&mut position, line));

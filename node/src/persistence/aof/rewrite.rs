@@ -12,7 +12,7 @@ use slotmesh_aof::{Manifest, Part};
 use slotmesh_commands::{CommandResult, Error};
 
 use super::failures::STRICT;
-use super::{Appender, Directory, Log, Place, add_increment, plain};
+use super::{Appender, Directory, Log, PositionRef, add_increment, plain};
 use crate::dispatch::{Call, Nesting};
 use crate::node::Node;
 use crate::persistence::StreamPosition;
@@ -49,7 +49,7 @@ impl Plan {
         // At start-up, replication has yet to take up the place that was loaded.
         let loaded = node.persistence.loaded_position.as_ref().map(StreamPosition::place);
         let annotation =
-            loaded.or(node.replication.place()).map(Place::annotation).unwrap_or_default();
+            loaded.or(node.replication.place()).map(PositionRef::annotation).unwrap_or_default();
         let (base, mut header) = (directory.next_base(is_rdb), Header::new(node, None));
         if !annotation.is_empty() {
             header.aux.push((PLACE_FIELD, annotation.trim_end().into()));

@@ -21,7 +21,7 @@ use crate::{cluster, dispatch, persistence};
 const READ_BYTES: usize = 256 * 1024;
 const ACK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(in crate::replication) struct Link {
+pub(in crate::replication) struct MasterLink {
     socket: Stream<TcpStream>,
     pub(super) client: ClientId,
     /// From the end of the last whole command or transaction. The master's own limits bound it.
@@ -38,7 +38,7 @@ pub(in crate::replication) struct Link {
     acked_fsync: Option<u64>,
 }
 
-impl Link {
+impl MasterLink {
     pub(super) fn open(
         node: &mut Node,
         socket: Stream<TcpStream>,
@@ -50,7 +50,7 @@ impl Link {
         (client.peer, client.local) = (socket.peer_address(), socket.local_address());
         client.db =
             node.replication.stream_db.filter(|db| *db < node.settings.databases).unwrap_or(0);
-        Ok(Link {
+        Ok(MasterLink {
             socket,
             client: node.clients.add(client),
             input,
@@ -213,6 +213,6 @@ fn acknowledge(node: &mut Node) -> io::Result<()> {
     if link.output.is_empty() { Ok(()) } else { link.write() }
 }
 
-pub(super) fn close(node: &mut Node, link: Link) {
+pub(super) fn close(node: &mut Node, link: MasterLink) {
     clients::close(node, link.client);
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use backoff::Backoff;
 use connecting::{Beginning, Connecting, Synced};
-pub(super) use link::Link;
+pub(super) use link::MasterLink;
 use slotmesh_config::MasterAddress;
 use slotmesh_protocol::psync::Introduction;
 
@@ -30,7 +30,7 @@ const NO_SNAPSHOT: &str = "answered PSYNC with -ERR";
 enum State {
     Idle { until: Instant },
     Connecting(Connecting),
-    Linked(Box<Link>),
+    Linked(Box<MasterLink>),
 }
 
 pub(super) struct Upstream {
@@ -76,11 +76,11 @@ impl Upstream {
         Some(until.saturating_duration_since(now))
     }
 
-    pub(super) fn link(&self) -> Option<&Link> {
+    pub(super) fn link(&self) -> Option<&MasterLink> {
         if let State::Linked(link) = &self.state { Some(link) } else { None }
     }
 
-    pub(super) fn link_mut(&mut self) -> Option<&mut Link> {
+    pub(super) fn link_mut(&mut self) -> Option<&mut MasterLink> {
         if let State::Linked(link) = &mut self.state { Some(link) } else { None }
     }
 
@@ -222,7 +222,7 @@ fn begin(node: &mut Node, Synced { socket, unread, beginning }: Synced) -> io::R
             replication.counters.bytes_in += bytes;
         }
     }
-    let link = Link::open(node, socket, unread)?;
+    let link = MasterLink::open(node, socket, unread)?;
     set_state(node, State::Linked(Box::new(link)));
     if let Some(upstream) = &mut node.replication.upstream {
         (upstream.is_data_from_it, upstream.last_failure) = (true, String::new());
