@@ -174,9 +174,7 @@ impl Cluster {
         self.nodes[key].health.may_have_won = self.nodes[key].health.heard_in < self.current_epoch;
         // Publications that are stuck on the way must not arrive later: its subscribers have heard
         // them already, and move here now. If it lives, it opens another link at once.
-        if let Some(link) = self.nodes[key].inbound_link() {
-            self.close_link(link);
-        }
+        self.close_links_from(self.nodes[key].id);
         let (node, according_to) = (self.nodes[key].id, self.nodes[according_to].id);
         self.report(Event::Failed { node, according_to });
         self.changed_peer();

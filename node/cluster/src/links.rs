@@ -3,6 +3,7 @@
 //! Each pair of nodes has two links, one opened by each. A node sends on its own link, and answers
 //! on the link that the question came by.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use ahash::AHashMap;
@@ -35,6 +36,8 @@ pub enum Closure {
 pub(crate) struct LinkState {
     /// Known for an inbound link once a member has spoken on it.
     pub(crate) node: Option<Key>,
+    /// Who has spoken on an inbound link, even if that was before it became a member.
+    caller: Option<NodeId>,
     /// The peer's and our own address, on a link that the peer opened.
     pub(crate) inbound: Option<(IpAddr, IpAddr)>,
     /// Whether the other end has shown the slotmesh marker.
@@ -119,7 +122,7 @@ impl Cluster {
     /// Takes in a link that a peer opened.
     pub fn accept(&mut self, peer_ip: IpAddr, own_ip: IpAddr) -> LinkId {
         let ends = (peer_ip.to_canonical(), own_ip.to_canonical());
-        self.links.add(LinkState { node: None, inbound: Some(ends), mesh: false })
+        self.links.add(LinkState { node: None, caller: None, inbound: Some(ends), mesh: false })
     }
 
     /// Notes that an [`Action::Connect`] has succeeded. Returns whether the link is still wanted.
@@ -201,7 +204,12 @@ impl Cluster {
         node.contact.waiting_since.get_or_insert(now);
         if let Some(ip) = node.ip {
             let address = SocketAddr::new(ip, node.bus_port);
-            let link = self.links.add(LinkState { node: Some(key), inbound: None, mesh: false });
+            let link = self.links.add(LinkState {
+                node: Some(key),
+                caller: None,
+                inbound: None,
+                mesh: false,
+            });
             node.contact.outbound = Outbound::Connecting { link, since: now };
             self.act(Action::Connect { link, address });
         }
@@ -225,6 +233,14 @@ impl Cluster {
     pub(crate) fn close_links(&mut self, key: Key) {
         self.close_outbound(key);
         if let Some(link) = self.nodes[key].contact.inbound {
+            self.close_link(link);
+        }
+    }
+
+    /// Closes every link that a node has opened, the one on which it first met this node included.
+    pub(crate) fn close_links_from(&mut self, node: NodeId) {
+        let theirs = self.links.open.iter().filter(|(_, link)| link.caller == Some(node));
+        for link in BTreeSet::from_iter(theirs.map(|(id, _)| *id)) {
             self.close_link(link);
         }
     }
@@ -272,6 +288,7 @@ impl Cluster {
     ) {
         let Some(link) = self.links.open.get_mut(&id) else { return };
         let Some((peer_ip, own_ip)) = link.inbound else { return };
+        link.caller = Some(header.sender);
         let newly_known = from.filter(|_| link.node.is_none());
         link.node = link.node.or(from);
         if beat == Beat::Meet || (from.is_some() && !self.links.own_ip_confirmed) {

@@ -158,8 +158,12 @@ pub(crate) fn publish(node: &mut Node, space: Space, channel: &[u8], message: &[
     let audience = members.filter(|member| !sharded || shard_of(member) == shard_of(view.myself()));
     let parcel = Rc::new(link::Parcel::new(channel, message, sharded));
     let limit = node.settings.cluster_link_sendbuf_limit;
+    // A node that cannot save nodes.conf sends nothing, and is soon replaced. If it kept messages
+    // for later, its subscribers would hear them again from its successor.
+    let can_send = !cluster.file.is_behind();
     for link in audience.filter_map(|member| member.link()) {
-        cluster.counters.note_publication(sharded, cluster.bus.post(link, &parcel, limit));
+        let is_queued = can_send && cluster.bus.post(link, &parcel, limit);
+        cluster.counters.note_publication(sharded, is_queued);
     }
     node.net.wake_at(node.clock.now());
 }

@@ -1,6 +1,7 @@
 //! Scenarios that are written out, so that they do not depend on what a seed draws: each fault that the
 //! simulator has found, and the plainest test of each rule that can be sabotaged.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use slotmesh_host::thread::sleep;
@@ -39,6 +40,7 @@ pub const SCRIPTS: &[Script] = &[
         ..script("participant-dies-at-commit", participant_dies_at_commit)
     },
     script("publication-outlives-its-master", publication_outlives_its_master),
+    script("publication-waits-for-the-disk", publication_waits_for_the_disk),
     Script {
         catches: &["replica-confirmation"],
         ..script("write-to-a-replaced-master", write_to_a_replaced_master)
@@ -87,35 +89,61 @@ fn participant_dies_at_commit(nemesis: &mut Nemesis, client: &mut Client) -> Res
     }
 }
 
-/// A master that is cut off delivers a message, and its copy for the other nodes stays in the
-/// network. By the time that arrives, the subscriber listens to the successor.
+/// A master that is cut off delivers messages, and their copies for the other nodes stay in the
+/// network. By the time those arrive, the subscriber listens to the successor.
 fn publication_outlives_its_master(
     nemesis: &mut Nemesis,
     client: &mut Client,
+) -> Result<(), Finding> {
+    publish_through_failover(nemesis, client, |nemesis, hub| nemesis.isolate(hub))
+}
+
+/// The same, but the copies stay on the master, which sends nothing until it has saved nodes.conf.
+fn publication_waits_for_the_disk(
+    nemesis: &mut Nemesis,
+    client: &mut Client,
+) -> Result<(), Finding> {
+    publish_through_failover(nemesis, client, |nemesis, hub| {
+        nemesis.strike(hub, Blow::FullDisk);
+        // This gives it something to save, and so gets an error.
+        nemesis.world.ask(hub, "CLUSTER BUMPEPOCH");
+    })
+}
+
+fn publish_through_failover(
+    nemesis: &mut Nemesis,
+    client: &mut Client,
+    harm: fn(&mut Nemesis, HostId),
 ) -> Result<(), Finding> {
     let world = nemesis.world;
     // The empty key is in slot 0, whose master serves the channels.
     let hub = master_of(world, "")?;
     let mut subscriber = Client::new(&client.world);
     subscriber.insist("SUBSCRIBE news");
-    client.insist("PING");
-    nemesis.isolate(hub);
-    client.insist("PUBLISH news once");
+    harm(nemesis, hub);
+    let mut numbers = 0..;
     world.wait_for("waiting for the subscriber to follow", || {
+        client.call(&format!("PUBLISH news {}", numbers.next().unwrap_or_default()));
         let mut others = world.members().into_iter().filter(|host| *host != hub);
         let count = |host| world.ask(host, "PUBSUB NUMSUB news").map(|reply| show(&reply));
         let has_moved = others.any(|host| count(host).as_deref() == Some("[news, 1]"));
         has_moved.then_some(()).ok_or("no other node has it".into())
     })?;
+    // Left alone, it would renew its links before it saves, and lose what is queued on them.
+    world.kernel.set_disk_full(hub, false);
+    world.ask(hub, "CLUSTER SAVECONFIG");
     nemesis.heal()?;
-    client.insist("PUBLISH news later");
+    client.insist("PUBLISH news last");
     let connection = subscriber.connected();
     connection.set_timeout(Duration::from_secs(1));
-    let messages = std::iter::from_fn(|| strings(&connection.receive().ok()?).pop());
-    match Vec::from_iter(messages) {
-        heard if heard == ["once", "later"] => Ok(()),
-        heard => Err(Finding { kind: Kind::PhantomWrite, detail: format!("heard {heard:?}") }),
+    let heard = Vec::from_iter(std::iter::from_fn(|| strings(&connection.receive().ok()?).pop()));
+    let (distinct, detail) =
+        (BTreeSet::from_iter(heard.iter().map(String::as_str)), format!("heard {heard:?}"));
+    if distinct.len() < heard.len() {
+        return Err(Finding { kind: Kind::PhantomWrite, detail });
     }
+    let has_both_ends = distinct.contains("0") && distinct.contains("last");
+    has_both_ends.then_some(()).ok_or(Finding { kind: Kind::LostWrite, detail })
 }
 
 /// Checks that the list `a` has an element for each of these pushes that was acknowledged, and at most
