@@ -116,7 +116,9 @@ def test_the_command_table_is_that_of_redis(servers):
         and not any(name in table and table[name][index] == fact for table in (older, newer))
     }
     # Valkey changed the flags of these after 7.2.
-    assert of_neither == {"wait", "waitaof", "client|setinfo", "client|no-touch"}
+    assert of_neither - {"hgetex"} == {"wait", "waitaof", "client|setinfo", "client|no-touch"}
+    # Valkey 9.1.0 omits that HGETEX updates its key, so Redis 8.8 is the oracle for that command.
+    assert ours["hgetex"] == command_table(servers.node(kind="redis-8.8"))["hgetex"]
 
 
 def test_redis_cli_reads_the_command_docs(servers):
