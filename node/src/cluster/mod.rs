@@ -123,6 +123,11 @@ pub(crate) fn is_failed(node: &Node, id: NodeId) -> bool {
     view(node).and_then(|view| view.node(id)).is_none_or(|member| member.has_failed())
 }
 
+/// Whether nodes.conf could not be saved, so that this node tells the others nothing.
+pub(crate) fn is_unsaved(node: &Node) -> bool {
+    node.cluster.as_ref().is_some_and(|cluster| cluster.file.is_behind())
+}
+
 /// Whether replicas may sync from this node. A restarted master must first learn that none of them
 /// holds more than it does.
 pub(crate) fn may_feed_replicas(node: &Node) -> bool {

@@ -223,6 +223,9 @@ impl Import {
             Some(if is_owner { Ending::Done } else { Ending::failed("the source kept the slots") })
         } else if self.record.stage == Stage::Switching {
             None
+        } else if cluster::is_unsaved(node) {
+            // Its replicas would get the keys without hearing that they are another shard's.
+            Some(Ending::failed("the target cannot save nodes.conf"))
         } else if node.migration.is_spoiled {
             Some(Ending::failed(SPOILED))
         } else if link.is_none_or(|link| now - link.last_active > timeout) {

@@ -40,6 +40,10 @@ pub const SCRIPTS: &[Script] = &[
         ..script("participant-dies-at-commit", participant_dies_at_commit)
     },
     script("publication-outlives-its-master", publication_outlives_its_master),
+    Script {
+        setup: Setup { aof: false, ..SAFEST },
+        ..script("move-to-a-full-disk", move_to_a_full_disk)
+    },
     script("publication-waits-for-the-disk", publication_waits_for_the_disk),
     Script {
         catches: &["replica-confirmation"],
@@ -63,6 +67,22 @@ fn master_of(world: &Deployment, key: &str) -> Result<HostId, Finding> {
     let view = world.await_health()?;
     let master = view.owner(Slot::of(key.as_bytes())).and_then(|node| world.host_of(node));
     master.ok_or(Finding { kind: Kind::Hang, detail: format!("{key} has no master") })
+}
+
+/// Waits until the other nodes have replaced the master of a key.
+fn await_successor(world: &Deployment, master: HostId, key: &str) -> Result<HostId, Finding> {
+    world.wait_for("waiting for an election", || {
+        let other = world.members().into_iter().find(|host| *host != master);
+        let view = other.and_then(|host| world.view_of(host));
+        let owner = view.and_then(|view| world.host_of(view.owner(Slot::of(key.as_bytes()))?));
+        owner.filter(|owner| *owner != master).ok_or("the slot has no new master".into())
+    })
+}
+
+/// Starts to move the slot of a key.
+fn start_move(world: &Deployment, key: &str, from: HostId, to: HostId) -> Result<(), Finding> {
+    let (id, slot) = (show(&world.order(to, "CLUSTER MYID")?), Slot::of(key.as_bytes()));
+    world.order(from, &format!("CLUSTER MOVESLOTS {id} SLOTS {slot} {slot}")).map(drop)
 }
 
 /// Sends a command whose reply is not waited for.
@@ -166,15 +186,7 @@ fn write_to_a_replaced_master(nemesis: &mut Nemesis, client: &mut Client) -> Res
     let first = client.call("RPUSH a 1");
     nemesis.isolate(master);
     let second = client.call("RPUSH a 2");
-    world.wait_for("waiting for an election", || {
-        let view = world
-            .members()
-            .into_iter()
-            .find(|host| *host != master)
-            .and_then(|host| world.view_of(host));
-        let owner = view.and_then(|view| world.host_of(view.owner(Slot::of(b"a"))?));
-        owner.filter(|owner| *owner != master).ok_or("the slot has no new master".into())
-    })?;
+    await_successor(world, master, "a")?;
     nemesis.heal()?;
     check_pushes(client, &[first, second])
 }
@@ -183,9 +195,8 @@ fn write_to_a_replaced_master(nemesis: &mut Nemesis, client: &mut Client) -> Res
 fn writes_during_a_move(nemesis: &mut Nemesis, client: &mut Client) -> Result<(), Finding> {
     let world = nemesis.world;
     let (source, target) = (master_of(world, "a")?, master_of(world, "b")?);
-    let (target_id, slot) = (show(&world.order(target, "CLUSTER MYID")?), Slot::of(b"a"));
     world.kernel.slow_network(Duration::from_millis(20));
-    world.order(source, &format!("CLUSTER MOVESLOTS {target_id} SLOTS {slot} {slot}"))?;
+    start_move(world, "a", source, target)?;
     let pushes = Vec::from_iter((0..30).map(|number| client.call(&format!("RPUSH a {number}"))));
     nemesis.heal()?;
     if master_of(world, "a")? != target {
@@ -205,4 +216,22 @@ fn link_breaks_before_the_reply(nemesis: &mut Nemesis, client: &mut Client) -> R
     nemesis.heal()?;
     let second = client.outcome_of("RPUSH a 2");
     check_pushes(client, &[first, second])
+}
+
+/// The target of a move cannot save nodes.conf, so its replicas never hear of the move. The one that
+/// is elected must not be left with copies of the keys.
+fn move_to_a_full_disk(nemesis: &mut Nemesis, client: &mut Client) -> Result<(), Finding> {
+    let world = nemesis.world;
+    let (source, target) = (master_of(world, "a")?, master_of(world, "b")?);
+    client.insist("SET a value");
+    nemesis.strike(target, Blow::FullDisk);
+    start_move(world, "a", source, target)?;
+    sleep(Duration::from_millis(100));
+    nemesis.strike(target, Blow::Kill);
+    await_successor(world, target, "b")?;
+    nemesis.heal()?;
+    match show(&client.insist("KEYS *")).as_str() {
+        "[a]" => Ok(()),
+        keys => Err(Finding { kind: Kind::WrongReply, detail: format!("KEYS found {keys}") }),
+    }
 }
